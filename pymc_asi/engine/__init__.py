@@ -1,0 +1,1 @@
+"""The compiled sampler. It knows NumPy, SciPy and Numba, and nothing else of the package."""

@@ -1,0 +1,169 @@
+"""The projected design matrix and its cross products, with a bounded cache of Gram rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type
+from pymc_asi.engine.source import Source, dot, products, read_projected, weigh_rows
+
+CACHE_BYTES = 2**27
+# Up to this many columns, all of X'X costs less than the rows that a run would ask for.
+FULL_GRAM_COLUMNS = 1024
+STREAMED_CHUNK = 2048
+
+SLOT = record_type(column=np.int64, last_used=np.int64)
+
+
+class Design(NamedTuple):
+    """`columns` holds the projected columns, one to a row. If empty, `source` is read instead."""
+
+    columns: Floats
+    source: Source
+    squared_norms: Floats
+    starts: Ints  # Predictor j is the columns starts[j]:starts[j + 1].
+    gram_rows: Floats
+    slot_of: Ints  # Each column's row in gram_rows, or -1.
+    slots: Records
+
+
+def make_design(columns: Floats, source: Source, starts: Ints, cached_rows: int = 0) -> Design:
+    """A design whose norms and cache are yet to be filled."""
+    width = int(starts[-1])
+    return Design(columns, source, np.zeros(width), starts, *_empty_cache(cached_rows, width))
+
+
+def whole_gram_pays(width: int, n: int) -> bool:
+    """With n far above p it does, since an iteration then doesn't depend on n."""
+    return width <= FULL_GRAM_COLUMNS or (width <= n and 8 * width**2 <= CACHE_BYTES)
+
+
+def with_own_cache(design: Design, least_rows: int = 0) -> Design:
+    """The same design for another chain. A whole Gram matrix is shared, being only read."""
+    width = len(design.slot_of)
+    if design.slot_of.min() >= 0:
+        return design
+    rows = min(width, max(least_rows, min(CACHE_BYTES // (8 * width), width // 2)))
+    source = design.source._replace(buffers=np.zeros_like(design.source.buffers))
+    return Design(
+        design.columns, source, design.squared_norms, design.starts, *_empty_cache(rows, width)
+    )
+
+
+def _empty_cache(rows: int, width: int) -> tuple[Floats, Ints, Records]:
+    slots = np.zeros(rows, SLOT)
+    slots["column"] = -1
+    return np.empty((rows, width)), np.full(width, -1, np.int64), slots
+
+
+@kernel
+def cross_products(design: Design, others: Ints, column: int, out: Floats, loaded: bool) -> None:
+    """Write the products of `column` with `others` to `out`, from the cache where it can.
+
+    `loaded` says that the source's first buffer holds the column, as `weigh_rows` leaves it.
+    """
+    own_slot = design.slot_of[column]
+    if own_slot >= 0:
+        row = design.gram_rows[own_slot]
+        for i in range(len(others)):
+            out[i] = row[others[i]]
+        return
+    for i in range(len(others)):
+        slot = design.slot_of[others[i]]
+        if slot >= 0:
+            out[i] = design.gram_rows[slot, column]
+        elif len(design.columns):
+            out[i] = dot(design.columns[others[i]], design.columns[column])
+        else:
+            if not loaded:
+                _load(design.source, column, 0)
+                loaded = True
+            products(design.source, design.source.buffers[0], others[i], out[i : i + 1])
+
+
+@kernel
+def _load(source: Source, column: int, buffer: int) -> None:
+    read_projected(source, column, source.buffers[buffer])
+    weigh_rows(source, source.buffers[buffer])
+
+
+@kernel
+def cache_rows(design: Design, wanted: Ints) -> int:
+    """Cache the Gram rows of `wanted` in place of the least recently used. Counts the new."""
+    slots, missing, clock = design.slots, 0, 0
+    for held in slots:
+        clock = max(clock, held.last_used + 1)
+    for column in wanted:
+        if design.slot_of[column] >= 0:
+            slots[design.slot_of[column]].last_used = clock
+    for column in wanted:
+        if design.slot_of[column] < 0:
+            oldest = 0
+            for slot in range(len(slots)):
+                if slots[slot].last_used < slots[oldest].last_used:
+                    oldest = slot
+            if slots[oldest].column >= 0:
+                design.slot_of[slots[oldest].column] = -1
+            slots[oldest].column = column
+            slots[oldest].last_used = clock
+            design.slot_of[column] = _reservation(oldest)
+            missing += 1
+    if missing and len(design.columns):
+        _fill_from_columns(design, wanted)
+    elif missing:
+        _fill_from_source(design, wanted)
+    for column in wanted:
+        if design.slot_of[column] < 0:
+            design.slot_of[column] = _reservation(design.slot_of[column])
+    return missing
+
+
+@kernel
+def _reservation(slot: int) -> int:
+    """Turns a slot into the mark for "reserved, and not yet filled", and the mark back."""
+    return -2 - slot
+
+
+@kernel
+def _fill_from_columns(design: Design, wanted: Ints) -> None:
+    """Read X once, four columns at a time, however many rows are new."""
+    columns, last = design.columns, len(design.columns) - 1
+    for j0 in range(0, last + 1, 4):
+        j1, j2, j3 = min(j0 + 1, last), min(j0 + 2, last), min(j0 + 3, last)
+        x0, x1, x2, x3 = columns[j0], columns[j1], columns[j2], columns[j3]
+        for column in wanted:
+            if design.slot_of[column] < 0:
+                x, row = columns[column], design.gram_rows[_reservation(design.slot_of[column])]
+                s0 = s1 = s2 = s3 = 0.0
+                for i in range(len(x)):
+                    s0 += x[i] * x0[i]
+                    s1 += x[i] * x1[i]
+                    s2 += x[i] * x2[i]
+                    s3 += x[i] * x3[i]
+                row[j0], row[j1], row[j2], row[j3] = s0, s1, s2, s3
+
+
+@kernel
+def _fill_from_source(design: Design, wanted: Ints) -> None:
+    """Read X once for as many new rows as there are buffers."""
+    source, start = design.source, 0
+    while start < len(wanted):
+        stop, used = start, 0
+        while stop < len(wanted) and used < len(source.buffers):
+            if design.slot_of[wanted[stop]] < 0:
+                _load(source, wanted[stop], used)
+                used += 1
+            stop += 1
+        for first in range(0, len(design.slot_of), STREAMED_CHUNK):
+            used = 0
+            for column in wanted[start:stop]:
+                if design.slot_of[column] < 0:
+                    row = design.gram_rows[_reservation(design.slot_of[column])]
+                    products(source, source.buffers[used], first, row[first : first + STREAMED_CHUNK])
+                    used += 1
+        start = stop
+
+
+@entry
+def load_rows(design: Design, wanted: Ints) -> int:
+    return cache_rows(design, wanted)

@@ -1,0 +1,79 @@
+"""How the engine is compiled and cached."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Record = Any
+Records = Any
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# A child of PyMC's logger, so that it is shown and silenced along with PyMC's messages.
+log = logging.getLogger("pymc.asi")
+
+# Infinities carry meaning here, so the fast-math flags that assume them away stay off.
+_ARITHMETIC: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_INTERNAL = _ARITHMETIC | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+# Numba checks only a cached function's own file, and would miss a change in its callees.
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:12]
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` into its callers. Called from Python, it stays plain Python.
+
+    Kernels can't allocate: without Numba's runtime they pay for no reference counts.
+    """
+    return cast(Function, register_jitable(_nrt=False, **_INTERNAL)(function))
+
+
+def view(function: Function) -> Function:
+    """A kernel that is pasted into its callers. Only so can it return views of arrays."""
+    return cast(Function, register_jitable(inline="always", _nrt=True, **_INTERNAL)(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile `function` to be called from Python, without the GIL and cached on disk."""
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    try:
+        compiled = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_ARITHMETIC)(function)
+    except RuntimeError:  # No writable folder for the cache.
+        compiled = numba.njit(nogil=True, **_ARITHMETIC)(function)
+    return cast(Function, compiled)
+
+
+def record_type(**fields: type) -> np.dtype[Any]:
+    """A dtype of named scalars, which kernels can change in place."""
+    return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
+
+
+class _CompileNotice(event.Listener):
+    shown = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.shown:
+            self.shown = True
+            log.warning("Compiling the pymc-asi engine. This happens once, in under a minute.")
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def announcing_compilation() -> Iterator[None]:
+    """Log one line if anything inside has to be compiled rather than read from the cache."""
+    with event.install_listener("numba:compile", _CompileNotice()):
+        yield

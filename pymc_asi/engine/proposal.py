@@ -1,0 +1,90 @@
+"""The proposal that ASI and EIA share: each predictor flips with its own probability."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_asi.engine.jit import Floats, Ints, kernel, view
+from pymc_asi.engine.state import position
+
+# With ζ near 1 on a flat target every indicator flips in every step, and the chain is periodic.
+MAX_ZETA = 0.9
+
+
+class FlipProposal(NamedTuple):
+    """Predictor j is added with probability ζ·add[j] and dropped with ζ·drop[j].
+
+    `rates` is a binary tree of sums whose leaves, from index p on, bound the Poisson rate of
+    each addition. With one more leading axis on every field, one proposal a temperature.
+    """
+
+    add: Floats
+    drop: Floats
+    rates: Floats
+
+
+@view
+def proposal_at(stack: FlipProposal, i: int) -> FlipProposal:
+    return FlipProposal(stack.add[i], stack.drop[i], stack.rates[i])
+
+
+@kernel
+def _rate_bound(add: float) -> float:
+    """By convexity, -log(1 - ζ·add) is at most ζ times this, for every allowed ζ."""
+    return -math.log1p(-MAX_ZETA * add) / MAX_ZETA
+
+
+@kernel
+def rebuild_rates(proposal: FlipProposal) -> None:
+    rates, p = proposal.rates, len(proposal.add)
+    for j in range(p):
+        rates[p + j] = _rate_bound(proposal.add[j])
+    for node in range(p - 1, 0, -1):
+        rates[node] = rates[2 * node] + rates[2 * node + 1]
+
+
+@kernel
+def set_add(proposal: FlipProposal, predictor: int, add: float) -> None:
+    rates, node = proposal.rates, len(proposal.add) + predictor
+    proposal.add[predictor] = add
+    rates[node] = _rate_bound(add)
+    while node > 1:
+        node >>= 1
+        rates[node] = rates[2 * node] + rates[2 * node + 1]
+
+
+@kernel
+def draw_additions(
+    proposal: FlipProposal,
+    zeta: float,
+    members: Ints,
+    out: Ints,
+    rng: np.random.Generator,
+) -> int:
+    """Draw the outsiders to add, in O(log p) each. Returns their number, or -1 if too many.
+
+    A predictor is added if its Poisson process, of rate -log(1 - ζ·add), has any event. The
+    events come from one process over the tree's bounds, thinned to the true rates.
+    """
+    rates, p = proposal.rates, len(proposal.add)
+    count = 0
+    clock = rng.standard_exponential() / zeta
+    while clock < rates[1]:
+        node, offset = 1, clock
+        while node < p:
+            left = rates[2 * node]
+            right = offset >= left
+            offset -= left * right
+            node = 2 * node + right
+        predictor = node - p
+        if position(members, predictor) < 0 and position(out[:count], predictor) < 0:
+            chance = zeta * proposal.add[predictor]
+            level = rng.random() * zeta * rates[node]
+            if level < chance or level < -math.log1p(-chance):
+                if count == len(out):
+                    return -1
+                out[count] = predictor
+                count += 1
+        clock += rng.standard_exponential() / zeta
+    return count

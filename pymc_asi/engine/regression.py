@@ -1,0 +1,110 @@
+"""From a matrix of predictors to the engine's targets, and from a model back to coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import sparse
+
+from pymc_asi.engine.coefficients import draw_slopes
+from pymc_asi.engine.design import load_rows, make_design, whole_gram_pays
+from pymc_asi.engine.jit import Floats, Ints
+from pymc_asi.engine.projection import NEGLIGIBLE_SPREAD, Projection, squared_norms
+from pymc_asi.engine.source import Matrix, make_source
+from pymc_asi.engine.state import make_states
+from pymc_asi.engine.target import Prior, Target, make_target, measure_columns
+
+# A matrix with fewer entries is simply copied to float64, whatever its type.
+SMALL_MATRIX = 2**18
+# With weights that keep changing, the whole Gram matrix pays only up to this many columns.
+REWEIGHTED_GRAM_COLUMNS = 128
+
+
+class Predictors(NamedTuple):
+    """The model sees column j as (matrix[:, j] - centres[j]) · scales[j]."""
+
+    matrix: Matrix
+    centres: Floats
+    scales: Floats
+    starts: Ints  # Predictor j is the columns starts[j]:starts[j + 1].
+    always: Floats  # One column to a row.
+    intercept: bool = True
+
+    def columns(self, which: Ints | slice) -> Floats:
+        """The chosen columns as the model sees them, one to a row."""
+        chosen = self.matrix[:, which]
+        values = chosen.toarray() if sparse.issparse(chosen) else chosen
+        out = np.array(values.T, dtype=np.float64, order="C")
+        out -= self.centres[which, None]
+        out *= self.scales[which, None]
+        return out
+
+
+class Coefficients(NamedTuple):
+    """Draws, one to a row. `columns` is padded with -1, and `slopes` there with 0."""
+
+    columns: Ints
+    slopes: Floats
+    flat: Floats  # The intercept, then the coefficients of the columns that are always in.
+    sigma: Floats
+
+
+class Regression:
+    """A linear model with fixed weights. Its targets share one design."""
+
+    def __init__(self, predictors: Predictors, weights: Floats, fleeting: bool = False) -> None:
+        """`fleeting` says that the weights won't last, so nothing is worked out before its use."""
+        self.predictors = predictors
+        self.projection = projection = Projection(weights, predictors.always, predictors.intercept)
+        matrix = predictors.matrix
+        n, width = matrix.shape
+        whole = width <= REWEIGHTED_GRAM_COLUMNS if fleeting else whole_gram_pays(width, n)
+        self.lazy = fleeting and not whole
+        plain = type(matrix) is np.ndarray and matrix.dtype == np.float64
+        copied = not self.lazy and (plain or n * width <= SMALL_MATRIX)
+        columns = projection.apply(predictors.columns(slice(None))) if copied else np.zeros((0, n))
+        source = make_source(matrix, predictors.centres, predictors.scales)._replace(
+            root_weights=projection.root_weights, basis=projection.basis_matrix()
+        )
+        self.design = make_design(columns, source, predictors.starts, width if whole else 0)
+        if whole:
+            load_rows(self.design, np.arange(width))
+
+    def target(self, response: Floats, prior: Prior, noise_variance: float | None = None) -> Target:
+        """The posterior over models. Without `noise_variance`, σ² is integrated out."""
+        projected = self.projection.apply(response)
+        dof = self.projection.degrees_of_freedom
+        target = make_target(self.design, projected, dof, prior, noise_variance)
+        target.parameters.lazy = self.lazy
+        if not self.lazy:
+            measure_columns(target)
+        return target
+
+    def uninformative_columns(self) -> Ints:
+        """Columns of which the flat ones leave nothing. Ask after making a target."""
+        norms = self.design.squared_norms
+        if len(self.design.columns):
+            return np.flatnonzero(norms == 0.0)
+        suspects = np.flatnonzero(norms <= NEGLIGIBLE_SPREAD * norms.max())[:1000]
+        return suspects[squared_norms(self.projection.apply(self.predictors.columns(suspects))) == 0]
+
+    def draw_coefficients(
+        self, target: Target, response: Floats, members: Ints, g: Floats, rng: Generator
+    ) -> Coefficients:
+        """An exact draw for each row of `members`, which is padded with -1."""
+        widths = np.append(np.diff(self.predictors.starts), 0)
+        widest = int(widths[members].sum(axis=1).max())
+        columns = np.full((len(members), widest), -1)
+        slopes, sigma = np.zeros(columns.shape), np.zeros(len(members))
+        draw_slopes(make_states(1, widest), target, members, g, columns, slopes, sigma, rng)
+
+        used, where = np.unique(columns, return_inverse=True)
+        loadings = np.zeros((len(used), len(self.projection.basis)))
+        step = max(1, 2**22 // len(response))
+        for first in range(int((used < 0).sum()), len(used), step):
+            block = slice(first, first + step)
+            loadings[block] = self.projection.loadings(self.predictors.columns(used[block]))
+        explained = np.einsum("dk,dkq->dq", slopes, loadings[where.reshape(columns.shape)])
+        noise = sigma[:, None] * rng.standard_normal(explained.shape)
+        left = self.projection.loadings(response) - explained + noise
+        return Coefficients(columns, slopes, self.projection.flat_coefficients(left), sigma)

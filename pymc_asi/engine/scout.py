@@ -1,0 +1,108 @@
+"""A walker that restarts again and again during tuning, to find the posterior's modes."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_asi.engine.chain import Chain
+from pymc_asi.engine.conditionals import member_bayes_factor, solve_members
+from pymc_asi.engine.ensemble import Workspace
+from pymc_asi.engine.jit import Floats, entry
+from pymc_asi.engine.starts import random_model
+from pymc_asi.engine.state import State, drop_predictor, members_of, score, state_at
+from pymc_asi.engine.target import Target, log_size_odds
+
+SHORTEST_TRIP, LONGEST_TRIP = 512, 2048
+LARGEST_PRUNED = 100
+# Gaps in mean log posterior. A trip within PROMISING of the replicas goes on, and one that
+# ends within HIT has found a mode that matters. A replica RESCUE below a trip is in a poor one.
+PROMISING, HIT, RESCUE = 8.0, 3.0, 12.0
+# The search is over when nearly every trip hits, or when so many have that a mode with a much
+# smaller basin should have been found as well.
+LEAST_TRIPS, EASY_HIT_RATE, ENOUGH_HITS, MOST_TRIPS = 12, 0.75, 60, 1500
+
+
+class Scout:
+    """Adds what it sees to the main chain's sightings and visits. It makes no jumps."""
+
+    def __init__(self, walker: Chain, main: Chain) -> None:
+        self.walker, self.main = walker, main
+        walker.control.adapting = True
+        walker.tallies = walker.tallies._replace(
+            sightings=main.tallies.sightings, visits=main.tallies.visits
+        )
+        self.trip_levels: list[float] = []
+        self.settled = False
+        self._best = 0.0
+
+    def explore(self, iterations: int, levels: Floats, moved: bool) -> None:
+        """Make trips. `levels` holds each replica's mean log posterior.
+
+        If the posterior has `moved`, earlier trips keep their distance from the best replica.
+        """
+        walker, main = self.walker, self.main
+        if moved:
+            self.trip_levels = [old - self._best + levels.max() for old in self.trip_levels]
+        walker.retarget(main.cold)
+        walker.ensemble = walker.ensemble._replace(rivals=main.ensemble.rivals)
+        walker.ensemble.tunings["swap_share"] = 0.5 if len(main.ensemble.rivals.totals) else 0.0
+        length = int(np.clip(iterations // 4, SHORTEST_TRIP, LONGEST_TRIP))
+        until = walker.control.iteration + iterations
+        while walker.control.iteration < until:
+            self._restart()
+            self._walk(length // 2, learning=False)  # A pass would learn from the random start.
+            level = self._walk(length // 2)
+            if levels.max() - PROMISING < level < levels.max() - HIT:
+                level = self._walk(2 * length)
+            self.trip_levels.append(level)
+            worst = int(levels.argmin())
+            if level > levels[worst] + RESCUE:
+                main.move_to(walker.members(), walker.g(), worst)
+                levels[worst] = level
+        self._best = levels.max()
+        hits = np.array(self.trip_levels) > self._best - HIT
+        easy = len(hits) >= LEAST_TRIPS and hits[-LEAST_TRIPS:].mean() >= EASY_HIT_RATE
+        self.settled = bool(easy or hits.sum() >= ENOUGH_HITS or len(hits) >= MOST_TRIPS)
+
+    def _restart(self) -> None:
+        """Take three kinds of start in turn: each finds modes that the others miss."""
+        walker, kind = self.walker, len(self.trip_levels) % 3
+        promise = np.sqrt(walker.ensemble.estimates[0, 0] + 0.1 / len(walker.cold.log_odds))
+        if kind == 2:
+            start = random_model(walker.cold, walker.rng, LARGEST_PRUNED, LARGEST_PRUNED, promise)
+        else:
+            size = max(2 * len(self.main.members()), 20)
+            start = random_model(walker.cold, walker.rng, size, 2 * size, promise if kind else None)
+        walker.move_to(start, self.main.g())
+        if kind == 2:
+            prune(walker.ensemble.states, walker.cold, walker.work, walker.rng)
+
+    def _walk(self, iterations: int, learning: bool = True) -> float:
+        walker = self.walker
+        walker.control.pass_period = self.main.control.pass_period if learning else 0
+        walker.tallies.levels[0] = 0.0
+        walker.run(iterations)
+        return float(walker.tallies.levels[0] / iterations)
+
+
+@entry
+def prune(states: State, target: Target, work: Workspace, rng: Generator) -> None:
+    """Backward elimination with noise, which keeps predictors that only matter together."""
+    state, starts = state_at(states, 0), target.design.starts
+    while state.head.n_members:
+        solve_members(state, work.space)
+        size_odds = log_size_odds(target.parameters, state.head.n_members - 1)
+        weakest, lowest, column = -1, math.inf, 0
+        for j in members_of(state):
+            log_odds = target.log_odds[j] + size_odds
+            for _ in range(starts[j + 1] - starts[j]):
+                log_odds += member_bayes_factor(state.head, target.parameters, work.space, column)
+                column += 1
+            noisy = log_odds + math.log(rng.standard_exponential())
+            if log_odds < 0.0 and noisy < lowest:
+                weakest, lowest = j, noisy
+        if weakest < 0:
+            return
+        drop_predictor(state, starts, weakest, work.scratch.rotations)
+        score(state, target.parameters)

@@ -1,0 +1,152 @@
+"""X as the user stores it, centred, scaled, weighted and projected as it is read."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type
+
+Matrix = Any  # A contiguous array in either order, or a CSC matrix, of a type in STORED_TYPES.
+STORED_TYPES = (np.dtype(np.int8), np.dtype(np.float32), np.dtype(np.float64))
+BY_COLUMN, BY_ROW, SPARSE = range(3)
+LAYOUT = record_type(order=np.int64, type=np.int64)
+BUFFERS = 8
+
+
+class Source(NamedTuple):
+    """One of the first three fields holds the values: so one compiled engine serves all."""
+
+    int8: NDArray[np.int8]
+    float32: NDArray[np.float32]
+    float64: Floats
+    rows: NDArray[np.int32]  # Of a sparse matrix's values, as are the next's column starts.
+    pointers: Ints
+    layout: Record
+    centres: Floats
+    scales: Floats
+    root_weights: Floats
+    basis: Floats
+    buffers: Floats
+
+
+def make_source(matrix: Matrix, centres: Floats, scales: Floats) -> Source:
+    """A source with no weights and nothing to project out. The values are not copied."""
+    layout = np.zeros(1, LAYOUT)[0]
+    layout.type = STORED_TYPES.index(matrix.dtype)
+    rows, pointers = np.zeros(0, np.int32), np.zeros(0, np.int64)
+    if sparse.issparse(matrix):
+        layout.order, values = SPARSE, matrix.data
+        rows, pointers = matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.int64)
+    else:
+        layout.order = BY_COLUMN if matrix.flags.f_contiguous else BY_ROW
+        values = np.asarray(matrix).ravel(order="K")
+    stores = [_read_only(values if t == values.dtype else np.zeros(0, t)) for t in STORED_TYPES]
+    n = matrix.shape[0]
+    return Source(
+        stores[0], stores[1], stores[2], _read_only(rows), pointers, layout,
+        centres, scales, np.ones(n), np.zeros((0, n)), np.zeros((BUFFERS, n)),
+    )  # fmt: skip
+
+
+def _read_only(values: NDArray[Any]) -> NDArray[Any]:
+    """Numba compiles apart for writable and read-only arrays, and memory maps can be either."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def subtract(out: Floats, multiple: float, values: Floats) -> None:
+    for i in range(len(out)):
+        out[i] -= multiple * values[i]
+
+
+@kernel
+def read_projected(source: Source, column: int, out: Floats) -> None:
+    if source.layout.type == 0:
+        _read(source.int8, source, column, out)
+    elif source.layout.type == 1:
+        _read(source.float32, source, column, out)
+    else:
+        _read(source.float64, source, column, out)
+    centre, scale = source.centres[column], source.scales[column]
+    for i in range(len(out)):
+        out[i] = (out[i] - centre) * scale * source.root_weights[i]
+    for q in range(len(source.basis)):
+        subtract(out, dot(out, source.basis[q]), source.basis[q])
+
+
+@kernel
+def _read(values: NDArray[Any], source: Source, column: int, out: Floats) -> None:
+    n = len(out)
+    if source.layout.order == SPARSE:
+        for i in range(n):
+            out[i] = 0.0
+        for at in range(source.pointers[column], source.pointers[column + 1]):
+            out[source.rows[at]] = values[at]
+    elif source.layout.order == BY_COLUMN:
+        own = values[column * n :]
+        for i in range(n):
+            out[i] = own[i]
+    else:
+        for i in range(n):
+            out[i] = values[i * len(source.scales) + column]
+
+
+@kernel
+def weigh_rows(source: Source, projected: Floats) -> None:
+    """Turn a projected vector into the form that `products` takes."""
+    for i in range(len(projected)):
+        projected[i] *= source.root_weights[i]
+
+
+@kernel
+def products(source: Source, vector: Floats, first: int, out: Floats) -> None:
+    """Fill `out` with the products of `vector` and the projected columns from `first` on.
+
+    The vector is already projected, so the columns needn't be.
+    """
+    if source.layout.type == 0:
+        _products(source.int8, source, vector, first, out)
+    elif source.layout.type == 1:
+        _products(source.float32, source, vector, first, out)
+    else:
+        _products(source.float64, source, vector, first, out)
+    for j in range(len(out)):
+        out[j] *= source.scales[first + j]
+
+
+@kernel
+def _products(values: NDArray[Any], source: Source, vector: Floats, first: int, out: Floats) -> None:
+    n, width, centres = len(vector), len(source.scales), source.centres[first:]
+    if source.layout.order == SPARSE:  # Centres apply only with an intercept, and then cancel.
+        for j in range(len(out)):
+            total = 0.0
+            for at in range(source.pointers[first + j], source.pointers[first + j + 1]):
+                total += values[at] * vector[source.rows[at]]
+            out[j] = total
+    elif source.layout.order == BY_COLUMN:
+        for j in range(len(out)):
+            own, centre, total = values[(first + j) * n :], centres[j], 0.0
+            for i in range(n):
+                total += (own[i] - centre) * vector[i]
+            out[j] = total
+    else:
+        for j in range(len(out)):
+            out[j] = 0.0
+        for i in range(0, n, 2):  # Two rows at a time halve the traffic through `out`.
+            second = min(i + 1, n - 1)
+            upper, lower = values[i * width + first :], values[second * width + first :]
+            a, b = vector[i], vector[second] * (second > i)
+            for j in range(len(out)):
+                out[j] += a * (upper[j] - centres[j]) + b * (lower[j] - centres[j])

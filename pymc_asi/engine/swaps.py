@@ -1,0 +1,81 @@
+"""Swaps between rivals: predictors that were seen, in tuning, to do the same job."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_asi.engine.jit import Floats, Ints, Records, kernel, record_type
+from pymc_asi.engine.moves import Change, no_change, random_index
+from pymc_asi.engine.state import Scratch, position
+from pymc_asi.engine.target import first_above
+
+SIGHTING = record_type(member=np.int32, rival=np.int32, weight=np.float64)
+# Weaker sightings are thinned at random and kept at this weight, to save room.
+LEAST_WEIGHT = 0.1
+
+
+class Rivals(NamedTuple):
+    """A symmetric sparse matrix of weights, by rows, with running totals along each row."""
+
+    starts: Ints
+    predictors: Ints
+    totals: Floats
+
+
+class Sightings(NamedTuple):
+    """A ring of the latest swaps that would have had a fair chance."""
+
+    entries: Records
+    count: Ints
+
+
+def make_sightings(capacity: int) -> Sightings:
+    return Sightings(np.zeros(capacity, SIGHTING), np.zeros(1, np.int64))
+
+
+def take_sightings(sightings: Sightings, p: int) -> sparse.csr_array:
+    """Empty the ring into a symmetric matrix."""
+    seen = sightings.entries[: sightings.count[0]]
+    sightings.count[0] = 0
+    weights = sparse.csr_array((seen["weight"], (seen["member"], seen["rival"])), shape=(p, p))
+    return weights + weights.T
+
+
+def make_rivals(weights: sparse.csr_array) -> Rivals:
+    starts = weights.indptr.astype(np.int64)
+    running = np.concatenate([[0.0], np.cumsum(weights.data)])
+    totals = running[1:] - np.repeat(running[starts[:-1]], np.diff(starts))
+    return Rivals(starts, weights.indices.astype(np.int64), totals)
+
+
+@kernel
+def note_rival(
+    sightings: Sightings, member: int, rival: int, log_ratio: float, rng: np.random.Generator
+) -> None:
+    """Record a swap that would multiply the posterior by exp(log_ratio)."""
+    weight = math.exp(0.5 * min(log_ratio, 0.0))
+    if weight >= LEAST_WEIGHT or rng.random() * LEAST_WEIGHT < weight:
+        seen = sightings.entries[sightings.count[0] % len(sightings.entries)]
+        seen.member, seen.rival, seen.weight = member, rival, max(weight, LEAST_WEIGHT)
+        sightings.count[0] += 1
+
+
+@kernel
+def propose_swap(
+    members: Ints, rivals: Rivals, scratch: Scratch, rng: np.random.Generator
+) -> Change:
+    """Replace a member, chosen uniformly, by one of its rivals, chosen by weight."""
+    if len(members) == 0:
+        return no_change()
+    leaving = members[random_index(len(members), rng)]
+    first = rivals.starts[leaving]
+    totals = rivals.totals[first : rivals.starts[leaving + 1]]
+    if len(totals) == 0:
+        return no_change()
+    entering = rivals.predictors[first + first_above(totals, rng.random() * totals[-1])]
+    if position(members, entering) >= 0:
+        return no_change()
+    scratch.drops[0], scratch.adds[0] = leaving, entering
+    return Change(1, 1, math.log(totals[-1] / rivals.totals[rivals.starts[entering + 1] - 1]))

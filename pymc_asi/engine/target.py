@@ -1,0 +1,189 @@
+"""The posterior over models: the prior, and the evidence as a function of a model's fit."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_asi.engine.design import Design
+from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type
+from pymc_asi.engine.source import dot, read_projected, weigh_rows
+
+# Under Zellner's slab, a column with less than this share of its squared norm left over by
+# the model's other columns makes the model rank-deficient.
+RANK_TOLERANCE = 1e-11
+# Differences of squares below these shares are rounding error.
+PIVOT_FLOOR = 1e-14
+RESIDUAL_FLOOR = 1e-12
+
+PARAMETERS = record_type(
+    total_squares=np.float64,
+    degrees_of_freedom=np.float64,
+    noise_variance=np.float64,
+    g=np.float64,
+    a=np.float64,
+    b=np.float64,
+    n_free=np.float64,
+    zellner=np.bool_,
+    random_g=np.bool_,
+    lazy=np.bool_,  # A column's norm and product with the response are measured at each use.
+)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The prior, in the terms that the engine uses.
+
+    `log_odds` has one entry a predictor; -inf is never in and +inf is always in. With
+    `beta = (a, b)`, a Beta h is integrated out and the finite `log_odds` are 0. With
+    `g_table`, rows of log g and of its log density, `g` is only where the chain starts.
+    """
+
+    log_odds: Floats
+    g: float
+    zellner: bool = False
+    beta: tuple[float, float] | None = None
+    g_table: Floats | None = None
+
+    def inclusion(self) -> Floats:
+        """Each predictor's prior inclusion probability."""
+        shift = 0.0 if self.beta is None else math.log(self.beta[0] / self.beta[1])
+        return np.exp(-np.logaddexp(0.0, -self.log_odds - shift))
+
+
+class Target(NamedTuple):
+    design: Design
+    response: Floats
+    response_products: Floats
+    log_odds: Floats
+    g_table: Floats
+    parameters: Record
+
+
+def make_target(
+    design: Design,
+    response: Floats,
+    degrees_of_freedom: int,
+    prior: Prior,
+    noise_variance: float | None = None,
+) -> Target:
+    """The posterior for a projected `response`. `measure_columns` completes it."""
+    parameters = np.zeros(1, PARAMETERS)[0]
+    parameters.total_squares = np.square(response).sum()
+    parameters.degrees_of_freedom = degrees_of_freedom
+    parameters.noise_variance = noise_variance or 0.0
+    unmeasured = np.zeros(len(design.slot_of))
+    target = Target(design, response, unmeasured, prior.log_odds, np.empty(0), parameters)
+    return with_prior(target, prior)
+
+
+def with_prior(target: Target, prior: Prior) -> Target:
+    """The same data under another prior."""
+    parameters = np.array([target.parameters], PARAMETERS)[0]
+    parameters.g = prior.g
+    parameters.a, parameters.b = prior.beta or (0.0, 0.0)
+    parameters.n_free = np.isfinite(prior.log_odds).sum()
+    parameters.zellner = prior.zellner
+    parameters.random_g = prior.g_table is not None
+    return target._replace(
+        log_odds=np.array(prior.log_odds, np.float64),
+        g_table=np.zeros((2, 0)) if prior.g_table is None else np.array(prior.g_table, order="C"),
+        parameters=parameters,
+    )
+
+
+@kernel
+def measure_column(target: Target, column: int) -> None:
+    """Work out a column's norm and product with the response, leaving it loaded."""
+    source = target.design.source
+    values = source.buffers[0]
+    read_projected(source, column, values)
+    target.design.squared_norms[column] = dot(values, values)
+    target.response_products[column] = dot(values, target.response)
+    weigh_rows(source, values)
+
+
+@kernel
+def measure_all(target: Target) -> None:
+    design = target.design
+    for column in range(len(target.response_products)):
+        if len(design.columns):
+            values = design.columns[column]
+            design.squared_norms[column] = dot(values, values)
+            target.response_products[column] = dot(values, target.response)
+        else:
+            measure_column(target, column)
+
+
+@entry
+def measure_columns(target: Target) -> None:
+    measure_all(target)
+
+
+@kernel
+def ridge(parameters: Record, g: float) -> float:
+    return 0.0 if parameters.zellner else 1.0 / g
+
+
+@kernel
+def shrinkage(parameters: Record, g: float) -> float:
+    """The share of a model's explained squares that leaves the residual."""
+    return g / (1.0 + g) if parameters.zellner else 1.0
+
+
+@kernel
+def usable_pivot(parameters: Record, g: float, pivot: float, squared_norm: float) -> float:
+    """A squared Cholesky pivot kept clear of rounding error, or 0 for a deficient rank."""
+    if parameters.zellner:
+        return pivot if pivot > RANK_TOLERANCE * squared_norm else 0.0
+    return max(pivot, 1.0 / g, PIVOT_FLOOR * squared_norm)
+
+
+@kernel
+def log_fit(parameters: Record, residual: float) -> float:
+    """The part of the log evidence that rewards a small residual sum of squares."""
+    if parameters.noise_variance > 0.0:
+        return -0.5 * residual / parameters.noise_variance
+    floor = RESIDUAL_FLOOR * parameters.total_squares
+    return -0.5 * parameters.degrees_of_freedom * math.log(max(residual, floor))
+
+
+@kernel
+def log_column_penalty(parameters: Record, g: float, pivot: float) -> float:
+    """What one more column, with this squared pivot, costs in log evidence."""
+    return 0.5 * math.log(1.0 + g if parameters.zellner else g * pivot)
+
+
+@kernel
+def log_size_odds(parameters: Record, others: int) -> float:
+    """The prior log odds of one more predictor beside `others`, with a Beta h integrated out."""
+    if parameters.a == 0.0:
+        return 0.0
+    return math.log((others + parameters.a) / (parameters.n_free - 1 - others + parameters.b))
+
+
+@kernel
+def log_g_density(table: Floats, log_g: float) -> float:
+    """The prior log density of log g, interpolated in its table."""
+    nodes, values = table[0], table[1]
+    if not nodes[0] <= log_g < nodes[-1]:
+        return -math.inf
+    above = first_above(nodes, log_g)
+    low, high = values[above - 1], values[above]
+    if low == -math.inf or high == -math.inf:
+        return -math.inf
+    return low + (high - low) * (log_g - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
+
+
+@kernel
+def first_above(ascending: Floats | Ints, value: float) -> int:
+    """The first index whose entry exceeds `value`, or the last index if none does."""
+    low, high = 0, len(ascending) - 1
+    while low < high:
+        middle = (low + high) >> 1
+        if ascending[middle] > value:
+            high = middle
+        else:
+            low = middle + 1
+    return low
