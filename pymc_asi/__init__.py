@@ -1,0 +1,34 @@
+"""Bayesian variable selection for PyMC."""
+
+from pymc_asi.model.after_sampling import predict, recover
+from pymc_asi.model.likelihood import MarginalLinear
+from pymc_asi.model.steps import AddDeleteSwapStep, ASIStep, EIAStep
+from pymc_asi.results.diagnostics import ConvergenceWarning
+from pymc_asi.results.exact import enumerate_models
+from pymc_asi.results.format import LIBRARY_VERSION as __version__
+from pymc_asi.results.models import select, top_models
+from pymc_asi.results.plots import plot_convergence, plot_inclusion, plot_models, plot_size
+from pymc_asi.results.sets import credible_sets
+from pymc_asi.results.summary import summary
+from pymc_asi.run.fit import fit
+
+__all__ = [
+    "ASIStep",
+    "AddDeleteSwapStep",
+    "ConvergenceWarning",
+    "EIAStep",
+    "MarginalLinear",
+    "__version__",
+    "credible_sets",
+    "enumerate_models",
+    "fit",
+    "plot_convergence",
+    "plot_inclusion",
+    "plot_models",
+    "plot_size",
+    "predict",
+    "recover",
+    "select",
+    "summary",
+    "top_models",
+]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type
+from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type, routine
 from pymc_asi.engine.proposal import MAX_ZETA, FlipProposal, rebuild_rates, set_add
 
 ASI, EIA, ADD_DELETE_SWAP = range(3)
@@ -44,7 +44,7 @@ def shift_logit(value: float, shift: float, low: float, high: float) -> float:
     return low + (high - low) * odds / (1.0 + odds)
 
 
-@kernel
+@routine
 def set_asi_proposal(proposal: FlipProposal, tuning: Record, estimates: Floats) -> None:
     """Set the probabilities that are ideal for independent predictors with these PIPs.
 
@@ -88,7 +88,7 @@ def adapt_zeta(tuning: Record, p: int, acceptance: float, target_accept: float) 
     tuning.zeta = max(tuning.least_zeta, shift_logit(tuning.zeta, shift, margin(p), MAX_ZETA))
 
 
-@kernel
+@routine
 def adapt_individually(
     proposal: FlipProposal,
     tuning: Record,

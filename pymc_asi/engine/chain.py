@@ -12,7 +12,15 @@ from scipy import sparse
 from pymc_asi.engine.adaptation import METHODS, TUNING, start_proposal
 from pymc_asi.engine.conditionals import make_pass_space
 from pymc_asi.engine.design import with_own_cache
-from pymc_asi.engine.ensemble import CONTROL, DRAW, Ensemble, Workspace, make_tallies
+from pymc_asi.engine.ensemble import (
+    CONTROL,
+    COUNTS,
+    DRAW,
+    EXCHANGE,
+    Ensemble,
+    Workspace,
+    make_tallies,
+)
 from pymc_asi.engine.jit import Floats, Ints, Records
 from pymc_asi.engine.jumps import empty_atlas
 from pymc_asi.engine.proposal import MAX_ZETA, FlipProposal, proposal_at
@@ -67,6 +75,7 @@ class Chain:
             atlas=empty_atlas(),
         )
         self.tallies = make_tallies(1, replicas, p)
+        self._earlier = np.zeros((EXCHANGE + 1, len(COUNTS)))
         tuning = self.ensemble.tunings[0]
         tuning.temperature = 1.0
         tuning.damped = settings.swaps
@@ -93,11 +102,24 @@ class Chain:
         until = int(control.iteration) + iterations
         while True:
             advance(
-                self.ensemble, self.cold, self.hot, control, self.tallies, self.work, until, self.rng
+                self.ensemble,
+                self.cold,
+                self.hot,
+                control,
+                self.tallies,
+                self.work,
+                until,
+                self.rng,
             )
             if control.iteration == until:
                 return
-            self.reserve(int(self.ensemble.states.head["n_columns"].max()))
+            columns = int(self.ensemble.states.head["n_columns"].max())
+            if columns > control.room:
+                self.reserve(columns)
+                continue
+            design = with_own_cache(self.cold.design, columns + columns // 4)
+            self.cold = self.cold._replace(design=design)
+            self.hot = self.hot if control.targets_differ else self.cold
 
     def move_to(self, members: Ints, g: float, replica: int = 0, rung: int = 0) -> None:
         """Put a walker at the given model, or as near to it as has positive probability."""
@@ -125,7 +147,6 @@ class Chain:
         """
         same_design = target.design.squared_norms is self.cold.design.squared_norms
         self.cold = target._replace(design=self.cold.design) if same_design else target
-        self._fit_cache()
         n_rungs, n_replicas = self.ensemble.walker_at.shape
         self.control.targets_differ = n_rungs > 1 and not self.control.adapting
         if not self.control.targets_differ:
@@ -154,9 +175,25 @@ class Chain:
 
     def clear_tallies(self) -> None:
         """Count afresh. What has been gathered for swaps and jumps stays."""
+        self._earlier = self.totals()
         fresh = make_tallies(*self.ensemble.walker_at.shape, len(self._widths))
         self.tallies = fresh._replace(sightings=self.tallies.sightings, visits=self.tallies.visits)
         self.control.passes = self.control.new_rows = 0
+
+    def conditionals(self, members: Ints, g: float) -> Floats:
+        """Each predictor's probability given the rest of a model. This moves the chain."""
+        self.move_to(members, g)
+        self.control.pass_period = 1
+        self.tallies.conditionals[:] = 0.0
+        self.run(1)
+        return self.tallies.conditionals
+
+    def totals(self) -> Floats:
+        """All counts so far, by kind of move: the cold rung's, and every rung's exchanges."""
+        counts = self.tallies.counts.view(np.float64).reshape(-1, *self._earlier.shape)
+        totals = self._earlier + counts[0]
+        totals[EXCHANGE] += counts[1:, EXCHANGE].sum(axis=0)
+        return totals
 
     def frozen(self, replicas: int) -> "Chain":
         """A copy that no longer adapts, with this chain's first replicas."""
@@ -165,7 +202,7 @@ class Chain:
         chain.control.adapting = False
         chain.control.iteration = chain.control.round_trips = 0
         chain.control.pass_period = chain.control.watched_rung = 0
-        chain.tallies = make_tallies(0, 0, 0)
+        chain.tallies = make_tallies(1, 0, 0)
         chain.reshape(self.temperatures, replicas)
         chain.reserve(1)
         return chain
@@ -205,15 +242,6 @@ class Chain:
         self._copy_states(np.arange(self.ensemble.walker_at.size), capacity)
         self._widen_draws()
         self.work = Workspace(make_scratch(capacity), make_pass_space(self.cold, room))
-        self._fit_cache()
-
-    def _fit_cache(self) -> None:
-        """A pass needs the Gram rows of a whole model at once."""
-        room = int(self.control.room)
-        if len(self.cold.design.slots) < room:
-            self.cold = self.cold._replace(design=with_own_cache(self.cold.design, room))
-            if not self.control.targets_differ:
-                self.hot = self.cold
 
     def _copy_states(self, walkers: Ints, capacity: int) -> None:
         old, new = self.ensemble.states, make_states(len(walkers), capacity)

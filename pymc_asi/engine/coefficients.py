@@ -28,7 +28,9 @@ def draw_slopes(
     state, parameters = state_at(states, 0), target.parameters
     for draw in range(len(members)):
         size = position(members[draw], -1)
-        if not build(state, target, members[draw, : size if size >= 0 else members.shape[1]], g[draw]):
+        if not build(
+            state, target, members[draw, : size if size >= 0 else members.shape[1]], g[draw]
+        ):
             sigma[draw] = math.nan
             continue
         variance = parameters.noise_variance

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_asi.engine.jit import Floats, Ints, Record, kernel
+from pymc_asi.engine.jit import Floats, Ints, Record, kernel, routine
 from pymc_asi.engine.source import dot, subtract
 from pymc_asi.engine.state import (
     Scratch,
@@ -59,7 +59,7 @@ def make_pass_space(target: Target, room: int) -> PassSpace:
     )
 
 
-@kernel
+@routine
 def conditional_pass(
     state: State,
     target: Target,
@@ -125,7 +125,7 @@ def member_bayes_factor(head: Record, parameters: Record, space: PassSpace, i: i
     return log_fit(parameters, head.residual) - without - penalty
 
 
-@kernel
+@routine
 def solve_members(state: State, space: PassSpace) -> None:
     """Fill in the coefficients and variances of the model's columns."""
     k = state.head.n_columns
@@ -139,7 +139,7 @@ def solve_members(state: State, space: PassSpace) -> None:
         space.coefficients[i] = dot(inverse, state.fitted[i:])
 
 
-@kernel
+@routine
 def _solve_chunk(state: State, target: Target, space: PassSpace, first: int, count: int) -> None:
     design, pivots, products = target.design, space.pivots, space.products[:count]
     for j in range(count):
@@ -159,7 +159,7 @@ def _solve_chunk(state: State, target: Target, space: PassSpace, first: int, cou
         subtract(products, state.fitted[i], solved)
 
 
-@kernel
+@routine
 def _score_chunk(state: State, target: Target, space: PassSpace, first: int, count: int) -> None:
     head, parameters = state.head, target.parameters
     fit = log_fit(parameters, head.residual)
@@ -172,7 +172,7 @@ def _score_chunk(state: State, target: Target, space: PassSpace, first: int, cou
         )
 
 
-@kernel
+@routine
 def _regress_chunk(state: State, space: PassSpace, count: int) -> None:
     """Turn `solved` into the coefficients of each outsider's regression on the members."""
     for i in range(state.head.n_columns - 1, -1, -1):
@@ -191,7 +191,7 @@ def _single_predictor(starts: Ints, column: int) -> int:
     return j if starts[j + 1] - starts[j] == 1 else -1
 
 
-@kernel
+@routine
 def _find_rivals(
     state: State,
     target: Target,
@@ -232,7 +232,7 @@ def _find_rivals(
         note_rival(sightings, member, rival, log_ratio, rng)
 
 
-@kernel
+@routine
 def _score_blocks(
     state: State,
     target: Target,

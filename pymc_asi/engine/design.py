@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type
+from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type, routine
 from pymc_asi.engine.source import Source, dot, products, read_projected, weigh_rows
 
 CACHE_BYTES = 2**27
@@ -50,6 +50,15 @@ def with_own_cache(design: Design, least_rows: int = 0) -> Design:
     )
 
 
+def forget_rows(design: Design) -> bool:
+    """Empty the cache, unless it holds the whole Gram matrix. Says whether it did."""
+    partial = bool(design.slot_of.min() < 0)
+    if partial:
+        design.slot_of[:] = design.slots["column"] = -1
+        design.slots["last_used"] = 0
+    return partial
+
+
 def _empty_cache(rows: int, width: int) -> tuple[Floats, Ints, Records]:
     slots = np.zeros(rows, SLOT)
     slots["column"] = -1
@@ -87,7 +96,7 @@ def _load(source: Source, column: int, buffer: int) -> None:
     weigh_rows(source, source.buffers[buffer])
 
 
-@kernel
+@routine
 def cache_rows(design: Design, wanted: Ints) -> int:
     """Cache the Gram rows of `wanted` in place of the least recently used. Counts the new."""
     slots, missing, clock = design.slots, 0, 0
@@ -124,7 +133,7 @@ def _reservation(slot: int) -> int:
     return -2 - slot
 
 
-@kernel
+@routine
 def _fill_from_columns(design: Design, wanted: Ints) -> None:
     """Read X once, four columns at a time, however many rows are new."""
     columns, last = design.columns, len(design.columns) - 1
@@ -143,7 +152,7 @@ def _fill_from_columns(design: Design, wanted: Ints) -> None:
                 row[j0], row[j1], row[j2], row[j3] = s0, s1, s2, s3
 
 
-@kernel
+@routine
 def _fill_from_source(design: Design, wanted: Ints) -> None:
     """Read X once for as many new rows as there are buffers."""
     source, start = design.source, 0
@@ -159,7 +168,9 @@ def _fill_from_source(design: Design, wanted: Ints) -> None:
             for column in wanted[start:stop]:
                 if design.slot_of[column] < 0:
                     row = design.gram_rows[_reservation(design.slot_of[column])]
-                    products(source, source.buffers[used], first, row[first : first + STREAMED_CHUNK])
+                    products(
+                        source, source.buffers[used], first, row[first : first + STREAMED_CHUNK]
+                    )
                     used += 1
         start = stop
 

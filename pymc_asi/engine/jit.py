@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -23,8 +24,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger("pymc.asi")
 
 # Infinities carry meaning here, so the fast-math flags that assume them away stay off.
-_ARITHMETIC: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-_INTERNAL = _ARITHMETIC | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 # Numba checks only a cached function's own file, and would miss a change in its callees.
 _SOURCE_DIGEST = hashlib.sha256(
@@ -32,11 +36,33 @@ _SOURCE_DIGEST = hashlib.sha256(
 ).hexdigest()[:12]
 
 
+class _LeaveToCaller(Compiler):
+    """Numba optimises and assembles a function again within each caller, at every depth.
+
+    A kernel only ever runs inside an entry, so once there is enough, at half the compile
+    time. Should Numba rename these two methods, it merely does the work again.
+    """
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library._optimize_final_module = library._finalize_specific = lambda: None
+        self.state.library = library
+        return super().compile_extra(function)
+
+
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LeaveToCaller}
+
+
 def kernel(function: Function) -> Function:
-    """Compile `function` into its callers. Called from Python, it stays plain Python.
+    """Compile `function` inline in its callers. Called from Python, it stays plain Python.
 
     Kernels can't allocate: without Numba's runtime they pay for no reference counts.
     """
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_INTERNAL)(function))
+
+
+def routine(function: Function) -> Function:
+    """A kernel that is called, not inlined: for long ones that are off the hottest path."""
     return cast(Function, register_jitable(_nrt=False, **_INTERNAL)(function))
 
 
@@ -49,9 +75,9 @@ def entry(function: Function) -> Function:
     """Compile `function` to be called from Python, without the GIL and cached on disk."""
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        compiled = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_ARITHMETIC)(function)
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # No writable folder for the cache.
-        compiled = numba.njit(nogil=True, **_ARITHMETIC)(function)
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     return cast(Function, compiled)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_asi.engine.jit import Ints, kernel
+from pymc_asi.engine.jit import Ints, kernel, routine
 from pymc_asi.engine.proposal import FlipProposal, draw_additions
 from pymc_asi.engine.state import (
     Scratch,
@@ -106,7 +106,7 @@ def propose_add_delete_swap(members: Ints, p: int, scratch: Scratch, rng: Genera
     return Change(n_drops, n_adds, 0.0)
 
 
-@kernel
+@routine
 def move_g(
     state: State, target: Target, temperature: float, scale: float, trial: State, rng: Generator
 ) -> float:

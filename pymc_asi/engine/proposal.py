@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_asi.engine.jit import Floats, Ints, kernel, view
+from pymc_asi.engine.jit import Floats, Ints, kernel, routine, view
 from pymc_asi.engine.state import position
 
 # With ζ near 1 on a flat target every indicator flips in every step, and the chain is periodic.
@@ -35,7 +35,7 @@ def _rate_bound(add: float) -> float:
     return -math.log1p(-MAX_ZETA * add) / MAX_ZETA
 
 
-@kernel
+@routine
 def rebuild_rates(proposal: FlipProposal) -> None:
     rates, p = proposal.rates, len(proposal.add)
     for j in range(p):

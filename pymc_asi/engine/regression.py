@@ -9,7 +9,7 @@ from scipy import sparse
 from pymc_asi.engine.coefficients import draw_slopes
 from pymc_asi.engine.design import load_rows, make_design, whole_gram_pays
 from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.projection import NEGLIGIBLE_SPREAD, Projection, squared_norms
+from pymc_asi.engine.projection import Projection
 from pymc_asi.engine.source import Matrix, make_source
 from pymc_asi.engine.state import make_states
 from pymc_asi.engine.target import Prior, Target, make_target, measure_columns
@@ -29,6 +29,13 @@ class Predictors(NamedTuple):
     starts: Ints  # Predictor j is the columns starts[j]:starts[j + 1].
     always: Floats  # One column to a row.
     intercept: bool = True
+    mapped: bool = False  # The matrix lives in a file, and is too large to copy.
+
+    def combine(self, draw: "Coefficients") -> Floats:
+        """The linear predictor of one draw."""
+        slopes = np.einsum("k,ki->i", draw.slopes[0], self.columns(draw.columns[0]))
+        flat = np.einsum("q,qi->i", draw.flat[0, int(self.intercept) :], self.always)
+        return slopes + flat + (draw.flat[0, 0] if self.intercept else 0.0)
 
     def columns(self, which: Ints | slice) -> Floats:
         """The chosen columns as the model sees them, one to a row."""
@@ -60,7 +67,7 @@ class Regression:
         n, width = matrix.shape
         whole = width <= REWEIGHTED_GRAM_COLUMNS if fleeting else whole_gram_pays(width, n)
         self.lazy = fleeting and not whole
-        plain = type(matrix) is np.ndarray and matrix.dtype == np.float64
+        plain = matrix.dtype == np.float64 and not (predictors.mapped or sparse.issparse(matrix))
         copied = not self.lazy and (plain or n * width <= SMALL_MATRIX)
         columns = projection.apply(predictors.columns(slice(None))) if copied else np.zeros((0, n))
         source = make_source(matrix, predictors.centres, predictors.scales)._replace(
@@ -79,14 +86,6 @@ class Regression:
         if not self.lazy:
             measure_columns(target)
         return target
-
-    def uninformative_columns(self) -> Ints:
-        """Columns of which the flat ones leave nothing. Ask after making a target."""
-        norms = self.design.squared_norms
-        if len(self.design.columns):
-            return np.flatnonzero(norms == 0.0)
-        suspects = np.flatnonzero(norms <= NEGLIGIBLE_SPREAD * norms.max())[:1000]
-        return suspects[squared_norms(self.projection.apply(self.predictors.columns(suspects))) == 0]
 
     def draw_coefficients(
         self, target: Target, response: Floats, members: Ints, g: Floats, rng: Generator

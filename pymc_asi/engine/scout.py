@@ -1,6 +1,7 @@
 """A walker that restarts again and again during tuning, to find the posterior's modes."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.random import Generator
@@ -36,7 +37,9 @@ class Scout:
         self.settled = False
         self._best = 0.0
 
-    def explore(self, iterations: int, levels: Floats, moved: bool) -> None:
+    def explore(
+        self, iterations: int, levels: Floats, moved: bool, interrupted: Callable[[], bool]
+    ) -> None:
         """Make trips. `levels` holds each replica's mean log posterior.
 
         If the posterior has `moved`, earlier trips keep their distance from the best replica.
@@ -44,12 +47,13 @@ class Scout:
         walker, main = self.walker, self.main
         if moved:
             self.trip_levels = [old - self._best + levels.max() for old in self.trip_levels]
+        walker.cold = main.cold  # With its cache.
         walker.retarget(main.cold)
         walker.ensemble = walker.ensemble._replace(rivals=main.ensemble.rivals)
         walker.ensemble.tunings["swap_share"] = 0.5 if len(main.ensemble.rivals.totals) else 0.0
         length = int(np.clip(iterations // 4, SHORTEST_TRIP, LONGEST_TRIP))
         until = walker.control.iteration + iterations
-        while walker.control.iteration < until:
+        while walker.control.iteration < until and not interrupted():
             self._restart()
             self._walk(length // 2, learning=False)  # A pass would learn from the random start.
             level = self._walk(length // 2)

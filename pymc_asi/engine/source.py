@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type
+from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type, routine
 
 Matrix = Any  # A contiguous array in either order, or a CSC matrix, of a type in STORED_TYPES.
 STORED_TYPES = (np.dtype(np.int8), np.dtype(np.float32), np.dtype(np.float64))
@@ -71,7 +71,7 @@ def subtract(out: Floats, multiple: float, values: Floats) -> None:
         out[i] -= multiple * values[i]
 
 
-@kernel
+@routine
 def read_projected(source: Source, column: int, out: Floats) -> None:
     if source.layout.type == 0:
         _read(source.int8, source, column, out)
@@ -86,7 +86,7 @@ def read_projected(source: Source, column: int, out: Floats) -> None:
         subtract(out, dot(out, source.basis[q]), source.basis[q])
 
 
-@kernel
+@routine
 def _read(values: NDArray[Any], source: Source, column: int, out: Floats) -> None:
     n = len(out)
     if source.layout.order == SPARSE:
@@ -110,7 +110,7 @@ def weigh_rows(source: Source, projected: Floats) -> None:
         projected[i] *= source.root_weights[i]
 
 
-@kernel
+@routine
 def products(source: Source, vector: Floats, first: int, out: Floats) -> None:
     """Fill `out` with the products of `vector` and the projected columns from `first` on.
 
@@ -126,8 +126,10 @@ def products(source: Source, vector: Floats, first: int, out: Floats) -> None:
         out[j] *= source.scales[first + j]
 
 
-@kernel
-def _products(values: NDArray[Any], source: Source, vector: Floats, first: int, out: Floats) -> None:
+@routine
+def _products(
+    values: NDArray[Any], source: Source, vector: Floats, first: int, out: Floats
+) -> None:
     n, width, centres = len(vector), len(source.scales), source.centres[first:]
     if source.layout.order == SPARSE:  # Centres apply only with an intercept, and then cancel.
         for j in range(len(out)):

@@ -3,7 +3,10 @@
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.target import Target
+from pymc_asi.engine.target import Target, g_quantile, log_g_density
+
+# A very vague prior would start g where a random walk takes long to come back from.
+MODERATE_LOG_G = 10.0
 
 
 def random_model(
@@ -25,11 +28,10 @@ def random_g(target: Target, rng: np.random.Generator) -> float:
     """A value from the middle 80% of g's prior."""
     if not target.parameters.random_g:
         return float(target.parameters.g)
-    nodes, log_density = target.g_table
-    lower = np.minimum(log_density[1:], log_density[:-1])
-    mass = np.cumsum(np.exp(lower - lower.max()) * np.diff(nodes))
-    cell = np.searchsorted(mass, rng.uniform(0.1, 0.9) * mass[-1])
-    return float(np.exp(rng.uniform(nodes[cell], nodes[cell + 1])))
+    log_g = g_quantile(target.g_table, rng.uniform(0.1, 0.9))
+    moderate = float(np.clip(log_g, -MODERATE_LOG_G, MODERATE_LOG_G))
+    typical = log_g_density(target.g_table, moderate) > log_g_density(target.g_table, log_g) - 2.0
+    return float(np.exp(moderate if typical else log_g))
 
 
 def random_start(target: Target, rng: np.random.Generator) -> tuple[Ints, float]:

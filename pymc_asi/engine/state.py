@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.design import cross_products
-from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type, view
+from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type, routine, view
 from pymc_asi.engine.source import dot
 from pymc_asi.engine.target import (
     Target,
@@ -211,7 +211,7 @@ def evaluate_change(
     return trial.head.log_evidence - state.head.log_evidence
 
 
-@kernel
+@routine
 def build(out: State, target: Target, members: Ints, g: float) -> bool:
     """Factor a model afresh. False if there is no such model."""
     out.head.n_members = out.head.n_columns = 0

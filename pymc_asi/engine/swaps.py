@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_asi.engine.jit import Floats, Ints, Records, kernel, record_type
+from pymc_asi.engine.jit import Floats, Ints, Records, kernel, record_type, routine
 from pymc_asi.engine.moves import Change, no_change, random_index
 from pymc_asi.engine.state import Scratch, position
 from pymc_asi.engine.target import first_above
@@ -50,7 +50,7 @@ def make_rivals(weights: sparse.csr_array) -> Rivals:
     return Rivals(starts, weights.indices.astype(np.int64), totals)
 
 
-@kernel
+@routine
 def note_rival(
     sightings: Sightings, member: int, rival: int, log_ratio: float, rng: np.random.Generator
 ) -> None:

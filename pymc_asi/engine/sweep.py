@@ -15,7 +15,7 @@ from pymc_asi.engine.adaptation import (
 from pymc_asi.engine.conditionals import conditional_pass
 from pymc_asi.engine.design import cache_rows
 from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SWAP, Ensemble, Tallies, Workspace
-from pymc_asi.engine.jit import Ints, Record, Records, entry, kernel
+from pymc_asi.engine.jit import Ints, Record, Records, entry, kernel, routine
 from pymc_asi.engine.jumps import note_visit, propose_jump
 from pymc_asi.engine.moves import (
     acceptance_probability,
@@ -59,15 +59,20 @@ def advance(
     until: int,
     rng: Generator,
 ) -> None:
-    """Run up to iteration `until`, or stop early for want of room."""
+    """Run up to iteration `until`, or stop early for want of room.
+
+    A pass needs room in the cache for the Gram rows of a whole model.
+    """
     n_rungs, n_replicas = ensemble.walker_at.shape
     while control.iteration < until:
-        for head in ensemble.states.head:
-            if head.n_columns > control.room:
-                return
         start = control.iteration
         count = min(until, start - start % BURST + BURST) - start
         passing = control.pass_period > 0 and start % control.pass_period == 0
+        for head in ensemble.states.head:
+            if head.n_columns > control.room or (
+                passing and head.n_columns > len(cold.design.slots)
+            ):
+                return
         for rung in range(n_rungs):
             target = cold if rung == 0 else hot
             if passing and (control.adapting or rung == 0):
@@ -92,7 +97,7 @@ def _keep_draw(ensemble: Ensemble, control: Record, tallies: Tallies) -> None:
     control.n_draws += 1
 
 
-@kernel
+@routine
 def _burst(
     ensemble: Ensemble,
     rung: int,
@@ -152,13 +157,13 @@ def _burst(
         _refactor(state, target, scratch.trial)
 
 
-@kernel
+@routine
 def _refactor(state: State, target: Target, trial: State) -> None:
     if build(trial, target, members_of(state), state.head.g):
         copy_state(trial, state)
 
 
-@kernel
+@routine
 def _learn_from_pass(
     ensemble: Ensemble,
     rung: int,
@@ -186,7 +191,7 @@ def _learn_from_pass(
         set_asi_proposal(proposal_at(ensemble.proposals, rung), tuning, ensemble.estimates[rung])
 
 
-@kernel
+@routine
 def _exchange(
     ensemble: Ensemble,
     cold: Target,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.design import Design
-from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type
+from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type, routine
 from pymc_asi.engine.source import dot, read_projected, weigh_rows
 
 # Under Zellner's slab, a column with less than this share of its squared norm left over by
@@ -93,7 +93,7 @@ def with_prior(target: Target, prior: Prior) -> Target:
     )
 
 
-@kernel
+@routine
 def measure_column(target: Target, column: int) -> None:
     """Work out a column's norm and product with the response, leaving it loaded."""
     source = target.design.source
@@ -104,7 +104,7 @@ def measure_column(target: Target, column: int) -> None:
     weigh_rows(source, values)
 
 
-@kernel
+@routine
 def measure_all(target: Target) -> None:
     design = target.design
     for column in range(len(target.response_products)):
@@ -187,3 +187,23 @@ def first_above(ascending: Floats | Ints, value: float) -> int:
         else:
             low = middle + 1
     return low
+
+
+def draw_h_log_odds(
+    beta: tuple[float, float], size: int | Ints, p: int, rng: np.random.Generator
+) -> Floats:
+    """logit(h) given the model's size. Drawn in logs, since a small shape would underflow."""
+    shapes = np.array([beta[0] + size, beta[1] + p - size])
+    logs = (
+        np.log(rng.standard_gamma(shapes + 1.0)) - rng.standard_exponential(shapes.shape) / shapes
+    )
+    return logs[0] - logs[1]
+
+
+def g_quantile(table: Floats, share: float) -> float:
+    """A quantile of log g's prior."""
+    nodes, log_density = table
+    density = np.exp(log_density - log_density.max())
+    cells = (density[1:] + density[:-1]) * (density[1:] * density[:-1] > 0) * np.diff(nodes)
+    mass = np.concatenate([[0.0], np.cumsum(cells)])
+    return float(np.interp(share * mass[-1], mass, nodes))

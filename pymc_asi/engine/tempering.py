@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_asi.engine.jit import Floats, kernel
+from pymc_asi.engine.jit import Floats, kernel, routine
 from pymc_asi.engine.moves import acceptance_probability
 from pymc_asi.engine.state import State, build, log_prior, members_of
 from pymc_asi.engine.target import Target
@@ -21,7 +21,7 @@ def exchange_probability(colder: State, hotter: State, gap: float) -> float:
     return acceptance_probability(gap * (hotter.head.log_evidence - colder.head.log_evidence))
 
 
-@kernel
+@routine
 def log_transfer_ratio(
     state: State,
     source: Target,

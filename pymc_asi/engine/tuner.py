@@ -1,5 +1,6 @@
 """Tuning in windows. After each, the rivals, atlas, mix of moves and ladder are revised."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_asi.engine.jumps import extend_atlas, make_visits, weigh
 from pymc_asi.engine.scout import Scout
 from pymc_asi.engine.starts import random_start
 from pymc_asi.engine.swaps import make_rivals, make_sightings, take_sightings
+from pymc_asi.engine.sweep import BURST
 from pymc_asi.engine.target import Target
 from pymc_asi.engine.tempering import respace
 
@@ -47,6 +49,7 @@ class Tuner:
         starts = [start, *(random_start(target, rng) for _ in range(replicas - 1))]
         self.chain = chain = Chain(target, inclusion, starts, settings, rng)
         chain.control.adapting = True
+        chain.control.iteration = BURST  # So that no pass learns from the start itself.
         self.window = self.remaining = FIRST_WINDOW
         self.pass_cost = 0.0  # In iterations.
         self._schedule_passes()
@@ -67,14 +70,17 @@ class Tuner:
         """Whether the search for modes has gone on for long enough."""
         return self._scout is None or self._scout.settled
 
-    def run(self, iterations: int) -> None:
+    def run(self, iterations: int, interrupted: Callable[[], bool] = bool) -> None:
         while iterations:
             count = min(iterations, self.remaining)
             self.chain.run(count)
             iterations -= count
             self.remaining -= count
             if not self.remaining:
-                self._review()
+                self._review(interrupted)
+
+    def chains(self) -> list[Chain]:
+        return [self.chain] if self._scout is None else [self.chain, self._scout.walker]
 
     def retarget(self, target: Target) -> None:
         self.chain.retarget(target)
@@ -90,11 +96,12 @@ class Tuner:
         if self.settings.temperatures == "auto":
             self._set_ladder(hottest=DEEPENING * self.chain.temperatures[-1])
 
-    def _review(self) -> None:
+    def _review(self, interrupted: Callable[[], bool]) -> None:
         chain, finished = self.chain, self.window
         if self._scout is not None:
             effort = 0.5 if self.settled else 4 if finished >= SHORTEST_EVIDENCE else 1
-            self._scout.explore(int(effort * finished), self._levels(finished), self._target_moved)
+            levels = self._levels(finished)
+            self._scout.explore(int(effort * finished), levels, self._target_moved, interrupted)
         self._learn_moves()
         self._measure_pass()
         self.window = self.remaining = min(2 * finished, LONGEST_WINDOW)

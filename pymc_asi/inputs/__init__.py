@@ -1,0 +1,1 @@
+"""From what users pass to checked arrays and names. Every input error is raised here."""

@@ -1,0 +1,84 @@
+"""Any prior on a positive number, as a table that the compiled engine can read."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.logprob.utils import ParameterValueError
+
+from pymc_asi.engine.jit import Floats
+
+LOG_RANGE = 300.0
+# The error allowed in the log density at its peak. It grows in step with the depth below that.
+TOLERANCE = 1e-5
+NARROWEST, DEEPEST = 1e-12, 1e6
+
+
+def tabulate(log_density: Callable[[Floats], Floats], typical: float = 1.0) -> Floats:
+    """Rows of x = log(value) and of x's log density, for linear interpolation.
+
+    Cells are halved until their midpoints fit, which also pins down the edges of the support.
+    """
+
+    def of_log(x: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            values = log_density(np.exp(x)) + x
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    nodes = np.union1d(np.arange(-LOG_RANGE, LOG_RANGE + 1.0), [np.log(typical)])
+    values = of_log(nodes)
+    open_cells = np.ones(len(nodes) - 1, bool)
+    while open_cells.any():
+        cells = np.flatnonzero(open_cells)
+        middles = 0.5 * (nodes[cells] + nodes[cells + 1])
+        exact = of_log(middles)
+        highest = np.maximum(np.maximum(values[cells], values[cells + 1]), exact)
+        with np.errstate(invalid="ignore"):
+            depth = values.max() - highest
+            error = np.abs(exact - 0.5 * (values[cells] + values[cells + 1]))
+            fits = error <= TOLERANCE * (1.0 + np.abs(depth))
+        split = ~fits & (depth < DEEPEST) & (middles - nodes[cells] > NARROWEST)
+        at = cells[split] + 1
+        nodes, values = np.insert(nodes, at, middles[split]), np.insert(values, at, exact[split])
+        open_cells[cells[~split]] = False
+        open_cells = np.insert(open_cells, at, True)
+    return np.array([nodes, values])
+
+
+def tabulate_distribution(variable: pt.TensorVariable, argument: str) -> Floats:
+    """The table of a PyMC distribution whose parameters are known."""
+    if variable.ndim or not variable.dtype.startswith("float"):
+        raise TypeError(f"`{argument}` must be a number, or a continuous scalar distribution.")
+    value = pt.dvector()
+    try:
+        outputs = [pm.logp(variable, value), support_point(variable)]
+    except NotImplementedError as error:
+        raise TypeError(
+            f"PyMC has no density for `{argument}`. Pass a number, or a positive distribution "
+            "such as pm.HalfCauchy.dist(1)."
+        ) from error
+    evaluate = pytensor.function([value], outputs, mode="FAST_COMPILE")
+    try:
+        with np.errstate(all="ignore"):
+            below_zero, typical = evaluate(-np.geomspace(1e-12, 1e12, 49))
+    except ParameterValueError as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"The prior of `{argument}` has invalid parameters: {cause}.") from error
+    if np.isfinite(below_zero).any() or typical <= 0:
+        raise ValueError(
+            f"`{argument}` must be positive, but its prior allows negative values. "
+            "Use one such as HalfCauchy, InverseGamma or LogNormal."
+        )
+    table = tabulate(lambda x: evaluate(x)[0], float(typical) if np.isfinite(typical) else 1.0)
+    density = np.exp(table[1])
+    if np.sum(0.5 * (density[1:] + density[:-1]) * np.diff(table[0])) < 0.99:
+        warnings.warn(
+            f"The prior of `{argument}` has mass beyond 1e-130 to 1e130, and is cut off there. "
+            "A less vague prior avoids that.",
+            stacklevel=2,
+        )
+    return table

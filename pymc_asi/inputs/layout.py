@@ -1,0 +1,178 @@
+"""How a user's variables map to predictors, and predictors to columns of numbers."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_asi.engine.jit import Floats, Ints
+from pymc_asi.engine.source import Matrix
+from pymc_asi.inputs.columns import as_numbers, dummies, find_levels, not_finite
+from pymc_asi.inputs.frames import Table, read_table
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Variables are X's own columns, known by position. A predictor is one, or a group of them.
+
+    `forced` variables are in every model, and have no indicator.
+    """
+
+    n_variables: int
+    names: list[Any] | None = None
+    levels: dict[int, list[str]] = field(default_factory=dict)
+    forced: list[int] = field(default_factory=list)
+    groups: list[Any] | None = None
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Layout":
+        fields = json.loads(text)
+        fields["levels"] = {int(key): value for key, value in fields["levels"].items()}
+        return cls(**fields)
+
+    @cached_property
+    def variables(self) -> pd.Index:
+        return pd.RangeIndex(self.n_variables) if self.names is None else pd.Index(self.names)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """Each variable's predictor, by name. A forced variable stands for itself."""
+        if self.groups is None:
+            return self.variables
+        own = dict(zip(self.forced, self.variables[self.forced], strict=True))
+        return pd.Index([own.get(i, label) for i, label in enumerate(self.groups)])
+
+    @cached_property
+    def _free(self) -> Ints:
+        return np.delete(np.arange(self.n_variables), self.forced)
+
+    @cached_property
+    def predictors(self) -> pd.Index:
+        return self.labels[self._free].unique()
+
+    @cached_property
+    def _variable_of_column(self) -> Ints:
+        """For the columns in input order, with factors expanded."""
+        widths = np.ones(self.n_variables, np.int64)
+        for variable, levels in self.levels.items():
+            widths[variable] = max(1, len(levels) - 1)
+        return np.repeat(np.arange(self.n_variables), widths)
+
+    @property
+    def labels_of_columns(self) -> pd.Index:
+        return self.labels[self._variable_of_column]
+
+    @cached_property
+    def owners(self) -> Ints:
+        """Each column's predictor, in input order; -1 for a forced column."""
+        owners = np.full(self.n_variables, -1)
+        plain = self.groups is None
+        owners[self._free] = (
+            np.arange(len(self._free)) if plain else pd.factorize(self.labels[self._free])[0]
+        )
+        return owners[self._variable_of_column]
+
+    @cached_property
+    def order(self) -> Ints:
+        """The candidate columns, brought together by predictor."""
+        return np.argsort(self.owners, kind="stable")[(self.owners < 0).sum() :]
+
+    @cached_property
+    def starts(self) -> Ints:
+        return np.concatenate([[0], np.cumsum(np.bincount(self.owners[self.order]))])
+
+    @cached_property
+    def column_names(self) -> pd.Index:
+        """In input order. A dummy is named `variable[level]`."""
+        if not self.levels:
+            return self.variables
+        names: list[str] = []
+        for i, name in enumerate(self.variables):
+            levels = self.levels.get(i, [])[1:]
+            names += [f"{name}[{level}]" for level in levels] or [str(name)]
+        return pd.Index(names)
+
+    def expand(self, table: Table, argument: str) -> Matrix:
+        """The table's columns as numbers, in input order."""
+        if not isinstance(table.values, pd.DataFrame) and not self.levels:
+            return table.values
+        frame, blocks = pd.DataFrame(table.values), []
+        for i, name in enumerate(self.variables):
+            column, where = frame.iloc[:, i], describe(name, argument)
+            if i in self.levels:
+                blocks.append(dummies(column, self.levels[i], where))
+            elif (values := as_numbers(column, where)) is not None:
+                blocks.append(values[:, None])
+            else:
+                raise TypeError(f"{where} holds labels, but held numbers in the fit.")
+        return np.hstack(blocks)
+
+    def split(self, matrix: Matrix) -> tuple[Matrix, Floats]:
+        """The candidate columns, not copied if they are in order already, and the forced ones."""
+        forced = dense(matrix[:, np.flatnonzero(self.owners < 0)])
+        in_order = np.array_equal(self.order, np.arange(matrix.shape[1]))
+        return (matrix if in_order else matrix[:, self.order]), forced
+
+    def read_new(self, rows: Any, argument: str) -> tuple[Matrix, pd.Index | None]:
+        """New rows as `expand` gives them. Columns are matched by name where both have names."""
+        table = read_table(rows, argument)
+        if self.names is not None and table.names is not None:
+            at = pd.Index(table.names).get_indexer(self.variables)
+            if (at < 0).any():
+                missing = self.variables[at < 0].tolist()
+                raise ValueError(f"`{argument}` lacks the column(s) {missing[:10]}. Add them.")
+            frame = table.values
+            chosen = frame.iloc[:, at] if isinstance(frame, pd.DataFrame) else frame[:, at]
+            table = table._replace(values=chosen)
+        elif table.values.shape[1] != self.n_variables:
+            raise ValueError(
+                f"`{argument}` has {table.values.shape[1]} column(s), and the fit had "
+                f"{self.n_variables}. Pass one row for each new case, with the same columns."
+            )
+        matrix = self.expand(table, argument)
+        require_finite(matrix, self.column_names, table.index, argument)
+        return matrix, table.index
+
+
+def describe(name: Any, argument: str) -> str:
+    return f"Column {name!r} of `{argument}`"
+
+
+def plain_layout(table: Table, argument: str) -> Layout:
+    """The layout of a table with no groups and nothing forced."""
+    width = table.values.shape[1]
+    layout = Layout(width, table.names)
+    if isinstance(table.values, pd.DataFrame):
+        for i, name in enumerate(layout.variables):
+            column, where = table.values.iloc[:, i], describe(name, argument)
+            if as_numbers(column, where) is None:
+                layout.levels[i] = find_levels(column, where)
+    return layout
+
+
+def dense(matrix: Matrix) -> Floats:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=np.float64)
+
+
+def column_blocks(matrix: Matrix) -> list[slice]:
+    """Runs of columns that are small enough to copy."""
+    step = max(1, 2**20 // max(1, matrix.shape[0]))
+    return [slice(first, first + step) for first in range(0, matrix.shape[1], step)]
+
+
+def require_finite(matrix: Matrix, names: pd.Index, index: pd.Index | None, argument: str) -> None:
+    if matrix.dtype.kind != "f" or (sparse.issparse(matrix) and np.isfinite(matrix.data).all()):
+        return
+    for block in column_blocks(matrix):
+        values = dense(matrix[:, block]) if sparse.issparse(matrix) else matrix[:, block]
+        if not np.isfinite(values).all():
+            column, row = np.argwhere(~np.isfinite(values.T))[0]
+            where = describe(names[block].tolist()[column], argument)
+            raise not_finite(where, row if index is None else index[row], values[row, column])

@@ -1,0 +1,171 @@
+"""The priors that `fit` and `enumerate_models` take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.graph import Variable
+from scipy.special import logit
+
+from pymc_asi.engine.jit import Floats
+from pymc_asi.engine.target import Prior
+from pymc_asi.inputs.data import Data, some
+from pymc_asi.inputs.densities import tabulate, tabulate_distribution
+from pymc_asi.inputs.options import require_between, require_choice
+
+SLABS = ("independent", "zellner")
+
+
+@dataclass(frozen=True)
+class PriorChoice:
+    """The prior as the user gave it."""
+
+    g: Any = None
+    h: Any = None
+    expected_size: float | None = None
+    slab: str = "independent"
+    dispersion: Any = None
+
+
+@dataclass(frozen=True)
+class Positive:
+    """A positive parameter: fixed at `value`, or with the prior in `table`."""
+
+    value: float
+    table: Floats | None
+    description: str
+
+
+@dataclass(frozen=True)
+class Priors:
+    models: Prior
+    dispersion: Positive | None
+    description: dict[str, str]
+
+
+def read_priors(choice: PriorChoice, data: Data) -> Priors:
+    require_choice("slab", choice.slab, SLABS)
+    if choice.slab == "zellner" and data.family != "normal":
+        raise ValueError("`slab='zellner'` needs the normal family. Use slab='independent'.")
+    if data.constant.all():
+        raise ValueError("Every column of `X` is constant, so there is nothing to select.")
+    g = _half_cauchy() if choice.g is None else read_positive(choice.g, "g")
+    log_odds, beta, h_description = _read_h(choice, data)
+    log_odds[data.constant] = -np.inf
+    description = {"g": g.description, "h": h_description, "slab": choice.slab}
+    dispersion = None
+    if data.family == "negative_binomial":
+        given = choice.dispersion
+        dispersion = _gamma() if given is None else read_positive(given, "dispersion")
+        description["dispersion"] = dispersion.description
+    elif choice.dispersion is not None:
+        raise ValueError("`dispersion` applies only to family='negative_binomial'.")
+    prior = Prior(log_odds, g.value, choice.slab == "zellner", beta, g.table)
+    return Priors(prior, dispersion, description)
+
+
+def read_positive(value: Any, argument: str) -> Positive:
+    if isinstance(value, Variable):
+        _require_standalone(value, argument)
+        return Positive(1.0, tabulate_distribution(value, argument), _describe(value))
+    value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    require_between(argument, value, 0, np.inf)
+    return Positive(float(value), None, repr(float(value)))
+
+
+def prior_log_odds(h: Any, names: pd.Index) -> Floats:
+    """From one probability, or one for each of `names`."""
+    try:
+        probabilities = np.asarray(h, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`h` must be a number, one number for each predictor or pm.Beta.dist(a, b), not {h!r}."
+        ) from error
+    if probabilities.shape not in ((), (1,), (len(names),)):
+        raise ValueError(
+            f"`h` has shape {probabilities.shape}, but there are {len(names)} predictors. "
+            "Give one probability, or one for each predictor."
+        )
+    fine = np.ravel((probabilities >= 0) & (probabilities <= 1))
+    if not fine.all():
+        at = int(fine.argmin())
+        whose = f" for {some(names[at : at + 1])}" if len(fine) > 1 else ""
+        raise ValueError(
+            f"`h` must be a probability between 0 and 1, but is {probabilities.flat[at]:g}{whose}."
+        )
+    return np.array(np.broadcast_to(logit(probabilities), len(names)))
+
+
+def _read_h(choice: PriorChoice, data: Data) -> tuple[Floats, tuple[float, float] | None, str]:
+    h, names = choice.h, data.layout.predictors
+    if h is not None and choice.expected_size is not None:
+        raise ValueError("`h` and `expected_size` both set the prior on size. Pass only one.")
+    if h is None:
+        p = int((~data.constant).sum())
+        size = min(5.0, p / 2) if choice.expected_size is None else choice.expected_size
+        require_between("expected_size", size, 0, p)
+        a, b = 1.0, (p - size) / size
+    elif isinstance(h, Variable):
+        _require_standalone(h, "h")
+        if not isinstance(h.owner.op, pm.Beta) or h.ndim:
+            raise TypeError(
+                "The only distribution that `h` takes here is a scalar pm.Beta.dist(a, b). "
+                "For any other, write the model in PyMC with MarginalLinear."
+            )
+        a, b = _parameters(h)
+        if not (0 < a < np.inf and 0 < b < np.inf):
+            raise ValueError(f"The Beta prior of `h` needs positive parameters, not {a}, {b}.")
+    else:
+        log_odds = prior_log_odds(_by_predictor(h, data), names)
+        return log_odds, None, repr(float(h)) if np.isscalar(h) else "one for each predictor"  # type: ignore[arg-type]
+    return np.zeros(len(names)), (a, b), f"Beta({a:g}, {b:g})"
+
+
+def _by_predictor(h: Any, data: Data) -> Any:
+    """Match labelled probabilities by name, and drop those of the forced columns."""
+    names, everyone = data.layout.predictors, data.layout.labels.unique()
+    labelled = isinstance(h, pd.Series) and not isinstance(h.index, pd.RangeIndex)
+    if isinstance(h, Mapping) or labelled:
+        h = pd.Series(h)
+        if not names.isin(h.index).all():
+            raise ValueError(f"`h` has no entry for {some(names[~names.isin(h.index)])}. Add one.")
+        return h.loc[names]
+    if len(everyone) > len(names) and np.shape(h) == (len(everyone),):
+        return np.asarray(h)[everyone.isin(names)]
+    return h
+
+
+def _require_standalone(variable: Variable, argument: str) -> None:
+    if variable.owner is None or variable.name is not None:
+        raise TypeError(
+            f"`{argument}` is a variable of a PyMC model. Pass a number, or a distribution made "
+            "with `.dist`, such as pm.HalfCauchy.dist(1) or pm.Beta.dist(1, 9)."
+        )
+
+
+def _parameters(variable: Variable) -> list[float]:
+    parameters = variable.owner.op.dist_params(variable.owner)
+    return [float(parameter.eval(mode="FAST_COMPILE")) for parameter in parameters]
+
+
+def _describe(variable: Variable) -> str:
+    op = variable.owner.op
+    name = getattr(op, "_print_name", (str(op),))[0]
+    try:
+        return f"{name}({', '.join(f'{value:g}' for value in _parameters(variable))})"
+    except (AttributeError, TypeError):
+        return str(name)
+
+
+@cache
+def _half_cauchy() -> Positive:
+    return Positive(1.0, tabulate(lambda g: np.log(2 / np.pi) - np.log1p(g * g)), "HalfCauchy(1)")
+
+
+@cache
+def _gamma() -> Positive:
+    return Positive(1.0, tabulate(lambda r: np.log(0.01 * r) - 0.1 * r), "Gamma(2, rate=0.1)")

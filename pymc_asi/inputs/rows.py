@@ -1,0 +1,122 @@
+"""Arguments with one value a row: the response, weights and offset."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_asi.engine.jit import Floats
+from pymc_asi.inputs.columns import as_numbers, labels_of, not_finite, refuse_disguised
+from pymc_asi.inputs.frames import index_of, to_pandas
+
+
+class Rows:
+    """The rows of X, with which every other argument is matched."""
+
+    def __init__(self, shape: tuple[int, int], index: pd.Index | None, name: str = "X") -> None:
+        self.shape, self.index, self.name = shape, index, name
+
+    def align(self, value: Any, argument: str) -> Any:
+        """`value` in the order of X's rows. Two indexes must hold the same labels."""
+        value = to_pandas(value, argument)
+        length = np.shape(value)[0] if np.ndim(value) else 1
+        if length != self.shape[0]:
+            transposed = f"`{self.name}` looks transposed: pass its transpose."
+            cure = transposed if length == self.shape[1] else "Pass one entry for each row."
+            raise ValueError(
+                f"`{argument}` has {length} rows, but `{self.name}` has {self.shape[0]} "
+                f"(its shape is {self.shape}). {cure}"
+            )
+        own = index_of(value) if isinstance(value, pd.Series | pd.DataFrame) else None
+        if own is not None and self.index is None:
+            self.index = own
+        if own is None or self.index is None or own.equals(self.index):
+            return value
+        if own.is_unique and self.index.is_unique and own.isin(self.index).all():
+            return value.loc[self.index]
+        raise ValueError(
+            f"`{argument}` and `{self.name}` have different indexes, so their rows can't be "
+            f"matched. Give them one index, or pass `{argument}.to_numpy()` to match by position."
+        )
+
+    def series(self, value: Any, argument: str) -> pd.Series:
+        value = self.align(value, argument)
+        if np.ndim(value) > 2 or (np.ndim(value) == 2 and np.shape(value)[1] != 1):
+            raise ValueError(
+                f"`{argument}` must be one column, but its shape is {np.shape(value)}."
+            )
+        if isinstance(value, pd.DataFrame):
+            return value.iloc[:, 0]
+        if isinstance(value, pd.Series | pd.Categorical):
+            return pd.Series(value)
+        if np.ma.isMaskedArray(value):
+            value = value.astype(float).filled(np.nan)
+        return pd.Series(np.ravel(value) if np.ndim(value) != 1 else value, index=self.index)
+
+    def numbers(self, value: Any, argument: str) -> Floats:
+        column, where = self.series(value, argument), f"`{argument}`"
+        values = as_numbers(column, where)
+        if values is None:
+            labels = labels_of(column, where)
+            refuse_disguised(sorted(set(labels)), where)
+            raise TypeError(
+                f"{where} must hold numbers, but holds labels such as {labels[0]!r}. "
+                "For a response with two classes, use family='bernoulli'."
+            )
+        if not np.isfinite(values).all():
+            row = np.isfinite(values).argmin()
+            raise not_finite(where, column.index[row], values[row])
+        return np.array(values)
+
+    def offset(self, value: Any) -> Floats:
+        if value is None or np.ndim(value) == 0:
+            value = np.full(self.shape[0], 0.0 if value is None else value)
+        return self.numbers(value, "offset")
+
+    def weights(self, value: Any) -> Floats:
+        if value is None or np.ndim(value) == 0:
+            value = np.full(self.shape[0], 1.0 if value is None else value)
+        weights = self.numbers(value, "weights")
+        self._require(weights > 0, weights, "`weights` must be positive", "Drop such rows.")
+        return weights
+
+    def response(self, value: Any, family: str, argument: str) -> tuple[Floats, list[str]]:
+        """The response as numbers and, for two classes, the labels of 0 and 1."""
+        if family == "bernoulli":
+            return self._classes(self.series(value, argument), f"`{argument}`")
+        y = self.numbers(value, argument)
+        if family == "negative_binomial":
+            rule = f"`{argument}` must hold counts (0, 1, 2, ...)"
+            self._require((y >= 0) & (y == np.round(y)), y, rule, "Correct it, or change `family`.")
+        if (y == y[0]).all():
+            raise ValueError(
+                f"`{argument}` is constant ({y[0]:g}), so there is nothing to explain."
+            )
+        return y, []
+
+    def _classes(self, column: pd.Series, where: str) -> tuple[Floats, list[str]]:
+        values = as_numbers(column, where)
+        labels = labels_of(column, where)
+        counts = pd.Series(labels).value_counts()
+        if len(counts) == 1:
+            raise ValueError(
+                f"{where} is constant: every row is {labels[0]!r}. It needs two classes."
+            )
+        if len(counts) > 2:
+            usual = np.isin(labels, counts.index[:2])
+            if values is not None and not np.isin(values, (0, 1)).all():
+                usual = np.isin(values, (0, 1)) if np.isin((0, 1), values).all() else usual
+            row = usual.argmin()
+            raise ValueError(
+                f"{where} must have two classes, but has {len(counts)}: row {column.index[row]} "
+                f"is {labels[row]}. Merge or drop the other classes, or change `family`."
+            )
+        ranks = column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else labels
+        codes = np.unique(ranks if values is None else values, return_inverse=True)[1]
+        return codes.astype(np.float64), [labels[codes.argmin()], labels[codes.argmax()]]
+
+    def _require(self, fine: np.ndarray, values: Floats, rule: str, cure: str) -> None:
+        if not fine.all():
+            row = int(fine.argmin())
+            label = row if self.index is None else self.index[row]
+            raise ValueError(f"{rule}, but row {label} is {values[row]:g}. {cure}")

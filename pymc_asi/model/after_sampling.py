@@ -1,0 +1,128 @@
+"""`recover` and `predict`: the result functions that may need the PyMC model."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_asi.compat import Result, with_groups
+from pymc_asi.inputs.data import Extras
+from pymc_asi.inputs.options import read_seed
+from pymc_asi.model.recovery import recover_group
+from pymc_asi.results.format import GROUP
+from pymc_asi.results.posterior import dense_coefficients
+from pymc_asi.results.prediction import pointwise_groups, predictions
+from pymc_asi.results.reading import Selection
+
+
+def recover(
+    idata: Result,
+    *,
+    model: pm.Model | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    var_name: str | None = None,
+    predictors: Any = None,
+    posterior_predictive: bool = False,
+    log_likelihood: bool = False,
+    X: Any = None,
+) -> Result:
+    """Return the result with draws of `beta`, `intercept` and `sigma`, and smoother PIPs.
+
+    A result of `fit` has these already. The result that is passed in is not changed.
+
+    Parameters
+    ----------
+    idata
+        A result of `pm.sample` or `fit`.
+    model
+        The model that was sampled, if not the one in context.
+    random_seed
+        For the draws.
+    var_name
+        The indicator variable, where a model has several.
+    predictors
+        The names for which to hold dense draws in `beta`, or "all". By default all of them,
+        or the likeliest where that would be large.
+    posterior_predictive, log_likelihood
+        Add these groups, for predictive checks and for `az.loo` and `az.compare`.
+    X
+        The predictors again. Those two groups need them only if they were too large to store.
+    """
+    seed = read_seed(random_seed)
+    selection = Selection(idata, var_name)
+    fresh = selection.stored is None
+    if fresh:
+        model = model or pm.Model.get_context(error_if_none=False)
+        if model is None:
+            raise TypeError(
+                "A result of `pm.sample` doesn't hold X. Pass `model=`, or call this inside "
+                "`with model:`."
+            )
+        idata = with_groups(idata, {GROUP: recover_group(selection, model, seed)})
+        selection = Selection(idata)
+    groups = {}
+    if fresh or predictors is not None:
+        groups = _with_coefficients(selection, predictors)
+    requests = {"posterior_predictive": posterior_predictive, "log_likelihood": log_likelihood}
+    if wanted := [group for group, asked in requests.items() if asked]:
+        groups |= pointwise_groups(selection, wanted, X, np.random.default_rng([seed, 1]))
+    return with_groups(idata, groups)
+
+
+def _with_coefficients(selection: Selection, predictors: Any) -> dict[str, xr.Dataset]:
+    """A name that the user's model has taken gets the response's name in front."""
+    stored, posterior = selection.recovered, selection.groups["posterior"]
+    ours = json.loads(stored.attrs["dense_variables"])
+    posterior = posterior.drop_vars([*ours, "column"] if ours else [], errors="ignore")
+    added = {}
+    for name, values in dense_coefficients(
+        selection, posterior[selection.name], predictors
+    ).items():
+        if name not in posterior:
+            added[name] = values
+        elif not values.equals(posterior[name]):
+            added[f"{stored.attrs['response']}_{name}"] = values
+    return {
+        "posterior": posterior.assign(added),
+        GROUP: stored.assign_attrs(dense_variables=json.dumps(list(added))),
+    }
+
+
+def predict(
+    idata: Result,
+    X_new: Any,
+    *,
+    kind: str = "mean",
+    always: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    random_seed: int | np.random.Generator | None = None,
+) -> xr.DataArray:
+    """Model-averaged draws for new rows, by chain, draw and row.
+
+    Parameters
+    ----------
+    idata
+        A result of `fit` or `recover`, or of `pm.sample` together with its `model`.
+    X_new
+        The new rows. Columns are matched by name, and further ones are ignored.
+    kind
+        "mean" for the expected response, "observation" for a new response with its noise, or
+        "linear" for the linear predictor.
+    always, offset, weights
+        Their values at the new rows, if the fit had them. `offset` may also hold draws, by
+        chain, draw and row.
+    model, var_name, random_seed
+        As for `recover`.
+    """
+    seed = read_seed(random_seed)
+    selection = Selection(
+        recover(idata, model=model, var_name=var_name, random_seed=seed), var_name
+    )
+    selection.warn_if_unreliable()
+    extras = Extras(always=always, offset=offset, weights=weights)
+    return predictions(selection, X_new, kind, extras, np.random.default_rng([seed, 2]))

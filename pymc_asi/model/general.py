@@ -1,0 +1,236 @@
+"""The general path: any Bernoulli variables, driven by the model's compiled logp.
+
+It runs the engine's proposals and adaptation uncompiled, since a logp call dominates anyway.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType
+from pytensor.tensor import TensorVariable
+from scipy.special import expit
+
+from pymc_asi.engine import adaptation
+from pymc_asi.engine.chain import Settings
+from pymc_asi.engine.jit import Floats
+from pymc_asi.engine.moves import (
+    Change,
+    acceptance_probability,
+    propose_add_delete_swap,
+    propose_flips,
+)
+from pymc_asi.engine.proposal import FlipProposal
+from pymc_asi.engine.sampler import ACCEPTANCES
+from pymc_asi.engine.state import Scratch, make_states, state_at
+from pymc_asi.engine.sweep import BURST
+from pymc_asi.engine.tempering import respace
+from pymc_asi.model.graph import compile_at_point, dependents
+from pymc_asi.model.indicators import require_binary
+from pymc_asi.model.updater import StepsPerDraw, Updater
+
+SWAP_SHARE = 0.2
+LADDER_PERIOD = 64  # Exchanges for each pair between revisions of the ladder.
+
+
+@dataclass
+class Walker:
+    gamma: np.ndarray
+    logp: float = -math.inf
+    heading_cold: bool | None = None
+
+
+class Rung:
+    """One temperature's adaptation."""
+
+    def __init__(self, p: int, settings: Settings) -> None:
+        self.tuning = np.zeros(1, adaptation.TUNING)[0]
+        self.proposal = FlipProposal(np.zeros(p), np.zeros(p), np.zeros(2 * p))
+        self.estimates = np.full((2, p), min(0.5, 5.0 / p))
+        method = adaptation.METHODS[settings.method]
+        adaptation.start_proposal(self.proposal, self.tuning, self.estimates, method)
+
+
+class GeneralUpdater(Updater):
+    """Replicas help with tuning. After it, hot rungs keep the other variables where they were."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        reasons: dict[TensorVariable, str],
+        settings: Settings,
+        steps_per_draw: StepsPerDraw,
+    ) -> None:
+        self.owned, self.settings, self.steps_per_draw = list(reasons), settings, steps_per_draw
+        self.names = [model.rvs_to_values[variable].name for variable in self.owned]
+        terms = [term for rv in self.owned for term in (rv, *dependents(model, rv))]
+        self._logp = compile_at_point(model, model.logp(vars=list(dict.fromkeys(terms))))
+        why = "; ".join(f"for {rv.name!r}, {reason}" for rv, reason in reasons.items())
+        self.path = f"the general path, which is slower: {why}"
+        if settings.temperatures == "auto":
+            self.path += ". Here temperatures='auto' means 1: pass a number for a ladder"
+        self.reset()
+
+    def reset(self) -> None:
+        self.rungs: list[Rung] = []
+
+    def _start(self, gamma: np.ndarray) -> None:
+        p, settings = len(gamma), self.settings
+        require_binary(" and ".join(self.names), gamma)
+        count = 1 if settings.temperatures == "auto" else settings.temperatures
+        self.rungs = [Rung(p, settings) for _ in range(count)]
+        self.temperatures = 0.6 ** np.arange(count)
+        self.ladders = [[Walker(gamma) for _ in range(count)] for _ in range(settings.replicas)]
+        self.scratch = Scratch(
+            state_at(make_states(1, 0), 0), *np.zeros((2, p), np.int64), np.zeros(0)
+        )
+        self.rejections: list[Floats] = []
+        self.rates = dict.fromkeys(ACCEPTANCES, 0.0)
+        self.iteration = self.round_trips = 0
+        self.hot_point: PointType | None = None
+
+    def _place(self, point: PointType, gamma: np.ndarray) -> PointType:
+        point, start = dict(point), 0
+        for name in self.names:
+            old = point[name]
+            point[name] = gamma[start : start + old.size].reshape(old.shape).astype(old.dtype)
+            start += old.size
+        return point
+
+    def _evaluate(self, point: PointType, gamma: np.ndarray) -> float:
+        logp = float(self._logp(self._place(point, gamma)))
+        return -math.inf if math.isnan(logp) else logp
+
+    def update(self, point: PointType, tune: bool, rng: np.random.Generator) -> dict[str, float]:
+        gamma = np.concatenate([np.ravel(point[name]) for name in self.names])
+        if not self.rungs:
+            self._start(gamma)
+        if tune or self.hot_point is None:
+            self.hot_point = {name: np.array(value) for name, value in point.items()}
+        if not tune:
+            del self.ladders[1:]
+        points = [point, *[self.hot_point] * (len(self.rungs) - 1)]
+        self.ladders[0][0].gamma = gamma
+        for ladder in self.ladders:
+            for walker, own_point in zip(ladder, points, strict=True):
+                walker.logp = self._evaluate(own_point, walker.gamma)
+
+        p, auto = len(gamma), self.steps_per_draw == "auto"
+        iterations = int(np.clip(2 * p, 16, 256)) if auto else int(self.steps_per_draw)
+        self.seen: dict[str, list[float]] = {name: [] for name in (*ACCEPTANCES, "flips")}
+        for _ in range(iterations):
+            self._iterate(points, tune, rng)
+        cold = self.ladders[0][0]
+        if cold.logp == -math.inf and not tune:
+            raise ValueError(
+                f"The model's logp is -inf at every value tried for {self.names}. "
+                "Start from a possible one with `initvals`, and see `model.debug()`."
+            )
+        point.update(self._place(point, cold.gamma))
+        self.rates |= {
+            n: sum(self.seen[n]) / len(self.seen[n]) for n in ACCEPTANCES if self.seen[n]
+        }
+        iterations *= len(self.ladders)
+        return self.rates | {
+            "flips": sum(self.seen["flips"]) / iterations,
+            "zeta": float(self.rungs[0].tuning.zeta),
+            "model_size": int(cold.gamma.sum()),
+            "iterations": iterations,
+            "temperatures": len(self.rungs),
+            "round_trips": self.round_trips,
+        }
+
+    def _iterate(self, points: list[PointType], tune: bool, rng: np.random.Generator) -> None:
+        period = max(16, len(self.scratch.adds))  # A pass costs p evaluations.
+        if tune and self.settings.method == "asi" and self.iteration % period == 0:
+            ladder = self.ladders[self.iteration // period % len(self.ladders)]
+            for rung, walker in enumerate(ladder):
+                self._learn_from_pass(rung, walker, points[rung])
+        for ladder in self.ladders:
+            for rung, walker in enumerate(ladder):
+                self._move(rung, walker, points[rung], tune, rng)
+        self.iteration += 1
+        if len(self.rungs) > 1 and self.iteration % BURST == 0:
+            rejections = [self._exchange(ladder, points, rng) for ladder in self.ladders]
+            self.rejections += rejections if tune else []
+            if len(self.rejections) >= LADDER_PERIOD:
+                mean = np.mean(self.rejections, axis=0)
+                self.temperatures = respace(self.temperatures, mean, count=len(self.rungs))
+                self.rejections = []
+
+    def _move(
+        self, rung: int, walker: Walker, point: PointType, tune: bool, rng: np.random.Generator
+    ) -> None:
+        settings, scratch, own = self.settings, self.scratch, self.rungs[rung]
+        members, p = np.flatnonzero(walker.gamma), len(walker.gamma)
+        swapping = settings.swaps and rng.random() < SWAP_SHARE
+        if swapping:
+            change = Change(0, 0, 0.0)
+            if 0 < len(members) < p:
+                scratch.drops[0] = rng.choice(members)
+                scratch.adds[0] = rng.choice(np.flatnonzero(walker.gamma == 0))
+                change = Change(1, 1, 0.0)
+        elif settings.method == "add_delete_swap":
+            change = propose_add_delete_swap(members, p, scratch, rng)
+        else:
+            change = propose_flips(members, own.proposal, own.tuning.zeta, scratch, rng)
+        drops, adds = scratch.drops[: change.n_drops], scratch.adds[: change.n_adds]
+        if len(drops) + len(adds) == 0:
+            return
+        proposed = walker.gamma.copy()
+        proposed[drops], proposed[adds] = 0, 1
+        logp, acceptance = self._evaluate(point, proposed), 1.0
+        if walker.logp > -math.inf:  # An impossible start wanders until it finds its way out.
+            log_ratio = self.temperatures[rung] * (logp - walker.logp)
+            acceptance = acceptance_probability(log_ratio + change.log_proposal_ratio)
+        accepted = rng.random() < acceptance
+        if accepted:
+            walker.gamma, walker.logp = proposed, logp
+        if rung == 0:
+            self.seen["swap_acceptance" if swapping else "acceptance"].append(acceptance)
+            self.seen["flips"].append(accepted * (len(drops) + len(adds)))
+        if tune and not swapping and settings.method == "asi":
+            adaptation.adapt_zeta(own.tuning, p, acceptance, settings.target_accept)
+        elif tune and not swapping and settings.method == "eia":
+            adaptation.adapt_individually(
+                own.proposal, own.tuning, drops, adds, acceptance, settings.thresholds
+            )
+
+    def _learn_from_pass(self, rung: int, walker: Walker, point: PointType) -> None:
+        if walker.logp == -math.inf:
+            return
+        own, gamma = self.rungs[rung], walker.gamma.copy()
+        log_odds = np.empty(len(gamma))
+        for j in range(len(gamma)):
+            gamma[j] ^= 1
+            log_odds[j] = (self._evaluate(point, gamma) - walker.logp) * (1 if gamma[j] else -1)
+            gamma[j] ^= 1
+        conditionals = expit(self.temperatures[rung] * log_odds)
+        adaptation.average_conditionals(own.estimates, own.tuning, conditionals)
+        adaptation.set_asi_proposal(own.proposal, own.tuning, own.estimates)
+
+    def _exchange(
+        self, ladder: list[Walker], points: list[PointType], rng: np.random.Generator
+    ) -> Floats:
+        """Offer exchanges to the even pairs, then the odd. Returns their chances of rejection."""
+        pairs, rejection = range(len(ladder) - 1), np.zeros(len(ladder) - 1)
+        for rung in (*pairs[::2], *pairs[1::2]):
+            colder, hotter = ladder[rung], ladder[rung + 1]
+            down, up = hotter.logp, colder.logp
+            if rung == 0:  # These two see the other variables at different values.
+                down = self._evaluate(points[0], hotter.gamma)
+                up = self._evaluate(points[1], colder.gamma)
+            t_cold, t_hot = self.temperatures[rung : rung + 2].tolist()
+            log_ratio = t_cold * (down - colder.logp) + t_hot * (up - hotter.logp)
+            acceptance = 0.0 if math.isnan(log_ratio) else acceptance_probability(log_ratio)
+            rejection[rung] = 1.0 - acceptance
+            self.seen["exchange_rate"].append(acceptance)
+            if rng.random() < acceptance:
+                colder.logp, hotter.logp = up, down
+                ladder[rung], ladder[rung + 1] = hotter, colder
+        self.round_trips += bool(ladder[0].heading_cold)
+        ladder[0].heading_cold = False
+        if ladder[-1].heading_cold is False:
+            ladder[-1].heading_cold = True
+        return rejection

@@ -1,0 +1,169 @@
+"""The step methods."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType, StatsType
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_asi.engine.chain import Settings
+from pymc_asi.engine.jit import log
+from pymc_asi.engine.sampler import STATISTICS
+from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.inputs.options import checked, require_count
+from pymc_asi.model.planning import plan
+from pymc_asi.results.format import FORMAT_STATISTIC, FORMAT_VERSION
+
+# Statistic: its heading on the progress bar, and its format.
+SHOWN = {
+    "acceptance": ("Accept", ".2f"),
+    "flips": ("Flips", ".2f"),
+    "model_size": ("Size", "d"),
+    "zeta": ("Zeta", ".2f"),
+}
+SUMMED = ("model_size", "iterations", "round_trips")
+
+
+class IndicatorStep(BlockedStep):
+    """What the three samplers share: all but the proposal."""
+
+    _state_class = StepMethodState
+    stats_dtypes_shapes = {  # noqa: RUF012
+        name: (dtype, []) for name, dtype in (STATISTICS | {FORMAT_STATISTIC: np.int8}).items()
+    }
+
+    def __init__(
+        self,
+        vars: Any,
+        settings: Settings,
+        steps_per_draw: int | Literal["auto"],
+        model: pm.Model | None,
+    ) -> None:
+        model = pm.modelcontext(model)
+        require_count("steps_per_draw", steps_per_draw, also="auto")
+        self._updaters = plan(model, vars, checked(settings), steps_per_draw)
+        self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.owned]
+        for updater in self._updaters:
+            log.info("%s: %s takes %s.", type(self).__name__, updater.owned[0].name, updater.path)
+        warm_up()  # Before PyMC starts its workers, so that they don't each compile.
+        self.set_rng(np.random.default_rng())
+
+    def set_rng(self, rng: Any) -> None:
+        """PyMC 5 calls this as each chain starts, so here the last chain is forgotten."""
+        self.rng = np.random.default_rng(rng)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """PyMC 6's name for the same moment."""
+        self.set_rng(rng)
+
+    def reset_tuning(self) -> None:
+        self.tune = True
+        for updater in self._updaters:
+            updater.reset()
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        point = dict(point)
+        each = [updater.update(point, self.tune, self.rng) for updater in self._updaters]
+        statistics = each[0] if len(each) == 1 else _combine(each)
+        return point, [statistics | {FORMAT_STATISTIC: FORMAT_VERSION}]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.INCOMPATIBLE  # These steps are chosen, never assigned.
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]:{spec}}}", table_column=Column(heading, ratio=1))
+            for name, (heading, spec) in SHOWN.items()
+        ]
+        return columns, {name: [0] * n_chains for name in SHOWN}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
+        return (lambda statistics: {name: statistics[name] for name in SHOWN},)
+
+
+def _combine(each: list[dict[str, float]]) -> dict[str, float]:
+    """One set of statistics for several indicator variables."""
+    combined = {name: sum(one[name] for one in each) / len(each) for name in STATISTICS}
+    combined |= {name: sum(one[name] for one in each) for name in SUMMED}
+    return combined | {"temperatures": max(one["temperatures"] for one in each)}
+
+
+class ASIStep(IndicatorStep):
+    """Adaptively scaled individual adaptation (Griffin, Łatuszyński and Steel).
+
+    Parameters
+    ----------
+    vars
+        The variables to update. By default: the model's Bernoulli variables, and any h, g and
+        coefficients that can be updated along with them.
+    replicas
+        Walkers that share one adaptation during tuning. The draws come from the first.
+    temperatures
+        The length of the tempering ladder, or "auto" to decide during tuning.
+    swaps
+        Mix in swaps between rival predictors and jumps between modes.
+    steps_per_draw
+        Iterations in one draw. With `swaps=False`, 1 gives the paper's algorithm.
+    target_accept
+        The acceptance rate to which ζ is tuned.
+    model
+        The model, if not the one in context.
+    """
+
+    name = "asi"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        replicas: int = 1,
+        temperatures: int | Literal["auto"] = 1,
+        swaps: bool = True,
+        steps_per_draw: int | Literal["auto"] = "auto",
+        target_accept: float = 0.234,
+        model: pm.Model | None = None,
+    ) -> None:
+        settings = Settings(self.name, replicas, temperatures, swaps, target_accept)
+        super().__init__(vars, settings, steps_per_draw, model)
+
+
+class EIAStep(IndicatorStep):
+    """Exploratory individual adaptation, with the arguments of `ASIStep`.
+
+    `thresholds` are the acceptance probabilities below which a proposal counts as poor, and
+    above which as promising. They take the place of `target_accept`, which has no effect.
+    """
+
+    name = "eia"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        replicas: int = 1,
+        temperatures: int | Literal["auto"] = 1,
+        swaps: bool = True,
+        steps_per_draw: int | Literal["auto"] = "auto",
+        target_accept: float = 0.234,
+        thresholds: tuple[float, float] = (0.01, 0.1),
+        model: pm.Model | None = None,
+    ) -> None:
+        settings = Settings(self.name, replicas, temperatures, swaps, target_accept, thresholds)
+        super().__init__(vars, settings, steps_per_draw, model)
+
+
+class AddDeleteSwapStep(ASIStep):
+    """The classic sampler, with the arguments of `ASIStep`. `target_accept` has no effect.
+
+    With `swaps=False` nothing about it adapts, and it is the paper's baseline.
+    """
+
+    name = "add_delete_swap"

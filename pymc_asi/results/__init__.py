@@ -1,0 +1,1 @@
+"""From draws to results, and from results to tables, predictions and plots."""

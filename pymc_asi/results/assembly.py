@@ -1,0 +1,174 @@
+"""Putting draws, estimates and coefficients into the groups of a result."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from pymc_asi.engine.jit import Floats, Ints
+from pymc_asi.engine.regression import Coefficients
+from pymc_asi.engine.target import Prior
+from pymc_asi.inputs.data import Data, always_names
+from pymc_asi.inputs.layout import dense
+from pymc_asi.results.diagnostics import Estimates
+from pymc_asi.results.format import FORMAT_VERSION, LIBRARY_VERSION
+
+SAMPLE = ("chain", "draw")
+STORED_X_BYTES = 64e6
+LARGEST_PRIOR_SIZE = 2000
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Arrays by chain and draw, with coefficients on the user's scale."""
+
+    members: Ints
+    columns: Ints
+    slopes: Floats
+    intercept: Floats
+    always: Floats
+    spread: Floats  # σ, or the dispersion. With a last axis of rows if it differs by row.
+    offset: Floats  # By row, or by chain, draw and row.
+    weights: Floats  # Likewise.
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a result says of its own making."""
+
+    indicator: str
+    prior_pip: Floats
+    prior_size: Floats
+    tolerance: float
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+def padded(arrays: list[np.ndarray], fill: float) -> np.ndarray:
+    """Concatenate matrices of different widths."""
+    out = np.full((sum(map(len, arrays)), max(a.shape[1] for a in arrays)), fill, arrays[0].dtype)
+    start = 0
+    for array in arrays:
+        out[start : start + len(array), : array.shape[1]] = array
+        start += len(array)
+    return out
+
+
+def join(pieces: list[Coefficients]) -> Coefficients:
+    columns, slopes, flat, sigma = map(list, zip(*pieces, strict=True))
+    return Coefficients(
+        padded(columns, -1), padded(slopes, 0.0), np.concatenate(flat), np.concatenate(sigma)
+    )
+
+
+def members_from_indicators(gamma: np.ndarray) -> Ints:
+    """Each draw's members, padded with -1."""
+    flat = gamma.reshape(-1, gamma.shape[-1])
+    draw, member = np.nonzero(flat)
+    sizes = np.bincount(draw, minlength=len(flat))
+    members = np.full((len(flat), max(1, sizes.max())), -1)
+    members[np.arange(members.shape[1]) < sizes[:, None]] = member
+    return members.reshape(*gamma.shape[:-1], -1)
+
+
+def on_users_scale(data: Data, members: Ints, drawn: Coefficients) -> Draws:
+    """Undo the centring and scaling. `drawn` has a row for each chain and draw of `members`."""
+    shape, predictors = members.shape[:2], data.predictors
+    slopes = drawn.slopes * predictors.scales[drawn.columns]
+    always = drawn.flat[:, 1:]
+    intercept = drawn.flat[:, 0] - (slopes * predictors.centres[drawn.columns]).sum(axis=1)
+    intercept -= (always * data.always_centres).sum(axis=1)
+    return Draws(
+        members,
+        drawn.columns.reshape(*shape, drawn.columns.shape[1]),
+        slopes.reshape(*shape, slopes.shape[1]),
+        intercept.reshape(shape),
+        always.reshape(*shape, always.shape[1]),
+        drawn.sigma.reshape(shape),
+        data.offset,
+        data.weights,
+    )
+
+
+def prior_size(prior: Prior) -> Floats:
+    """The prior probability of each model size, from 0."""
+    free = np.isfinite(prior.log_odds)
+    p, sizes = int(free.sum()), np.arange(min(free.sum(), LARGEST_PRIOR_SIZE) + 1)
+    chances = prior.inclusion()[free]
+    if prior.beta is not None:
+        mass = stats.betabinom.pmf(sizes, p, *prior.beta)
+    elif p == 0 or np.ptp(chances) == 0:
+        mass = stats.binom.pmf(sizes, p, chances[0] if p else 0.0)
+    else:
+        mass = np.ones(1)
+        for group in np.array_split(np.sort(chances), min(p, LARGEST_PRIOR_SIZE)):
+            own = stats.binom.pmf(np.arange(len(group) + 1), len(group), group.mean())
+            mass = np.convolve(mass, own)[: len(sizes)]
+    return np.concatenate([np.zeros((prior.log_odds == np.inf).sum()), mass])
+
+
+def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Record) -> xr.Dataset:
+    """All that the result functions need, for every predictor, in arrays that netCDF holds."""
+
+    def at_least_one_wide(values: np.ndarray, fill: float) -> np.ndarray:
+        width = [(0, 0)] * (values.ndim - 1) + [(0, values.shape[-1] == 0)]
+        return np.pad(values, width, constant_values=fill)
+
+    def by_row(values: Floats) -> tuple[tuple[str, ...], Floats]:
+        return ((*SAMPLE, "row") if values.ndim == 3 else ("row",)), values
+
+    stored = _columns_to_store(data, draws.columns)
+    matrix = data.predictors.matrix
+    variables = {
+        "pip": ("predictor", estimates.pip),
+        "chain_pip": (("chain", "predictor"), estimates.chain_pip.astype(np.float32)),
+        "mcse": ("predictor", estimates.mcse),
+        "r_hat": ("predictor", estimates.r_hat),
+        "prior_pip": ("predictor", record.prior_pip),
+        "prior_size": ("size", record.prior_size),
+        "members": ((*SAMPLE, "member"), at_least_one_wide(draws.members, -1).astype(np.int32)),
+        "columns": ((*SAMPLE, "slot"), at_least_one_wide(draws.columns, -1).astype(np.int32)),
+        "slopes": ((*SAMPLE, "slot"), at_least_one_wide(draws.slopes, 0.0)),
+        "intercept": (SAMPLE, draws.intercept),
+        "spread": ((*SAMPLE, "row")[: draws.spread.ndim], draws.spread),
+        "y": ("row", data.y),
+        "offset": by_row(draws.offset),
+        "weights": by_row(draws.weights),
+        "X": (("row", "stored_column"), dense(matrix[:, stored]).astype(matrix.dtype)),
+    }
+    chains, count = draws.intercept.shape
+    coords = {
+        "chain": np.arange(chains),
+        "draw": np.arange(count),
+        "predictor": data.layout.predictors.to_numpy(),
+        "stored_column": stored,
+    }
+    if draws.always.shape[-1]:
+        variables["always_slopes"] = ((*SAMPLE, "always"), draws.always)
+        variables["always_X"] = (("row", "always"), data.predictors.always.T + data.always_centres)
+        coords["always"] = np.array(list(map(str, always_names(data.layout, data.always_layout))))
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "library_version": LIBRARY_VERSION,
+        "indicator": record.indicator,
+        "family": data.family,
+        "layout": data.layout.to_json(),
+        "always_layout": data.always_layout.to_json(),
+        "tolerance": record.tolerance,
+        "dense_variables": "[]",
+    }
+    if data.classes:
+        attributes |= {"classes": json.dumps(data.classes), "positive_class": data.classes[1]}
+    return xr.Dataset(variables, coords, attributes | record.notes)
+
+
+def _columns_to_store(data: Data, columns: Ints) -> Ints:
+    """The columns that were ever drawn, or the most often drawn if those are too many."""
+    matrix = data.predictors.matrix
+    used, counts = np.unique(columns[columns >= 0], return_counts=True)
+    room = max(16, int(STORED_X_BYTES / (matrix.shape[0] * matrix.dtype.itemsize)))
+    return (
+        np.sort(used[np.argsort(-counts, kind="stable")[:room]]) if len(used) else np.zeros(1, int)
+    )

@@ -1,0 +1,140 @@
+"""Inclusion probabilities from batch means, with their errors, and the verdict on a run."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_asi.engine.jit import Floats
+from pymc_asi.inputs.data import some
+
+# Chains disagree where R-hat is above this, and the disagreement is large enough to matter.
+R_HAT_LIMIT, NOTABLE_ERROR = 1.05, 0.015
+# The error beyond which a run with no stated precision counts as too short.
+USUAL_TOLERANCE = 0.05
+MOST_BATCHES = 128
+
+# For each chain, for each batch, a vector over the predictors.
+Batches = Sequence[Sequence[np.ndarray]] | np.ndarray
+
+
+class ConvergenceWarning(UserWarning):
+    """The inclusion probabilities can't be trusted. The message says what to try."""
+
+
+class Estimates(NamedTuple):
+    chain_pip: Floats
+    mcse: Floats
+    r_hat: Floats
+
+    @property
+    def pip(self) -> Floats:
+        return self.chain_pip.mean(axis=0)
+
+    @property
+    def disagreeing(self) -> np.ndarray:
+        return (self.r_hat > R_HAT_LIMIT) & (self.mcse > NOTABLE_ERROR)
+
+
+def estimate(
+    occupancy: Batches, conditionals: Batches | None = None, batch_length: float = np.inf
+) -> Estimates:
+    """From the share of each batch that a predictor was in, and its mean conditional probability.
+
+    The conditionals are far better for a predictor that seldom flips. Passes are few, though,
+    so for one that flips in most batches the estimator with the smaller variance is taken.
+    """
+    chains, count, p = len(occupancy), len(occupancy[0]), len(occupancy[0][0])
+    out = Estimates(np.zeros((chains, p)), np.zeros(p), np.ones(p))
+    step = max(1, 2**19 // (chains * count))
+    for first in range(0, p, step):
+        block = slice(first, first + step)
+        means = counted = _stack(occupancy, block)
+        if conditionals is not None:
+            smooth = _stack(conditionals, block)
+            lively = ((counted > 0) & (counted < 1)).mean(axis=(0, 1)) >= 0.5
+            steadier = counted.var(axis=(0, 1)) < smooth.var(axis=(0, 1))
+            means = np.where(lively & steadier, counted, smooth)
+        out.chain_pip[:, block] = means.mean(axis=1)
+        out.mcse[block] = standard_error(means)
+        out.r_hat[block] = _r_hat(counted, batch_length)
+    return out
+
+
+def estimate_from_draws(gamma: np.ndarray) -> Estimates:
+    """From indicators by chain, draw and predictor."""
+    length = -(-gamma.shape[1] // MOST_BATCHES)
+    estimates = estimate(batch_means(gamma, length), batch_length=length)
+    return estimates._replace(chain_pip=gamma.mean(axis=1))
+
+
+def batch_means(values: np.ndarray, length: int) -> Floats:
+    chains, draws, p = values.shape
+    whole = values[:, draws % length :]
+    return whole.reshape(chains, draws // length, length, p).mean(axis=2)
+
+
+def _stack(batches: Batches, block: slice) -> Floats:
+    return np.array([[batch[block] for batch in chain] for chain in batches], dtype=np.float64)
+
+
+def standard_error(means: Floats) -> Floats:
+    """Of the grand mean of batch means, by chain, batch and quantity.
+
+    This is the multi-chain estimator of Vehtari et al. (2021), in which a difference between
+    chains counts as autocorrelation at every lag, vectorised for any number of quantities.
+    """
+    chains, count, _ = means.shape
+    total = chains * count
+    error = np.sqrt(means.var(axis=(0, 1)) / max(total - 1, 1))
+    notable = error > 1e-6
+    if count < 4:
+        return np.where(notable, np.maximum(error, means.mean(axis=1).std(axis=0)), error)
+    values = means[:, :, notable]
+    chain_means = values.mean(axis=1, keepdims=True)
+    spectrum = np.abs(np.fft.rfft(values - chain_means, 2 * count, axis=1)) ** 2
+    covariance = np.fft.irfft(spectrum.mean(axis=0), axis=0)[:count] / count
+    between = chain_means[:, 0].var(axis=0, ddof=1) if chains > 1 else 0.0
+    variance = covariance[0] + between
+    correlation = 1.0 - (covariance[0] - covariance) * count / (count - 1) / variance
+    pairs = correlation[0 : count - 1 : 2] + correlation[1:count:2]
+    time = 2.0 * np.minimum.accumulate(pairs.clip(min=0.0), axis=0).sum(axis=0) - 1.0
+    error[notable] = np.sqrt(variance * time.clip(1.0, count) / total)
+    return error
+
+
+def _r_hat(occupancy: Floats, batch_length: float) -> Floats:
+    """Split R-hat. An indicator's variance follows from its mean, so means are all it needs."""
+    half = occupancy.shape[1] // 2
+    if half == 0:
+        return np.ones(occupancy.shape[2])
+    means = np.concatenate([occupancy[:, :half].mean(axis=1), occupancy[:, -half:].mean(axis=1)])
+    within, between = (means * (1.0 - means)).mean(axis=0), means.var(axis=0, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squared = (1.0 + between / within) * (1.0 - 1.0 / max(2.0, half * batch_length))
+    return np.where(between > 0, np.sqrt(squared), 1.0)
+
+
+def warn_if_unreliable(
+    estimates: Estimates, names: pd.Index, tolerance: float, advice: str, stopped: str = ""
+) -> None:
+    """`stopped` says why the run was cut short, if it was."""
+    order = np.argsort(-estimates.mcse, kind="stable")
+    disagreeing = order[estimates.disagreeing[order]]
+    imprecise = order[estimates.mcse[order] > tolerance]
+    parts = [stopped] if stopped else []
+    if len(disagreeing):
+        worst = estimates.chain_pip[:, disagreeing[0]]
+        parts.append(
+            f"The chains disagree about {some(names[disagreeing])}: for the first, their inclusion "
+            f"probabilities are {', '.join(f'{pip:.2f}' for pip in worst)}."
+        )
+    elif len(imprecise):
+        parts.append(
+            f"The Monte Carlo error is above {tolerance:g} for {some(names[imprecise])}, and "
+            f"reaches {estimates.mcse.max():.3f}."
+        )
+    if parts:
+        warnings.warn(" ".join([*parts, advice]), ConvergenceWarning, stacklevel=4)

@@ -1,0 +1,83 @@
+"""The exact posterior, by enumeration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_asi.engine.enumeration import model_probabilities
+from pymc_asi.engine.jit import Floats
+from pymc_asi.engine.regression import Regression
+from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
+from pymc_asi.inputs.options import require_count
+from pymc_asi.inputs.priors import PriorChoice, read_priors
+
+MOST_PREDICTORS = 25
+
+
+@dataclass(frozen=True)
+class Enumeration:
+    """`probabilities[i]` is that of the model which holds predictor j if bit j of i is set."""
+
+    pip: pd.Series
+    probabilities: Floats
+
+    def top_models(self, n: int = 10) -> pd.DataFrame:
+        """The `n` likeliest models: `predictors`, `size` and `probability`."""
+        require_count("n", n)
+        best = np.argpartition(-self.probabilities, min(n, len(self.probabilities)) - 1)[:n]
+        best = best[np.argsort(-self.probabilities[best], kind="stable")]
+        held = (best[:, None] >> np.arange(len(self.pip))) & 1 == 1
+        return pd.DataFrame(
+            {
+                "predictors": [tuple(self.pip.index[row].tolist()) for row in held],
+                "size": held.sum(axis=1),
+                "probability": self.probabilities[best],
+            }
+        )
+
+
+def enumerate_models(
+    X: Any,
+    y: Any,
+    *,
+    g: Any,
+    h: Any,
+    slab: str = "independent",
+    always: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    standardize: bool = False,
+) -> Enumeration:
+    """The exact posterior of the normal linear model, for up to 25 predictors.
+
+    The arguments are those of `fit`, but X is used as given unless `standardize` is set. A
+    prior on g is integrated by quadrature, which takes a few hundred times as long as a fixed g.
+
+    Returns
+    -------
+    An object with `pip` (a Series, by name), `probabilities` and `top_models(n)`.
+    """
+    data = read_data(X, y, Extras(always, groups, weights, offset), standardize=standardize)
+    names = data.layout.predictors
+    if len(names) > MOST_PREDICTORS:
+        size = f"{8 * 2 ** len(names) / 1e9:,.1f} GB" if len(names) < 64 else "over 1e11 GB"
+        raise ValueError(
+            f"`X` has {len(names)} predictors, so 2^{len(names)} models, whose probabilities would "
+            f"take {size}. Enumeration stops at {MOST_PREDICTORS} predictors: use `fit`."
+        )
+    warn_of_constants(data, stacklevel=2)
+    prior = read_priors(PriorChoice(g=g, h=h, slab=slab), data).models
+    warm_up()
+    target = Regression(data.predictors, data.weights).target(data.y - data.offset, prior)
+    with np.errstate(invalid="ignore"):
+        probabilities = model_probabilities(target)
+    if np.isnan(probabilities[0]):
+        raise ValueError(
+            "No model is possible: the predictors with `h` = 1 are collinear under Zellner's slab."
+        )
+    pip = [probabilities.reshape(-1, 2, 2**j)[:, 1].sum() for j in range(len(names))]
+    return Enumeration(pd.Series(pip, names.rename("predictor"), name="pip"), probabilities)

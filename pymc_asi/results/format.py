@@ -1,0 +1,21 @@
+"""The format of a result, which docs/results.md describes. Any change to it needs a migration."""
+
+from importlib import metadata
+
+FORMAT_VERSION = 1
+# A step method can't set attributes on PyMC's result, so the version travels as a statistic.
+FORMAT_STATISTIC = "asi_format"
+GROUP = "selection"
+
+try:
+    LIBRARY_VERSION = metadata.version("pymc-asi")
+except metadata.PackageNotFoundError:  # Imported from a checkout.
+    LIBRARY_VERSION = "unknown"
+
+
+def require_known_format(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This result has format {version}, and pymc-asi {LIBRARY_VERSION} reads formats up "
+            f"to {FORMAT_VERSION}. Upgrade pymc-asi."
+        )

@@ -1,0 +1,62 @@
+"""Choosing predictors: the likeliest models, and selections by inclusion probability."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_asi.compat import Result
+from pymc_asi.engine.jit import Ints
+from pymc_asi.inputs.options import require_between, require_count
+from pymc_asi.results.diagnostics import batch_means, standard_error
+from pymc_asi.results.reading import Selection
+
+
+def ranked_models(selection: Selection, n: int) -> tuple[list[Ints], np.ndarray]:
+    """The `n` most often drawn models, and for each chain, draw and model whether it is that."""
+    members = np.sort(selection.members, axis=-1)
+    models, which, counts = np.unique(
+        members.reshape(-1, members.shape[-1]), axis=0, return_inverse=True, return_counts=True
+    )
+    best = np.argsort(-counts, kind="stable")[:n]
+    return [model[model >= 0] for model in models[best]], which.reshape(
+        *members.shape[:2], 1
+    ) == best
+
+
+def top_models(idata: Result, n: int = 10, *, var_name: str | None = None) -> pd.DataFrame:
+    """The `n` likeliest models: `predictors`, `size`, `probability` and its `mcse`.
+
+    Probabilities are shares of the draws, so they can't rank models that were drawn only a
+    few times. Columns that are in every model are not listed.
+    """
+    require_count("n", n)
+    selection = Selection(idata, var_name)
+    selection.warn_if_unreliable()
+    models, drawn = ranked_models(selection, n)
+    return pd.DataFrame(
+        {
+            "predictors": [tuple(selection.names[model].tolist()) for model in models],
+            "size": [len(model) for model in models],
+            "probability": drawn.mean(axis=(0, 1)),
+            "mcse": standard_error(batch_means(drawn, max(1, drawn.shape[1] // 64))),
+        }
+    )
+
+
+def select(idata: Result, fdr: float | None = None, *, var_name: str | None = None) -> list[Any]:
+    """The names of the chosen predictors, likeliest first.
+
+    By default, the median-probability model: those more likely in than out. With `fdr`, the
+    longest list whose expected share of false discoveries is at most `fdr`. Columns that are
+    in every model are not listed.
+    """
+    if fdr is not None:
+        require_between("fdr", fdr, 0, 1)
+    selection = Selection(idata, var_name)
+    selection.warn_if_unreliable()
+    order = np.argsort(-selection.pip, kind="stable")
+    pip = selection.pip[order]
+    rate = np.cumsum(1.0 - pip) / np.arange(1, len(pip) + 1)
+    chosen = pip > 0.5 if fdr is None else (rate <= fdr) & (pip > 0)
+    return list(selection.names[order[chosen]].tolist())

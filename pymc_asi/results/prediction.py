@@ -1,0 +1,134 @@
+"""Model-averaged predictions for new rows, and ArviZ's groups for the rows of the fit."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_asi.engine.families import draw_response, log_likelihood, mean_response
+from pymc_asi.engine.jit import Floats
+from pymc_asi.engine.source import Matrix
+from pymc_asi.inputs.data import Extras
+from pymc_asi.inputs.layout import dense
+from pymc_asi.inputs.options import require_choice
+from pymc_asi.inputs.rows import Rows
+from pymc_asi.results.assembly import SAMPLE
+from pymc_asi.results.memory import require_memory
+from pymc_asi.results.reading import Selection
+
+KINDS = ("mean", "observation", "linear")
+
+
+def predictions(
+    selection: Selection, X_new: Any, kind: str, extras: Extras, rng: np.random.Generator
+) -> xr.DataArray:
+    require_choice("kind", kind, KINDS)
+    stored, layout = selection.recovered, selection.layout
+    matrix, index = layout.read_new(X_new, "X_new")
+    rows = Rows(matrix.shape, index, "X_new")
+    _require_room(selection, matrix.shape[0], "Predict for fewer rows at a time.")
+    matrix, forced = layout.split(matrix)
+    always = np.hstack([forced, _new_always(selection, X_new, extras.always, rows)])
+    used = np.flatnonzero(np.diff(selection.slopes().indptr))
+    eta = _linear_predictor(selection, matrix[:, used], used, always)
+    eta += _new_offset(stored, extras.offset, rows)
+
+    family = stored.attrs["family"]
+    if kind == "observation":
+        if stored["spread"].ndim == 3:
+            raise ValueError("This model's noise differs by row, so it has none for a new row.")
+        if extras.weights is None and family == "normal" and (stored["weights"] != 1).any():
+            raise ValueError("The fit had `weights`, so a new observation needs `weights` too.")
+        values = draw_response(family, eta, _spread(stored, rows.weights(extras.weights)), rng)
+    else:
+        values = eta if kind == "linear" else mean_response(family, eta)
+    labels = np.arange(eta.shape[-1]) if index is None else index.to_flat_index().to_numpy()
+    coords = {name: stored[name].values for name in SAMPLE} | {"row": labels}
+    return xr.DataArray(values, coords, (*SAMPLE, "row"), name=kind)
+
+
+def pointwise_groups(
+    selection: Selection, wanted: list[str], X: Any, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """The `wanted` of "posterior_predictive" and "log_likelihood", named like the observed data."""
+    stored, layout = selection.recovered, selection.layout
+    y, family = stored["y"].values, stored.attrs["family"]
+    _require_room(selection, len(wanted) * len(y), "Thin the draws, or use `predict` on some rows.")
+    used = np.flatnonzero(np.diff(selection.slopes().indptr))
+    if X is not None:
+        matrix = layout.split(layout.read_new(X, "X")[0])[0][:, used]
+        Rows(matrix.shape, None).align(y, "y")
+    elif np.isin(used, stored["stored_column"]).all():
+        matrix = stored["X"].sel(stored_column=used).values
+    else:
+        raise ValueError("X was too large to keep in the result. Pass it again, as `X=`.")
+    always = stored["always_X"].values if "always_X" in stored else np.zeros((len(y), 0))
+    eta = _linear_predictor(selection, matrix, used, always) + stored["offset"].values
+    weights = stored["weights"].values
+    spread = _spread(stored, weights)
+
+    observed = selection.groups["observed_data"][stored.attrs["response"]]
+    coords = {name: stored[name].values for name in SAMPLE} | dict(observed.coords)
+    groups = {}
+    for group in wanted:
+        if group == "posterior_predictive":
+            values = draw_response(family, eta, spread, rng)
+        else:
+            values = log_likelihood(family, y, eta, spread) * (
+                1.0 if family == "normal" else weights
+            )
+        array = xr.DataArray(values, coords, (*SAMPLE, *observed.dims))
+        groups[group] = selection.groups.get(group, xr.Dataset()).assign({observed.name: array})
+    return groups
+
+
+def _require_room(selection: Selection, rows: int, cure: str) -> None:
+    draws = selection.recovered["intercept"].size
+    require_memory(16.0 * draws * rows, f"{draws:,} draws for {rows:,} rows", cure)
+
+
+def _linear_predictor(
+    selection: Selection, matrix: Matrix, used: np.ndarray, always: Floats
+) -> Floats:
+    stored = selection.recovered
+    eta = selection.slopes()[:, used].tocsr() @ dense(matrix).T
+    eta = (
+        eta.reshape(*stored["intercept"].shape, len(always)) + stored["intercept"].values[..., None]
+    )
+    if "always_slopes" in stored:
+        eta += stored["always_slopes"].values @ always.T
+    return np.asarray(eta)
+
+
+def _spread(stored: xr.Dataset, weights: Floats) -> Floats:
+    spread = np.atleast_3d(stored["spread"].values)
+    return spread / np.sqrt(weights) if stored.attrs["family"] == "normal" else spread
+
+
+def _new_always(selection: Selection, X_new: Any, always: Any, rows: Rows) -> Floats:
+    layout = selection.always_layout
+    if not layout.n_variables:
+        if always is not None:
+            raise ValueError("The fit had no `always` array. Its named columns come from `X_new`.")
+        return np.zeros((rows.shape[0], 0))
+    if always is None:
+        if layout.names is None or not set(layout.names) <= set(getattr(X_new, "columns", ())):
+            raise ValueError("The fit had an `always` array. Pass its new rows, as `always=`.")
+        always = X_new
+    return dense(layout.read_new(rows.align(always, "always"), "always")[0])
+
+
+def _new_offset(stored: xr.Dataset, offset: Any, rows: Rows) -> Floats:
+    if offset is None and stored["offset"].any():
+        raise ValueError(
+            "The fit had an offset, so new rows need `offset=`: one number, one for each row, or "
+            "draws by chain, draw and row."
+        )
+    if np.ndim(offset) < 2 or np.shape(offset)[1:] == (1,):
+        return rows.offset(offset)
+    if isinstance(offset, xr.DataArray):
+        offset = np.atleast_3d(offset.transpose(*SAMPLE, ...).values)
+    expected = (*stored["intercept"].shape, rows.shape[0])
+    if np.shape(offset) not in (expected, (*expected[:2], 1)) or not np.isfinite(offset).all():
+        raise ValueError(f"Draws of `offset` must be finite, with shape {expected}.")
+    return np.asarray(offset)

@@ -1,0 +1,149 @@
+"""One view of a result, whichever door it came from."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pymc_asi.compat import Result, groups_of
+from pymc_asi.engine.jit import Floats, Ints
+from pymc_asi.inputs.layout import Layout
+from pymc_asi.results.assembly import SAMPLE, members_from_indicators
+from pymc_asi.results.diagnostics import (
+    USUAL_TOLERANCE,
+    Estimates,
+    estimate_from_draws,
+    warn_if_unreliable,
+)
+from pymc_asi.results.format import FORMAT_STATISTIC, GROUP, require_known_format
+
+STEP_ADVICE = (
+    "Don't rely on these probabilities yet. Try more `tune` and `draws`, or "
+    "ASIStep(swaps=True, temperatures='auto'), or `fit`, which runs until the chains agree."
+)
+
+
+class Selection:
+    """The indicators of a result. `stored` is its selection group, if it has one for them."""
+
+    def __init__(self, idata: Result, var_name: str | None = None) -> None:
+        self.groups = groups_of(idata)
+        if "posterior" not in self.groups:
+            raise ValueError("`idata` has no posterior group. Pass what `pm.sample` returned.")
+        statistics = self.groups.get("sample_stats", {})
+        if FORMAT_STATISTIC in statistics:
+            require_known_format(int(statistics[FORMAT_STATISTIC].max()))
+        stored = self.groups.get(GROUP)
+        if stored is not None:
+            require_known_format(int(stored.attrs["format_version"]))
+        own = stored is not None and var_name in (None, stored.attrs["indicator"])
+        self.stored: xr.Dataset | None = stored if own else None
+        self.name: str = (
+            self.stored.attrs["indicator"]
+            if self.stored is not None
+            else _indicator_name(self.groups["posterior"], var_name)
+        )
+
+    @cached_property
+    def _gamma(self) -> xr.DataArray:
+        return self.groups["posterior"][self.name].transpose(*SAMPLE, ...)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        if self.stored is not None:
+            return pd.Index(self.stored["predictor"].values.tolist(), name="predictor")
+        labels = [
+            pd.Index(self._gamma[dim].values.tolist(), name=dim) for dim in self._gamma.dims[2:]
+        ]
+        if len(labels) > 1:
+            return pd.MultiIndex.from_product(labels)
+        return labels[0] if labels else pd.Index([self.name])
+
+    def flat_gamma(self) -> np.ndarray:
+        return self._gamma.values.reshape(*self._gamma.shape[:2], -1)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        if self.stored is None:
+            return estimate_from_draws(self.flat_gamma())
+        return Estimates(*(self.stored[name].values for name in Estimates._fields))
+
+    @property
+    def pip(self) -> Floats:
+        return self.estimates.pip if self.stored is None else self.stored["pip"].values
+
+    @cached_property
+    def members(self) -> Ints:
+        """By chain, draw and slot, padded with -1."""
+        if self.stored is None:
+            return members_from_indicators(self.flat_gamma())
+        return self.stored["members"].values
+
+    def indicators(self) -> sparse.csc_array:
+        """A row for each draw of each chain, and a column for each predictor."""
+        return spread_out(self.members, np.ones(self.members.shape), len(self.names))
+
+    def warn_if_unreliable(self) -> None:
+        notes: dict[Any, Any] = {} if self.stored is None else self.stored.attrs
+        tolerance, advice = (
+            notes.get("tolerance", USUAL_TOLERANCE),
+            notes.get("advice", STEP_ADVICE),
+        )
+        warn_if_unreliable(self.estimates, self.names, tolerance, advice, notes.get("stopped", ""))
+
+    @property
+    def recovered(self) -> xr.Dataset:
+        if self.stored is None:
+            raise ValueError(
+                "This result has no coefficients yet. Add them with "
+                "`idata = pymc_asi.recover(idata, model=model)`."
+            )
+        return self.stored
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.from_json(self.recovered.attrs["layout"])
+
+    @cached_property
+    def always_layout(self) -> Layout:
+        return Layout.from_json(self.recovered.attrs["always_layout"])
+
+    def slopes(self) -> sparse.csc_array:
+        """A row for each draw, and a column for each of `layout.order`."""
+        stored = self.recovered
+        return spread_out(stored["columns"].values, stored["slopes"].values, len(self.layout.order))
+
+
+def spread_out(positions: Ints, values: np.ndarray, width: int) -> sparse.csc_array:
+    positions = positions.reshape(-1, positions.shape[-1])
+    used = positions >= 0
+    entries = values.reshape(positions.shape)[used], (np.nonzero(used)[0], positions[used])
+    return sparse.csc_array(entries, shape=(len(positions), width))
+
+
+def _indicator_name(posterior: xr.Dataset, var_name: str | None) -> str:
+    def binary(name: Any) -> bool:
+        values = posterior[name].values
+        return bool(((values == 0) | (values == 1)).all())
+
+    if var_name is not None:
+        if var_name not in posterior:
+            raise ValueError(
+                f"`var_name` is {var_name!r}, but the posterior has {list(posterior)}."
+            )
+        if not binary(var_name):
+            raise ValueError(f"`var_name` is {var_name!r}, which is not binary. Name an indicator.")
+        return var_name
+    found = [
+        str(name) for name in posterior if posterior[name].dtype.kind in "biu" and binary(name)
+    ]
+    if len(found) == 1 or "gamma" in found:
+        return found[0] if len(found) == 1 else "gamma"
+    if not found:
+        raise ValueError(f"The posterior has no binary variable, only {list(posterior)}.")
+    raise ValueError(
+        f"The posterior has several binary variables, {found}. Choose with `var_name`."
+    )

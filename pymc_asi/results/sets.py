@@ -1,0 +1,139 @@
+"""Credible sets: rival predictors of which at least one is in the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_asi.compat import Result
+from pymc_asi.engine.jit import Floats
+from pymc_asi.inputs.options import require_between
+from pymc_asi.results.reading import Selection
+
+LEAST_SEED_PIP = 0.005
+DUPLICATE = 1.0 - 1e-9
+# A rival is at most this many times as likely beside the set as in its absence.
+RIVALRY = 0.5
+
+
+class CredibleSet(NamedTuple):
+    members: list[int]
+    coverage: float
+    min_correlation: float
+
+
+def credible_sets(
+    idata: Result,
+    coverage: float = 0.95,
+    *,
+    min_correlation: float = 0.5,
+    var_name: str | None = None,
+) -> pd.DataFrame:
+    """Disjoint sets of rivals, each holding a predictor of the model with probability `coverage`.
+
+    Parameters
+    ----------
+    idata
+        A result of `pm.sample`, `fit` or `recover`.
+    coverage
+        The least share of the draws in which some member of a set is included.
+    min_correlation
+        The least absolute correlation between two members. A result of `pm.sample` knows the
+        correlations only after `recover`; until then this is not applied, and NaN is reported.
+    var_name
+        The indicator variable, where a model has several.
+
+    Returns
+    -------
+    One row a set: its `predictors` (likeliest first), `size`, `coverage` and `min_correlation`.
+    """
+    require_between("coverage", coverage, 0, 1)
+    if min_correlation != 0:
+        require_between("min_correlation", min_correlation, 0, 1)
+    selection = Selection(idata, var_name)
+    selection.warn_if_unreliable()
+    found = find_sets(selection, coverage, min_correlation)
+    return pd.DataFrame(
+        {
+            "predictors": [tuple(selection.names[each.members].tolist()) for each in found],
+            "size": [len(each.members) for each in found],
+            "coverage": [each.coverage for each in found],
+            "min_correlation": [each.min_correlation for each in found],
+        }
+    ).rename_axis("set")
+
+
+def find_sets(
+    selection: Selection, coverage: float = 0.95, min_correlation: float = 0.5
+) -> list[CredibleSet]:
+    search = _Search(selection, min_correlation)
+    tried, found = np.zeros(len(search.drawn), bool), []
+    for seed in np.argsort(-search.pip, kind="stable"):
+        if search.pip[seed] < LEAST_SEED_PIP:
+            break
+        if search.free[seed] and not tried[seed]:
+            grown = search.grow(int(seed), coverage)
+            tried[grown.members] = True
+            if grown.coverage >= coverage:
+                search.free[grown.members] = False
+                members = sorted(grown.members, key=lambda j: -search.pip[j])
+                found.append(grown._replace(members=search.drawn[members].tolist()))
+    return found
+
+
+class _Search:
+    """Over the predictors that some draw includes, numbered as in `drawn`."""
+
+    def __init__(self, selection: Selection, min_correlation: float) -> None:
+        indicators = selection.indicators()
+        self.drawn = np.flatnonzero(np.diff(indicators.indptr))
+        self.indicators = indicators[:, self.drawn]
+        self.counts = np.diff(self.indicators.indptr)
+        self.pip = selection.pip[self.drawn]
+        self.free = np.ones(len(self.drawn), bool)
+        self.min_correlation = min_correlation
+        self.units: Floats | None = None
+        if selection.stored is not None and len(self.drawn):
+            layout, X = selection.layout, selection.stored["X"]
+            owners = layout.owners[layout.order][X["stored_column"].values]
+            self.owners = np.searchsorted(self.drawn, owners).clip(max=len(self.drawn) - 1)
+            units = X.values.T.astype(np.float64)
+            units -= units.mean(axis=1, keepdims=True)
+            self.units = units / np.linalg.norm(units, axis=1, keepdims=True).clip(min=1e-300)
+
+    def correlations(self, predictor: int) -> Floats:
+        """Absolute, with every predictor. Between blocks, the largest of any two columns."""
+        out = np.full(len(self.drawn), np.nan)
+        if self.units is not None:
+            own = self.units[self.owners == predictor]
+            out[:] = 0.0
+            np.maximum.at(out, self.owners, np.abs(self.units @ own.T).max(axis=1, initial=0.0))
+        out[predictor] = 1.0
+        return out.clip(max=1.0)
+
+    def grow(self, seed: int, coverage: float) -> CredibleSet:
+        """Add the rival that covers the most draws, until enough are covered or none is left."""
+        indicators = self.indicators
+        covered = np.zeros(indicators.shape[0], bool)
+        least, available = np.ones(len(self.drawn)), self.free.copy()
+        duplicates = np.zeros(len(self.drawn), bool)
+        members: list[int] = []
+        purity, entering = 1.0, seed
+        while True:
+            members.append(entering)
+            available[entering] = False
+            purity = float(np.minimum(purity, least[entering]))
+            covered[indicators.indices[slice(*indicators.indptr[entering : entering + 2])]] = True
+            correlations = self.correlations(entering)
+            least = np.minimum(least, correlations)
+            duplicates |= correlations > DUPLICATE
+            share = covered.mean()
+            if (duplicates & available).any():  # The data can't tell these apart.
+                entering = int((duplicates & available).argmax())
+                continue
+            gains = (~covered).astype(np.float64) @ indicators
+            exclusive = (self.counts - gains) * (1.0 - share) <= RIVALRY * gains * share
+            gains *= available & exclusive & ~(least < self.min_correlation)
+            if share >= coverage or not gains.any():
+                return CredibleSet(members, float(share), purity)
+            entering = int(gains.argmax())

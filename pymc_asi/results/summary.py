@@ -1,0 +1,98 @@
+"""The table of inclusion probabilities and coefficients."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_asi.compat import Result
+from pymc_asi.inputs.data import always_names
+from pymc_asi.inputs.options import require_between
+from pymc_asi.results.reading import Selection
+
+COEFFICIENT_COLUMNS = ["mean", "sd", "mean_if_in", "lower_if_in", "upper_if_in"]
+
+
+def summary(
+    idata: Result, var_name: str | None = None, *, interval: float = 0.95, by_column: bool = False
+) -> pd.DataFrame:
+    """One row for each predictor, in input order. Warns if the run can't be trusted.
+
+    Parameters
+    ----------
+    idata
+        A result of `pm.sample`, `fit` or `recover`.
+    var_name
+        The indicator variable, where a model has several.
+    interval
+        The probability between `lower_if_in` and `upper_if_in`, with equal tails.
+    by_column
+        One row for each column instead: every dummy of a factor, every column of a group, and
+        every `always` column.
+
+    Returns
+    -------
+    `pip`, the posterior inclusion probability; `mcse`, its Monte Carlo error; and `r_hat`.
+    Where the result has coefficients, also their model-averaged `mean` and `sd`, and their mean
+    and interval given inclusion. Those are NaN for a predictor of several columns, and the last
+    three for one that no draw includes.
+    """
+    require_between("interval", interval, 0, 1)
+    selection = Selection(idata, var_name)
+    selection.warn_if_unreliable()
+    estimates = selection.estimates
+    values = {"pip": selection.pip, "mcse": estimates.mcse, "r_hat": estimates.r_hat}
+    table = pd.DataFrame(values, index=selection.names)
+    if selection.stored is None and not by_column:
+        return table
+
+    layout, stored = selection.layout, selection.recovered
+    slopes = selection.slopes()
+    if "always_slopes" in stored:
+        flat = stored["always_slopes"].values.reshape(slopes.shape[0], -1)
+        slopes = sparse.hstack([slopes, sparse.csc_array(flat)], format="csc")
+    # The rows below are X's columns in input order, then the `always` array's.
+    n_own, n_all = len(layout.owners), slopes.shape[1]
+    input_position = np.concatenate(
+        [layout.order, np.flatnonzero(layout.owners < 0), np.arange(n_own, n_all)]
+    )
+    owners = np.concatenate([layout.owners, np.full(n_all - n_own, -1)])
+    forced = np.array([[1.0, 0.0, 1.0]])
+    columns = pd.DataFrame(
+        np.hstack(
+            [
+                np.vstack([table.to_numpy(), forced])[owners],
+                _describe(slopes, interval)[np.argsort(input_position)],
+            ]
+        ),
+        columns=[*table.columns, *COEFFICIENT_COLUMNS],
+    )
+    if by_column:
+        extra = always_names(layout, selection.always_layout)[int((layout.owners < 0).sum()) :]
+        columns.index = pd.Index([*layout.column_names, *extra], name="column")
+        return columns
+
+    rows = columns.iloc[:n_own]
+    labels = layout.labels_of_columns if layout.forced else selection.names[layout.owners]
+    rows.index = labels.rename("predictor")
+    if not rows.index.is_unique:
+        rows.loc[rows.index.duplicated(keep=False), COEFFICIENT_COLUMNS] = np.nan
+    return rows[~rows.index.duplicated()]
+
+
+def _describe(slopes: sparse.csc_array, interval: float) -> np.ndarray:
+    """`COEFFICIENT_COLUMNS` for each column of draws, in which only the included are stored."""
+    draws, width = slopes.shape
+    counts = np.diff(slopes.indptr)
+    column = np.repeat(np.arange(width), counts)
+    mean = np.bincount(column, slopes.data, width) / draws
+    squares = np.bincount(column, (slopes.data - mean[column]) ** 2, width)
+    out = np.full((width, 5), np.nan)
+    out[:, 0], out[:, 1] = mean, np.sqrt((squares + (draws - counts) * mean**2) / draws)
+    seen = counts > 0
+    if seen.any():
+        out[seen, 2] = mean[seen] * draws / counts[seen]
+        ranked = slopes.data[np.lexsort((slopes.data, column))]
+        for at, level in ((3, (1 - interval) / 2), (4, (1 + interval) / 2)):
+            ranks = slopes.indptr[:-1][seen] + level * (counts[seen] - 1)
+            out[seen, at] = np.interp(ranks, np.arange(len(ranked)), ranked)
+    return out

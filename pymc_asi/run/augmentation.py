@@ -1,0 +1,74 @@
+"""The Gibbs cycle for binary and count responses: weights, model, coefficients, dispersion."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_asi.engine.adaptation import G_TARGET_ACCEPT, step_size
+from pymc_asi.engine.families import log_likelihood, working_data
+from pymc_asi.engine.moves import acceptance_probability
+from pymc_asi.engine.regression import Coefficients, Regression
+from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine.target import Target, g_quantile, log_g_density
+from pymc_asi.engine.tuner import power_of_two
+from pymc_asi.run.problem import Problem
+
+
+class Augmentation:
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem, self.rng = problem, rng
+        data, dispersion = problem.data, problem.priors.dispersion
+        # Iterations for each draw of the weights: about as much work as the rest of a cycle.
+        self.cycle = power_of_two(np.clip(8 * len(data.constant), 64, 256))
+        mean = np.average(data.y, weights=data.weights)
+        level = math.log(mean / (1.0 - mean) if data.family == "bernoulli" else mean)
+        self.eta = level + data.offset - data.offset.mean()
+        self.table = None if dispersion is None else dispersion.table
+        self.dispersion = 1.0 if dispersion is None else dispersion.value
+        if self.table is not None:
+            self.dispersion = math.exp(g_quantile(self.table, rng.uniform(0.2, 0.8)))
+        self.scale, self.updates = 0.5, 0
+
+    def next_target(self) -> Target:
+        data = self.problem.data
+        precisions, response = working_data(
+            data.family, data.y, self.eta, self.dispersion, self.rng, data.weights
+        )
+        self.regression = Regression(data.predictors, precisions, fleeting=True)
+        self.response = response - data.offset
+        return self.regression.target(self.response, self.problem.priors.models, noise_variance=1.0)
+
+    def run(
+        self, sampler: Sampler, iterations: int, interrupted: Callable[[], bool] = bool
+    ) -> Coefficients:
+        """Returns the last cycle's coefficients, with the dispersion in place of σ."""
+        data = self.problem.data
+        for done in range(0, iterations, self.cycle):
+            target = self.next_target()
+            sampler.retarget(target)
+            sampler.run(min(self.cycle, iterations - done), interrupted)
+            members, g = sampler.chain.members()[None], np.array([sampler.chain.g()])
+            draw = self.regression.draw_coefficients(target, self.response, members, g, self.rng)
+            self.eta = data.predictors.combine(draw) + data.offset
+            if self.table is not None:
+                self._move_dispersion(self.table, sampler.tuning)
+        return draw._replace(sigma=np.array([self.dispersion]))
+
+    def _move_dispersion(self, table: np.ndarray, tuning: bool) -> None:
+        """A random walk on its log, with the Pólya-Gamma weights integrated out."""
+        data = self.problem.data
+
+        def log_posterior(dispersion: float) -> float:
+            fit = (data.weights * log_likelihood(data.family, data.y, self.eta, dispersion)).sum()
+            return float(fit + log_g_density(table, math.log(dispersion)))
+
+        proposed = self.dispersion * math.exp(self.scale * self.rng.standard_normal())
+        acceptance = acceptance_probability(
+            log_posterior(proposed) - log_posterior(self.dispersion)
+        )
+        if self.rng.random() < acceptance:
+            self.dispersion = proposed
+        if tuning:
+            self.updates += 1
+            self.scale *= math.exp(step_size(self.updates) * (acceptance - G_TARGET_ACCEPT))

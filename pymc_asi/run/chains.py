@@ -1,0 +1,150 @@
+"""One chain of `fit`, working in short stretches so that it can be stopped or moved."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_asi.engine.design import Design, forget_rows
+from pymc_asi.engine.ensemble import DRAW
+from pymc_asi.engine.jit import Ints, Records
+from pymc_asi.engine.regression import Coefficients
+from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine.starts import random_start
+from pymc_asi.results.assembly import join, padded
+from pymc_asi.run.augmentation import Augmentation
+from pymc_asi.run.problem import Problem
+
+STRETCH = 2**13  # Iterations between looks at the clock.
+# The search for modes may prolong tuning up to this many iterations.
+LONGEST_SEARCH = 2**20
+Interrupted = Callable[[], bool]
+
+
+@dataclass(frozen=True)
+class Tune:
+    iterations: int
+    until_settled: bool = False
+    deepen: bool = False
+
+
+@dataclass(frozen=True)
+class Sample:
+    batches: int
+    batch_length: int
+    pass_period: int
+    draw_period: int
+    replicas: int
+
+
+class Kept(NamedTuple):
+    """Draws, one to a row. The normal family's coefficients are drawn later."""
+
+    draws: Records
+    members: Ints
+    coefficients: Coefficients | None
+
+    def take(self, which: np.ndarray) -> "Kept":
+        drawn = self.coefficients and Coefficients(*(part[which] for part in self.coefficients))
+        return Kept(self.draws[which], self.members[which], drawn)
+
+
+def join_kept(pieces: list[Kept]) -> Kept:
+    drawn = [piece.coefficients for piece in pieces if piece.coefficients is not None]
+    return Kept(
+        np.concatenate([piece.draws for piece in pieces]),
+        padded([piece.members for piece in pieces], -1),
+        join(drawn) if drawn else None,
+    )
+
+
+class Batch(NamedTuple):
+    occupancy: np.ndarray
+    conditionals: np.ndarray | None
+    kept: list[Kept]
+    statistics: dict[str, float]
+
+
+class ChainRun:
+    """`batches` gathers what it has sampled until the driver takes them."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem, self.rng = problem, rng
+        self.batches: list[Batch] = []
+        self.tuned = 0
+        self.augmentation = None if problem.data.family == "normal" else Augmentation(problem, rng)
+        target = problem.target if self.augmentation is None else self.augmentation.next_target()
+        inclusion, start = problem.priors.models.inclusion(), random_start(target, rng)
+        self.sampler = Sampler(target, inclusion, start, problem.settings, rng)
+
+    @property
+    def shortest_period(self) -> int:
+        """The fewest iterations between two draws."""
+        return 8 if self.augmentation is None else self.augmentation.cycle
+
+    def perform(self, task: Tune | Sample, interrupted: Interrupted) -> Iterator[None]:
+        """Do the task, yielding between stretches."""
+        if isinstance(task, Tune):
+            yield from self._tune(task, interrupted)
+        else:
+            for _ in range(task.batches):
+                yield from self._sample_batch(task)
+
+    def forget_caches(self) -> list[Design]:
+        """Empty the caches of Gram rows, and return their designs.
+
+        Doing so between tasks lets a chain travel light, and go on just as it would at home.
+        """
+        chains = [self.sampler.chain, *self.sampler.tuner.chains()]
+        designs = [target.design for chain in chains for target in (chain.cold, chain.hot)]
+        return [design for design in designs if forget_rows(design)]
+
+    def _tune(self, task: Tune, interrupted: Interrupted) -> Iterator[None]:
+        sampler, tuner = self.sampler, self.sampler.tuner
+        if not sampler.tuning:
+            reached = sampler.chain.members(), sampler.chain.g()
+            sampler.resume_tuning()
+            sampler.chain.move_to(*reached)
+        if task.deepen:
+            tuner.deepen()
+        until = self.tuned + task.iterations
+        while self.tuned < until:
+            count = min(until - self.tuned, tuner.remaining, STRETCH)
+            if self.augmentation is None:
+                sampler.run(count, interrupted)
+            else:
+                self.augmentation.run(sampler, count, interrupted)
+            self.tuned += count
+            if self.tuned == until < LONGEST_SEARCH and task.until_settled and not tuner.settled:
+                until += tuner.remaining
+            yield
+
+    def _sample_batch(self, task: Sample) -> Iterator[None]:
+        sampler = self.sampler
+        if sampler.tuning:
+            sampler.stop_tuning(task.replicas if self.augmentation is None else 1)
+        chain, kept = sampler.chain, []
+        chain.clear_tallies()
+        chain.control.pass_period = task.pass_period
+        stretch = min(task.batch_length, STRETCH)
+        for _ in range(task.batch_length // stretch):
+            kept += self._run_keeping(stretch, task.draw_period)
+            yield
+        tallies, passes = chain.tallies, chain.control.passes
+        occupancy = (tallies.occupancy.mean(axis=0) / task.batch_length).astype(np.float32)
+        conditionals = (tallies.conditionals / passes).astype(np.float32) if passes else None
+        self.batches.append(Batch(occupancy, conditionals, kept, sampler.statistics()))
+
+    def _run_keeping(self, iterations: int, period: int) -> list[Kept]:
+        chain = self.sampler.chain
+        if self.augmentation is None:
+            return [Kept(*chain.run_keeping(iterations, period), None)]
+        kept, stretch = [], min(iterations, period)
+        for _ in range(iterations // stretch):
+            coefficients = self.augmentation.run(self.sampler, stretch)
+            if chain.control.iteration % period == 0:
+                members = chain.members().copy()
+                draw = np.array([(chain.control.iteration, len(members), chain.g(), np.nan)], DRAW)
+                kept.append(Kept(draw, members[None], coefficients))
+        return kept

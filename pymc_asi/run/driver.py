@@ -1,0 +1,167 @@
+"""When to tune, how long to sample, and when to stop. Only `max_time` looks at the clock."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from pymc_asi.engine.tuner import FIRST_WINDOW, LONGEST_WINDOW, power_of_two
+from pymc_asi.results.diagnostics import Estimates
+from pymc_asi.run.chains import ChainRun, Sample, Tune
+from pymc_asi.run.problem import Problem, RunSettings
+from pymc_asi.run.progress import ProgressBar
+from pymc_asi.run.record import SampleRecord
+from pymc_asi.run.remote import ExecutorLost, RemoteChains, warn_of_loss
+from pymc_asi.run.threads import Clock, run_on_threads
+
+USUAL_TUNE = LONGEST_WINDOW - FIRST_WINDOW  # A whole number of windows.
+LEAST_ITERATIONS = 2**17
+BATCHES, BATCHES_FOR_WIDE, WIDE = 32, 8, 50_000
+# Passes take about one part in this many of the sampling time.
+PASS_RATIO = 4
+# If sampling has cost as much as tuning and the error is still above this, tuning resumes.
+POOR_PRECISION = 0.03
+
+
+class Driver:
+    def __init__(
+        self, problem: Problem, settings: RunSettings, clock: Clock, rng: np.random.Generator
+    ) -> None:
+        self.settings, self.clock = settings, clock
+        self.runs = [ChainRun(problem, own) for own in rng.spawn(settings.chains)]
+        self.cores = settings.cores or _available_cores()
+        self.remote = (
+            None if settings.executor is None else RemoteChains(settings.executor, problem)
+        )
+        self.progress = ProgressBar(settings.progressbar, settings.precision)
+        self.wide = len(problem.data.constant) > WIDE
+        self.seconds = 0.0
+        self.stopped = ""  # Why the run was cut short.
+
+    def run(self) -> SampleRecord:
+        with self.progress:
+            record, finished = self._run()
+        self.seconds = self.clock.elapsed
+        if finished and record is not None:
+            return record
+        cancelled = self.clock.cancelled.is_set()
+        self.stopped = (
+            "The run was interrupted before it had finished."
+            if cancelled
+            else f"The run reached `max_time` ({self.settings.max_time:g} s) before it had finished."
+        )
+        return record or self._salvage()
+
+    def _run(self) -> tuple[SampleRecord | None, bool]:
+        """The best sample, and whether it is good enough."""
+        settings, best, retunings = self.settings, None, 0
+        tune = (
+            Tune(USUAL_TUNE, until_settled=True) if settings.tune is None else Tune(settings.tune)
+        )
+        while self._perform(tune):
+            record = SampleRecord(self._first_sample(), settings.chains, settings.draws)
+            task = record.task
+            while True:
+                complete = self._sample(task, record)
+                if not complete:
+                    usable = [each for each in (record, best) if each is not None and each.usable]
+                    return min(
+                        usable, key=lambda each: each.estimates.mcse.max(), default=None
+                    ), False
+                estimates = record.estimates
+                self.progress.reached(estimates)
+                if settings.precision is None or self._good_enough(estimates):
+                    return record, True
+                if self._needs_tuning(record):
+                    break
+                task = record.next_task(1.1 * (estimates.mcse.max() / settings.precision) ** 2)
+            best, retunings = record, retunings + 1
+            deepen = retunings > 1 and bool(estimates.disagreeing.any())
+            more = min(run.tuned for run in self.runs) + FIRST_WINDOW
+            tune = Tune(more, until_settled=True, deepen=deepen)
+        return best, False
+
+    def _good_enough(self, estimates: Estimates) -> bool:
+        precise = estimates.mcse.max() <= (self.settings.precision or 1.0)
+        return bool(precise and not estimates.disagreeing.any())
+
+    def _needs_tuning(self, record: SampleRecord) -> bool:
+        walkers = self.runs[0].sampler.tuner.chain.ensemble.walker_at.shape[1] + 1  # And a scout.
+        tuned = np.mean([run.tuned for run in self.runs])
+        poor = record.estimates.mcse.max() > POOR_PRECISION
+        return bool(self.settings.tune is None and poor and record.iterations >= walkers * tuned)
+
+    def _first_sample(self) -> Sample:
+        """Long enough for a pass in every batch, and for all the draws in its first quarter."""
+        draws, shortest = self.settings.draws, self.runs[0].shortest_period
+        batches = BATCHES_FOR_WIDE if self.wide else BATCHES
+        cost = np.median([run.sampler.tuner.pass_cost for run in self.runs])
+        pass_period = power_of_two(max(PASS_RATIO * cost, shortest, 64))
+        length = max(LEAST_ITERATIONS // batches, pass_period)
+        while length * batches < draws * shortest:
+            length *= 2
+        draw_period = shortest
+        while 8 * draws * draw_period <= length * batches:
+            draw_period *= 2
+        return Sample(batches, length, pass_period, draw_period, self.settings.kept_replicas)
+
+    def _sample(self, task: Sample, record: SampleRecord) -> bool:
+        self._perform(task)
+        batches = [run.batches for run in self.runs]
+        for run in self.runs:
+            run.batches = []
+        record.add(batches)
+        return min(map(len, batches)) == task.batches
+
+    def _perform(self, task: Tune | Sample) -> bool:
+        """Returns whether the run may go on."""
+        self.progress.phase("Tuning" if isinstance(task, Tune) else "Sampling")
+        if self.remote is not None:
+            try:
+                self.remote.perform(self.runs, task, self.clock, self.progress.tick)
+            except ExecutorLost as error:
+                warn_of_loss(error)
+                self.remote = None
+        if self.remote is None:
+            for run in self.runs:
+                run.forget_caches()
+            run_on_threads(self.runs, task, self.cores, self.clock, self.progress.tick)
+        return not self.clock.stopped()
+
+    def _salvage(self) -> SampleRecord:
+        """The fewest iterations that give the draws asked for, from wherever the chains are."""
+        shortest, draws = self.runs[0].shortest_period, self.settings.draws
+        length = shortest * 2 ** int(np.ceil(np.log2(max(1.0, draws / BATCHES_FOR_WIDE))))
+        task = Sample(BATCHES_FOR_WIDE, length, 0, shortest, 1)
+        record = SampleRecord(task, self.settings.chains, draws)
+        self.clock, self.remote = Clock(None), None
+        for run in self.runs:
+            run.sampler.resume_tuning()  # To start the count of iterations afresh.
+        self._sample(task, record)
+        return record
+
+
+@contextmanager
+def deferring_interrupts(clock: Clock) -> Iterator[None]:
+    """Turn Ctrl-C into a request to stop, so that it can't land where work would be lost.
+
+    A handler that the user installed is left alone.
+    """
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if ours:
+        signal.signal(signal.SIGINT, lambda *_: clock.cancelled.set())
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,139 @@
+"""`fit`: variable selection in one call."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from pymc_asi.compat import Result
+from pymc_asi.engine.chain import Settings
+from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
+from pymc_asi.inputs.options import read_seed, require_count
+from pymc_asi.inputs.priors import PriorChoice, read_priors
+from pymc_asi.results.reading import Selection
+from pymc_asi.run.driver import Driver, deferring_interrupts
+from pymc_asi.run.output import make_output
+from pymc_asi.run.problem import Problem, RunSettings
+from pymc_asi.run.threads import Clock
+
+
+def fit(
+    X: Any,
+    y: Any,
+    *,
+    family: str = "normal",
+    g: Any = None,
+    h: Any = None,
+    expected_size: float | None = None,
+    slab: str = "independent",
+    always: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    dispersion: Any = None,
+    standardize: bool = True,
+    method: str = "asi",
+    replicas: int | Literal["auto"] = "auto",
+    temperatures: int | Literal["auto"] = "auto",
+    swaps: bool = True,
+    precision: float | None = 0.01,
+    max_time: float | None = 600,
+    chains: int = 4,
+    draws: int = 1000,
+    tune: int | None = None,
+    cores: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+    executor: Any = None,
+) -> Result:
+    """Find out which columns of X matter for y, running until the answer is precise.
+
+    Parameters
+    ----------
+    X
+        Candidate predictors: a pandas or polars frame, an array, an xarray object, a memory
+        map or a SciPy sparse matrix. A categorical or text column is one predictor.
+    y
+        The response. Where X and y both have a pandas index, rows are matched by it.
+    family
+        "normal", "bernoulli" (logit link) or "negative_binomial" (log link).
+    g
+        The prior variance of a coefficient, relative to σ² for the normal family: a number or
+        a positive distribution such as `pm.InverseGamma.dist(...)`. Default: HalfCauchy(1).
+    h
+        The prior inclusion probability: a number, one for each predictor, or
+        `pm.Beta.dist(a, b)`. Default: Beta(1, (p - m) / m), with m = `expected_size`.
+    expected_size
+        The prior mean number of predictors in the model. Default: min(5, p / 2).
+    slab
+        "independent", or for the normal family "zellner".
+    always
+        Columns that are in every model, with flat priors: names of X's columns, or an array.
+    groups
+        A label for each column of X, or a mapping from some columns to labels. A group enters
+        and leaves whole.
+    weights
+        For the normal family, row i has variance σ² / weights[i]. For the others, row i counts
+        as weights[i] rows.
+    offset
+        Added to the linear predictor, such as the log of an exposure.
+    dispersion
+        The negative binomial's α: a number or a positive distribution. Default: Gamma(2, 0.1).
+    standardize
+        Scale each column to variance 1 for the prior. Coefficients are on the scale of X anyway.
+    method
+        "asi", "eia" or "add_delete_swap".
+    replicas
+        Walkers within each chain that share its adaptation.
+    temperatures
+        The length of the tempering ladder, or "auto" to use one only where it is needed.
+    swaps
+        Mix in swaps between rival predictors and jumps between modes.
+    precision
+        Run until every inclusion probability has at most this Monte Carlo error, and the
+        chains agree. None runs a fixed length.
+    max_time
+        Seconds after which to return what there is, with a warning. Ctrl-C does the same.
+    chains, draws
+        Independent chains, and the draws kept from each however long it runs.
+    tune
+        Iterations of tuning for each chain. By default, as many as the problem needs.
+    cores
+        Threads. They don't change the result.
+    random_seed
+        One seed gives one result.
+    progressbar
+        Show the precision reached.
+    executor
+        A Dask client or a `concurrent.futures` executor on which to run the chains.
+
+    Returns
+    -------
+    The kind of object that `pm.sample` returns, with coefficients. See `summary`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the answer can't be trusted.
+    """
+    require_count("replicas", replicas, also="auto")
+    count = 1 if replicas == "auto" else replicas
+    sampler = Settings(method, count, temperatures, swaps)
+    settings = RunSettings(
+        sampler, count, precision, max_time, chains, draws, tune, cores, progressbar, executor
+    )
+    seed = read_seed(random_seed)
+    data = read_data(
+        X, y, Extras(always, groups, weights, offset), family=family, standardize=standardize
+    )
+    priors = read_priors(PriorChoice(g, h, expected_size, slab, dispersion), data)
+    warn_of_constants(data, stacklevel=2)
+    warm_up()
+
+    clock, rng = Clock(max_time), np.random.default_rng(seed)
+    problem = Problem(data, priors, sampler)
+    driver = Driver(problem, settings, clock, rng)
+    with deferring_interrupts(clock):
+        result = make_output(problem, driver, driver.run(), str(seed), rng)
+    Selection(result).warn_if_unreliable()
+    return result

@@ -1,0 +1,92 @@
+"""From a finished run to its result."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit
+
+from pymc_asi.compat import Result, make_result
+from pymc_asi.engine.target import draw_h_log_odds
+from pymc_asi.results import assembly
+from pymc_asi.results.assembly import SAMPLE
+from pymc_asi.results.format import GROUP
+from pymc_asi.results.posterior import dense_coefficients, dense_indicators
+from pymc_asi.results.reading import Selection
+from pymc_asi.run.driver import Driver
+from pymc_asi.run.problem import Problem, RunSettings
+from pymc_asi.run.record import SampleRecord
+
+# The error beyond which a run of fixed length counts as too short.
+FIXED_LENGTH_TOLERANCE = 0.025
+PROVENANCE = ("format_version", "library_version", "priors", "random_seed", "positive_class")
+
+
+def make_output(
+    problem: Problem, driver: Driver, record: SampleRecord, seed: str, rng: np.random.Generator
+) -> Result:
+    data, prior, settings = problem.data, problem.priors.models, driver.settings
+    kept, shape = record.final_draws(), (settings.chains, settings.draws)
+    g = np.ascontiguousarray(kept.draws["g"])
+    drawn = kept.coefficients or problem.regression.draw_coefficients(
+        problem.target, problem.response, kept.members, g, rng
+    )
+    draws = assembly.on_users_scale(
+        data, kept.members.reshape(*shape, kept.members.shape[1]), drawn
+    )
+    notes = {
+        "response": "y",
+        "priors": json.dumps(problem.priors.description),
+        "random_seed": seed,
+        "method": settings.sampler.method,
+        "iterations": record.iterations,
+        "tuning_iterations": max(run.tuned for run in driver.runs),
+        "stopped": driver.stopped,
+        "advice": _advice(settings),
+    }
+    tolerance = settings.precision or FIXED_LENGTH_TOLERANCE
+    making = assembly.Record(
+        "gamma", prior.inclusion(), assembly.prior_size(prior), tolerance, notes
+    )
+    stored = assembly.selection_group(data, draws, record.estimates, making)
+
+    selection = Selection(make_result({"posterior": stored[["intercept"]], GROUP: stored}))
+    gamma = dense_indicators(selection)
+    coefficients = dense_coefficients(selection, gamma)
+    stored.attrs["dense_variables"] = json.dumps(list(coefficients))
+    posterior = xr.Dataset({"gamma": gamma, **coefficients})
+    sizes = kept.draws["model_size"].reshape(shape)
+    if prior.g_table is not None:
+        posterior["g"] = (SAMPLE, g.reshape(shape))
+    if prior.beta is not None:
+        free = int(np.isfinite(prior.log_odds).sum())
+        posterior["h"] = (SAMPLE, expit(draw_h_log_odds(prior.beta, sizes, free, rng)))
+    posterior.attrs = {name: stored.attrs[name] for name in PROVENANCE if name in stored.attrs}
+    posterior.attrs |= {"inference_library": "pymc_asi", "sampling_time": driver.seconds}
+
+    iterations = kept.draws["iteration"].reshape(shape)
+    statistics = record.final_statistics(iterations) | {
+        "model_size": sizes,
+        "iterations": np.diff(iterations, prepend=0, axis=1),
+    }
+    y = data.y if data.family == "normal" else data.y.astype(np.int64)
+    return make_result(
+        {
+            "posterior": posterior,
+            "sample_stats": xr.Dataset(
+                {name: (SAMPLE, values) for name, values in statistics.items()},
+                {name: stored[name].values for name in SAMPLE},
+            ),
+            "observed_data": xr.Dataset({"y": ("row", y)}, {"row": np.arange(len(y))}),
+            GROUP: stored,
+        }
+    )
+
+
+def _advice(settings: RunSettings) -> str:
+    sampler = settings.sampler
+    tries = ["a larger `max_time`" if settings.precision else "`precision=0.01`"]
+    tries += [] if sampler.swaps else ["`swaps=True`"]
+    tries += [] if sampler.temperatures == "auto" else ["`temperatures='auto'`"]
+    tries += [] if settings.tune is None else ["`tune=None`"]
+    return f"Don't rely on these probabilities yet. Try {', '.join(tries)}."

@@ -1,0 +1,185 @@
+"""Running the chains on an executor: a Dask client, or anything with `submit`.
+
+A task is a chain's state and its next piece of work, and it returns the new state. So a task
+that is lost can be run again, anywhere, with the same result.
+"""
+
+import io
+import pickle
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.run.chains import ChainRun, Sample, Tune
+from pymc_asi.run.problem import Problem
+from pymc_asi.run.threads import Clock
+
+ATTEMPTS = 4
+POLL_SECONDS = 0.005
+# How long past `max_time` the driver waits for workers to hand back what they have.
+GRACE_SECONDS = 5.0
+# A worker keeps the problems of its latest runs, so that X reaches it once.
+_problems: dict[str, Problem] = {}
+KEPT_PROBLEMS = 2
+
+
+class ExecutorLost(Exception):
+    """The executor can't run tasks any more."""
+
+
+class RemoteChains:
+    def __init__(self, executor: Any, problem: Problem) -> None:
+        self.executor, self.problem = executor, problem
+        self.token = uuid.uuid4().hex
+        self._scattered: Any = None
+
+    def perform(
+        self, runs: list[ChainRun], task: Tune | Sample, clock: Clock, tick: Callable[[], None]
+    ) -> None:
+        """Replace each of `runs` by its state after the task. If the executor is lost, none."""
+        states = [pack(run) for run in runs]
+        results: dict[int, bytes] = {}
+        failures = [0] * len(runs)
+        pending = {i: self._submit(state, task, clock, False) for i, state in enumerate(states)}
+        while pending and not clock.cancelled.is_set() and clock.remaining > -GRACE_SECONDS:
+            tick()
+            time.sleep(POLL_SECONDS)
+            for i in [i for i, future in pending.items() if future.done()]:
+                try:
+                    result = pending.pop(i).result()
+                except (Exception, CancelledError) as error:
+                    failures[i] += 1
+                    if isinstance(error, BrokenExecutor) or failures[i] == ATTEMPTS:
+                        raise ExecutorLost(repr(error)) from error
+                    result = self._scattered = None
+                if result is None:
+                    pending[i] = self._submit(states[i], task, clock, True)
+                else:
+                    results[i] = result
+        for future in pending.values():
+            future.cancel()
+        if not pending:
+            runs[:] = [unpack(results[i], self.problem) for i in range(len(runs))]
+
+    def _submit(self, state: bytes, task: Tune | Sample, clock: Clock, with_data: bool) -> Any:
+        recipe: Any = (self.problem.data, self.problem.priors, self.problem.settings)
+        try:
+            if hasattr(self.executor, "scatter"):  # Dask moves data to where it is needed.
+                if self._scattered is None:
+                    [self._scattered] = self.executor.scatter([Recipe(*recipe)], hash=False)
+                arguments = (self.token, self._scattered, state, task, clock.remaining)
+                return self.executor.submit(work, *arguments, pure=False)
+            recipe = Recipe(*recipe) if with_data else None
+            return self.executor.submit(work, self.token, recipe, state, task, clock.remaining)
+        except (RuntimeError, OSError) as error:
+            raise ExecutorLost(repr(error)) from error
+
+
+class Recipe:
+    """The arguments of a `Problem`. Not a tuple, which Dask would search for tasks."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments = arguments
+
+
+def work(
+    token: str, recipe: Recipe | None, state: bytes, task: Tune | Sample, seconds: float
+) -> bytes | None:
+    """What a worker runs. None asks for the data."""
+    clock = Clock(max(seconds, 1e-9))
+    problem = _problems.get(token)
+    if problem is None:
+        if recipe is None:
+            return None
+        warm_up()
+        problem = _problems[token] = Problem(*recipe.arguments)
+        for old in list(_problems)[:-KEPT_PROBLEMS]:
+            _problems.pop(old, None)
+    run = unpack(state, problem)
+    for _ in run.perform(task, clock.stopped):
+        if clock.stopped():
+            break
+    return pack(run)
+
+
+def pack(run: ChainRun) -> bytes:
+    """Pickle a chain, with references in place of the problem's arrays and of empty caches."""
+    shared = {_address(array): i for i, array in enumerate(_arrays(run.problem)) if array.size}
+    caches = {id(design.gram_rows) for design in run.forget_caches()}
+
+    class Packer(pickle.Pickler):
+        def persistent_id(self, value: Any) -> Any:
+            if value is run.problem:
+                return ("problem",)
+            if not isinstance(value, np.ndarray):
+                return None
+            if id(value) in caches:
+                return ("cache", id(value), value.shape)
+            index = shared.get(_address(value))
+            flags = value.flags
+            return (
+                None
+                if index is None
+                else (
+                    "shared",
+                    id(value),
+                    index,
+                    value.shape,
+                    "C" if flags.c_contiguous else "F",
+                    flags.writeable,
+                )
+            )
+
+    buffer = io.BytesIO()
+    Packer(buffer, pickle.HIGHEST_PROTOCOL).dump(run)
+    return buffer.getvalue()
+
+
+def unpack(state: bytes, problem: Problem) -> ChainRun:
+    shared, made = list(_arrays(problem)), {}
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, reference: Any) -> Any:
+            kind, *details = reference
+            if kind == "problem":
+                return problem
+            identity, *details = details
+            if identity not in made:
+                made[identity] = np.empty(*details) if kind == "cache" else _view(shared, *details)
+            return made[identity]
+
+    run: ChainRun = Unpacker(io.BytesIO(state)).load()
+    return run
+
+
+def _view(
+    shared: list[np.ndarray], index: int, shape: Any, order: Any, writeable: bool
+) -> np.ndarray:
+    view = np.asarray(shared[index]).ravel(order="K").reshape(shape, order=order)
+    view.flags.writeable = writeable and view.flags.writeable
+    return view
+
+
+def _arrays(problem: Problem) -> Iterator[np.ndarray]:
+    """The arrays that are as large as X."""
+    matrix = problem.data.predictors.matrix
+    yield from (matrix.data, matrix.indices) if sparse.issparse(matrix) else (matrix,)
+    if problem.data.family == "normal":
+        yield from (problem.target.design.columns, problem.target.design.gram_rows)
+
+
+def _address(array: np.ndarray) -> tuple[int, int, Any]:
+    return array.__array_interface__["data"][0], array.nbytes, array.dtype
+
+
+def warn_of_loss(error: ExecutorLost) -> None:
+    warnings.warn(
+        f"The executor failed ({error}), so the run goes on in this process.", stacklevel=6
+    )
