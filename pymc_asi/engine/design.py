@@ -50,13 +50,20 @@ def with_own_cache(design: Design, least_rows: int = 0) -> Design:
     )
 
 
-def forget_rows(design: Design) -> bool:
-    """Empty the cache, unless it holds the whole Gram matrix. Says whether it did."""
-    partial = bool(design.slot_of.min() < 0)
-    if partial:
-        design.slot_of[:] = design.slots["column"] = -1
-        design.slots["last_used"] = 0
-    return partial
+def fill_rows(design: Design, columns: Ints, slots: Ints) -> None:
+    """Work out the Gram rows of `columns`, and hold them in `slots`."""
+    design.slots["column"][slots] = columns
+    design.slot_of[columns] = -2 - slots
+    step = max(8, 2**16 // design.columns.shape[1])  # As many as stay in the processor's cache.
+    for first in range(0, len(columns), step):
+        _fill(design, columns[first : first + step])
+
+
+def refill_rows(design: Design) -> None:
+    """Work out again the rows that a partial cache is marked as holding."""
+    if design.slot_of.min() < 0:
+        held = np.flatnonzero(design.slot_of >= 0)
+        fill_rows(design, held, design.slot_of[held])
 
 
 def _empty_cache(rows: int, width: int) -> tuple[Floats, Ints, Records]:
@@ -117,14 +124,20 @@ def cache_rows(design: Design, wanted: Ints) -> int:
             slots[oldest].last_used = clock
             design.slot_of[column] = _reservation(oldest)
             missing += 1
-    if missing and len(design.columns):
+    if missing:
+        _fill_reserved(design, wanted)
+    return missing
+
+
+@routine
+def _fill_reserved(design: Design, wanted: Ints) -> None:
+    if len(design.columns):
         _fill_from_columns(design, wanted)
-    elif missing:
+    else:
         _fill_from_source(design, wanted)
     for column in wanted:
         if design.slot_of[column] < 0:
             design.slot_of[column] = _reservation(design.slot_of[column])
-    return missing
 
 
 @kernel
@@ -176,5 +189,5 @@ def _fill_from_source(design: Design, wanted: Ints) -> None:
 
 
 @entry
-def load_rows(design: Design, wanted: Ints) -> int:
-    return cache_rows(design, wanted)
+def _fill(design: Design, wanted: Ints) -> None:
+    _fill_reserved(design, wanted)

@@ -10,7 +10,7 @@ from pymc_asi.engine.moves import Change, no_change
 from pymc_asi.engine.state import Scratch, State, build, log_prior, position
 from pymc_asi.engine.target import Target, first_above
 
-ENTRY = record_type(key=np.int64, start=np.int64, stop=np.int64, log_weight=np.float64)
+ENTRY = record_type(key=np.int64, start=np.int64, stop=np.int64, log_weight=np.float64, explored=np.bool_)
 ATLAS_MODELS = 2**15
 # Models this far below the best, in log posterior, would never be proposed.
 ATLAS_DEPTH = 20.0
@@ -26,7 +26,7 @@ class Atlas(NamedTuple):
 
 
 class Visits(NamedTuple):
-    """The models met since the atlas was last drawn up, at most one to a bucket of keys."""
+    """The new models met since the atlas was last drawn up, at most one to a bucket of keys."""
 
     entries: Records
     members: Ints
@@ -41,6 +41,12 @@ def make_visits(models: int, members: int) -> Visits:
 
 def empty_atlas() -> Atlas:
     return Atlas(np.zeros(0, ENTRY), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+
+
+def admission_level(atlas: Atlas) -> float:
+    """The least log weight with which a model would get in."""
+    weights = atlas.entries["log_weight"]
+    return float(weights.min() if len(weights) >= ATLAS_MODELS else weights.max() - ATLAS_DEPTH)
 
 
 def extend_atlas(
@@ -96,11 +102,19 @@ def model_key(members: Ints) -> int:
 
 
 @kernel
-def note_visit(visits: Visits, members: Ints, log_posterior: float) -> None:
+def _find(atlas: Atlas, key: int) -> int:
+    index = first_above(atlas.keys, key - 1)
+    return index if len(atlas.keys) and atlas.keys[index] == key else -1
+
+
+@kernel
+def note_visit(visits: Visits, atlas: Atlas, members: Ints, log_posterior: float) -> None:
     key, start = model_key(members), visits.used[0]
     held = visits.entries[key % len(visits.entries)]
     known = held.key == key and held.log_weight > -np.inf
     if known or log_posterior <= held.log_weight or start + len(members) > len(visits.members):
+        return
+    if _find(atlas, key) >= 0:
         return
     for i in range(len(members)):
         visits.members[start + i] = members[i]
@@ -112,12 +126,10 @@ def note_visit(visits: Visits, members: Ints, log_posterior: float) -> None:
 @kernel
 def propose_jump(members: Ints, atlas: Atlas, scratch: Scratch, rng: np.random.Generator) -> Change:
     """From a model in the atlas, go to any other, chosen by weight. From elsewhere, stay."""
-    if len(atlas.keys) == 0:
+    index = _find(atlas, model_key(members))
+    if index < 0:
         return no_change()
-    key = model_key(members)
-    here = atlas.entries[first_above(atlas.keys, key - 1)]
-    if here.key != key:
-        return no_change()
+    here = atlas.entries[index]
     there = atlas.entries[first_above(atlas.totals, rng.random() * atlas.totals[-1])]
     wanted = atlas.members[there.start : there.stop]
     n_drops = _difference(members, wanted, scratch.drops)

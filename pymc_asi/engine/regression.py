@@ -7,7 +7,7 @@ from numpy.random import Generator
 from scipy import sparse
 
 from pymc_asi.engine.coefficients import draw_slopes
-from pymc_asi.engine.design import load_rows, make_design, whole_gram_pays
+from pymc_asi.engine.design import fill_rows, make_design, whole_gram_pays
 from pymc_asi.engine.jit import Floats, Ints
 from pymc_asi.engine.projection import Projection
 from pymc_asi.engine.source import Matrix, make_source
@@ -75,7 +75,7 @@ class Regression:
         )
         self.design = make_design(columns, source, predictors.starts, width if whole else 0)
         if whole:
-            load_rows(self.design, np.arange(width))
+            fill_rows(self.design, np.arange(width), np.arange(width))
 
     def target(self, response: Floats, prior: Prior, noise_variance: float | None = None) -> Target:
         """The posterior over models. Without `noise_variance`, σ² is integrated out."""

@@ -34,7 +34,7 @@ class Scout:
             sightings=main.tallies.sightings, visits=main.tallies.visits
         )
         self.trip_levels: list[float] = []
-        self.settled = False
+        self.settled = self.easy = False
         self._best = 0.0
 
     def explore(
@@ -49,7 +49,7 @@ class Scout:
             self.trip_levels = [old - self._best + levels.max() for old in self.trip_levels]
         walker.cold = main.cold  # With its cache.
         walker.retarget(main.cold)
-        walker.ensemble = walker.ensemble._replace(rivals=main.ensemble.rivals)
+        walker.ensemble = walker.ensemble._replace(rivals=main.ensemble.rivals, atlas=main.ensemble.atlas)
         walker.ensemble.tunings["swap_share"] = 0.5 if len(main.ensemble.rivals.totals) else 0.0
         length = int(np.clip(iterations // 4, SHORTEST_TRIP, LONGEST_TRIP))
         until = walker.control.iteration + iterations
@@ -66,8 +66,8 @@ class Scout:
                 levels[worst] = level
         self._best = levels.max()
         hits = np.array(self.trip_levels) > self._best - HIT
-        easy = len(hits) >= LEAST_TRIPS and hits[-LEAST_TRIPS:].mean() >= EASY_HIT_RATE
-        self.settled = bool(easy or hits.sum() >= ENOUGH_HITS or len(hits) >= MOST_TRIPS)
+        self.easy = bool(len(hits) >= LEAST_TRIPS and hits[-LEAST_TRIPS:].mean() >= EASY_HIT_RATE)
+        self.settled = bool(self.easy or hits.sum() >= ENOUGH_HITS or len(hits) >= MOST_TRIPS)
 
     def _restart(self) -> None:
         """Take three kinds of start in turn: each finds modes that the others miss."""

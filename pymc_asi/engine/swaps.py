@@ -11,7 +11,7 @@ from pymc_asi.engine.moves import Change, no_change, random_index
 from pymc_asi.engine.state import Scratch, position
 from pymc_asi.engine.target import first_above
 
-SIGHTING = record_type(member=np.int32, rival=np.int32, weight=np.float64)
+SIGHTING = record_type(member=np.int32, rival=np.int32, weight=np.float32, log_ratio=np.float32)
 # Weaker sightings are thinned at random and kept at this weight, to save room.
 LEAST_WEIGHT = 0.1
 
@@ -39,7 +39,7 @@ def take_sightings(sightings: Sightings, p: int) -> sparse.csr_array:
     """Empty the ring into a symmetric matrix."""
     seen = sightings.entries[: sightings.count[0]]
     sightings.count[0] = 0
-    weights = sparse.csr_array((seen["weight"], (seen["member"], seen["rival"])), shape=(p, p))
+    weights = sparse.csr_array((seen["weight"].astype(np.float64), (seen["member"], seen["rival"])), shape=(p, p))
     return weights + weights.T
 
 
@@ -59,6 +59,7 @@ def note_rival(
     if weight >= LEAST_WEIGHT or rng.random() * LEAST_WEIGHT < weight:
         seen = sightings.entries[sightings.count[0] % len(sightings.entries)]
         seen.member, seen.rival, seen.weight = member, rival, max(weight, LEAST_WEIGHT)
+        seen.log_ratio = log_ratio
         sightings.count[0] += 1
 
 

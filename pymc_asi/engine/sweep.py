@@ -143,10 +143,11 @@ def _burst(
                 tallies.occupancy[replica, predictor] += 1.0
 
     members, end = members_of(state), control.iteration + count
-    if control.adapting:
+    noting = moved and len(tallies.visits.entries) > 0
+    if noting or control.adapting:
         level = state.head.log_evidence + log_prior(target, members)
-        if moved and len(tallies.visits.entries):
-            note_visit(tallies.visits, members, level)
+        if noting:
+            note_visit(tallies.visits, ensemble.atlas, members, level)
         if rung == 0:
             tallies.levels[replica] += count * level
     if target.parameters.random_g and (end % G_PERIOD == 0 or count < BURST):

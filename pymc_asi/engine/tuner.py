@@ -14,6 +14,7 @@ from pymc_asi.engine.jit import Floats, Ints
 from pymc_asi.engine.jumps import extend_atlas, make_visits, weigh
 from pymc_asi.engine.scout import Scout
 from pymc_asi.engine.starts import random_start
+from pymc_asi.engine.survey import survey
 from pymc_asi.engine.swaps import make_rivals, make_sightings, take_sightings
 from pymc_asi.engine.sweep import BURST
 from pymc_asi.engine.target import Target
@@ -25,6 +26,7 @@ SHORTEST_PASS_PERIOD, LEAST_PASSES_PER_WINDOW = 64, 8
 # disagree if some predictor's share of the iterations differs between them by this much.
 WITNESSES, SHORTEST_EVIDENCE, DISAGREEMENT = 4, 2**15, 0.7
 DEEPENING = 0.6
+SHORTEST_SURVEYED = 2**14
 LEAST_SHARES = np.array([0.3, 0.15, 0.05])  # Flips, swaps, jumps.
 
 
@@ -104,6 +106,8 @@ class Tuner:
             self._scout.explore(int(effort * finished), levels, self._target_moved, interrupted)
         self._learn_moves()
         self._measure_pass()
+        if self._survey_pays():
+            survey(chain, int(2 * finished / self.pass_cost))
         self.window = self.remaining = min(2 * finished, LONGEST_WINDOW)
         self._schedule_passes()
         if self.settings.temperatures != "auto":
@@ -113,6 +117,12 @@ class Tuner:
             stuck = finished >= SHORTEST_EVIDENCE and gap > DISAGREEMENT
             self._set_ladder(hottest=chain.temperatures[-1] * (DEEPENING if stuck else 1.0))
         chain.reserve(1)
+
+    def _survey_pays(self) -> bool:
+        """Only where there are several modes, and the atlas holds a fair part of the posterior."""
+        jumps = self.chain.tallies.counts[0, JUMP]
+        rugged = self._scout is not None and not self._scout.easy and not self._target_moved
+        return bool(rugged and self.window >= SHORTEST_SURVEYED and jumps.proposed > 0.1 * jumps.tried)
 
     def _levels(self, iterations: int) -> Floats:
         """Each replica's mean log posterior, measured anew if the posterior has moved."""

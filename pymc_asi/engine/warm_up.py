@@ -10,6 +10,7 @@ from pymc_asi.engine.families import polya_gamma
 from pymc_asi.engine.jit import announcing_compilation
 from pymc_asi.engine.regression import Predictors, Regression
 from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine.survey import survey
 from pymc_asi.engine.target import Prior
 
 
@@ -26,5 +27,6 @@ def warm_up() -> None:
         sampler.retarget(target)
         sampler.run(4096)
         regression.draw_coefficients(target, y, empty[None], np.ones(1), rng)
+        survey(sampler.chain, 1)
         all_models(target, 1.0)
         polya_gamma(np.ones(1), np.ones(1), rng)

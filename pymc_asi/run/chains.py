@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_asi.engine.design import Design, forget_rows
+from pymc_asi.engine.design import Design
 from pymc_asi.engine.ensemble import DRAW
 from pymc_asi.engine.jit import Ints, Records
 from pymc_asi.engine.regression import Coefficients
@@ -91,14 +91,9 @@ class ChainRun:
             for _ in range(task.batches):
                 yield from self._sample_batch(task)
 
-    def forget_caches(self) -> list[Design]:
-        """Empty the caches of Gram rows, and return their designs.
-
-        Doing so between tasks lets a chain travel light, and go on just as it would at home.
-        """
+    def designs(self) -> list[Design]:
         chains = [self.sampler.chain, *self.sampler.tuner.chains()]
-        designs = [target.design for chain in chains for target in (chain.cold, chain.hot)]
-        return [design for design in designs if forget_rows(design)]
+        return [target.design for chain in chains for target in (chain.cold, chain.hot)]
 
     def _tune(self, task: Tune, interrupted: Interrupted) -> Iterator[None]:
         sampler, tuner = self.sampler, self.sampler.tuner
@@ -124,6 +119,9 @@ class ChainRun:
         sampler = self.sampler
         if sampler.tuning:
             sampler.stop_tuning(task.replicas if self.augmentation is None else 1)
+            # Any modes that it meets are of use should tuning resume.
+            visits = sampler.tuner.chain.tallies.visits
+            sampler.chain.tallies = sampler.chain.tallies._replace(visits=visits)
         chain, kept = sampler.chain, []
         chain.clear_tallies()
         chain.control.pass_period = task.pass_period

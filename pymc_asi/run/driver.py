@@ -14,7 +14,7 @@ from pymc_asi.run.chains import ChainRun, Sample, Tune
 from pymc_asi.run.problem import Problem, RunSettings
 from pymc_asi.run.progress import ProgressBar
 from pymc_asi.run.record import SampleRecord
-from pymc_asi.run.remote import ExecutorLost, RemoteChains, warn_of_loss
+from pymc_asi.run.remote import ExecutorLost, RemoteChains, refill_caches, warn_of_loss
 from pymc_asi.run.threads import Clock, run_on_threads
 
 USUAL_TUNE = LONGEST_WINDOW - FIRST_WINDOW  # A whole number of windows.
@@ -124,12 +124,16 @@ class Driver:
                 self.remote.perform(self.runs, task, self.clock, self.progress.tick)
             except ExecutorLost as error:
                 warn_of_loss(error)
-                self.remote = None
+                self._come_home()
         if self.remote is None:
-            for run in self.runs:
-                run.forget_caches()
             run_on_threads(self.runs, task, self.cores, self.clock, self.progress.tick)
         return not self.clock.stopped()
+
+    def _come_home(self) -> None:
+        if self.remote is not None and self.remote.returned:
+            for run in self.runs:
+                refill_caches(run)
+        self.remote = None
 
     def _salvage(self) -> SampleRecord:
         """The fewest iterations that give the draws asked for, from wherever the chains are."""
@@ -137,7 +141,8 @@ class Driver:
         length = shortest * 2 ** int(np.ceil(np.log2(max(1.0, draws / BATCHES_FOR_WIDE))))
         task = Sample(BATCHES_FOR_WIDE, length, 0, shortest, 1)
         record = SampleRecord(task, self.settings.chains, draws)
-        self.clock, self.remote = Clock(None), None
+        self.clock = Clock(None)
+        self._come_home()
         for run in self.runs:
             run.sampler.resume_tuning()  # To start the count of iterations afresh.
         self._sample(task, record)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_asi.engine.design import refill_rows
 from pymc_asi.engine.warm_up import warm_up
 from pymc_asi.run.chains import ChainRun, Sample, Tune
 from pymc_asi.run.problem import Problem
@@ -39,6 +40,7 @@ class RemoteChains:
         self.executor, self.problem = executor, problem
         self.token = uuid.uuid4().hex
         self._scattered: Any = None
+        self.returned = False  # Whether the chains have been away, and so lack their caches.
 
     def perform(
         self, runs: list[ChainRun], task: Tune | Sample, clock: Clock, tick: Callable[[], None]
@@ -67,6 +69,7 @@ class RemoteChains:
             future.cancel()
         if not pending:
             runs[:] = [unpack(results[i], self.problem) for i in range(len(runs))]
+            self.returned = True
 
     def _submit(self, state: bytes, task: Tune | Sample, clock: Clock, with_data: bool) -> Any:
         recipe: Any = (self.problem.data, self.problem.priors, self.problem.settings)
@@ -103,16 +106,23 @@ def work(
         for old in list(_problems)[:-KEPT_PROBLEMS]:
             _problems.pop(old, None)
     run = unpack(state, problem)
+    refill_caches(run)
     for _ in run.perform(task, clock.stopped):
         if clock.stopped():
             break
     return pack(run)
 
 
+def refill_caches(run: ChainRun) -> None:
+    """Cached rows don't travel. Without them the chain would round, and so move, differently."""
+    for design in {id(each.gram_rows): each for each in run.designs()}.values():
+        refill_rows(design)
+
+
 def pack(run: ChainRun) -> bytes:
-    """Pickle a chain, with references in place of the problem's arrays and of empty caches."""
+    """Pickle a chain, with references in place of the problem's arrays and of its caches."""
     shared = {_address(array): i for i, array in enumerate(_arrays(run.problem)) if array.size}
-    caches = {id(design.gram_rows) for design in run.forget_caches()}
+    caches = {id(design.gram_rows) for design in run.designs() if design.slot_of.min() < 0}
 
     class Packer(pickle.Pickler):
         def persistent_id(self, value: Any) -> Any:
