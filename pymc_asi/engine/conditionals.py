@@ -233,6 +233,12 @@ def _find_rivals(
 
 
 @routine
+def _try_change(state: State, target: Target, scratch: Scratch, n_drops: int, n_adds: int) -> float:
+    """One copy of `evaluate_change` for both uses below."""
+    return evaluate_change(state, target, scratch, n_drops, n_adds)
+
+
+@routine
 def _score_blocks(
     state: State,
     target: Target,
@@ -248,13 +254,15 @@ def _score_blocks(
         block, inside = starts[j + 1] - starts[j] > 1, int(position(members, j) >= 0)
         scratch.drops[0] = scratch.adds[0] = j
         if block:
-            change = evaluate_change(state, target, scratch, inside, 1 - inside)
+            change = _try_change(state, target, scratch, inside, 1 - inside)
             space.probabilities[j] = -change if inside else change
         if inside or len(sightings.entries) == 0:
             continue
         for member in members:
             if block or starts[member + 1] - starts[member] > 1:
                 scratch.drops[0] = member
-                log_ratio = temperature * evaluate_change(state, target, scratch, 1, 1)
+                log_ratio = temperature * _try_change(
+                    state, target, scratch, np.int64(1), np.int64(1)
+                )
                 log_ratio += target.log_odds[j] - target.log_odds[member]
                 note_rival(sightings, member, j, log_ratio, rng)

@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.compiler import Compiler
+from numba.core.typing.templates import infer_global
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -51,6 +52,15 @@ class _LeaveToCaller(Compiler):
 
 
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LeaveToCaller}
+_COMPILED: list[Any] = []
+
+
+def _internal(function: Function, inline: bool) -> Function:
+    """Like `register_jitable`, which would compile anew for each kind of caller."""
+    compiled = numba.njit(_nrt=False, forceinline=inline, **_INTERNAL)(function)
+    infer_global(function, numba.types.Dispatcher(compiled))
+    _COMPILED.append(compiled)  # The type holds only a weak reference.
+    return function
 
 
 def kernel(function: Function) -> Function:
@@ -58,12 +68,12 @@ def kernel(function: Function) -> Function:
 
     Kernels can't allocate: without Numba's runtime they pay for no reference counts.
     """
-    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_INTERNAL)(function))
+    return _internal(function, inline=True)
 
 
 def routine(function: Function) -> Function:
     """A kernel that is called, not inlined: for long ones that are off the hottest path."""
-    return cast(Function, register_jitable(_nrt=False, **_INTERNAL)(function))
+    return _internal(function, inline=False)
 
 
 def view(function: Function) -> Function:

@@ -10,10 +10,18 @@ from pymc_asi.engine.moves import Change, no_change
 from pymc_asi.engine.state import Scratch, State, build, log_prior, position
 from pymc_asi.engine.target import Target, first_above
 
-ENTRY = record_type(key=np.int64, start=np.int64, stop=np.int64, log_weight=np.float64, explored=np.bool_)
-ATLAS_MODELS = 2**15
-# Models this far below the best, in log posterior, would never be proposed.
-ATLAS_DEPTH = 20.0
+ENTRY = record_type(
+    key=np.int64,
+    start=np.int64,
+    stop=np.int64,
+    log_weight=np.float64,
+    visits=np.int32,
+    explored=np.bool_,
+)
+# The atlas holds the best models, down to DEPTH below the best of all in log posterior. It also
+# holds poorer ones where a walker has lingered, so that a chain that falls in can jump out.
+BEST_MODELS, DEPTH = 2**15, 20.0
+TRAPS, LINGERING = 2**13, 3
 
 
 class Atlas(NamedTuple):
@@ -43,10 +51,10 @@ def empty_atlas() -> Atlas:
     return Atlas(np.zeros(0, ENTRY), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
-def admission_level(atlas: Atlas) -> float:
-    """The least log weight with which a model would get in."""
-    weights = atlas.entries["log_weight"]
-    return float(weights.min() if len(weights) >= ATLAS_MODELS else weights.max() - ATLAS_DEPTH)
+def admission_level(entries: Records) -> float:
+    """The least log weight that counts among the best."""
+    ranked = np.sort(entries["log_weight"])
+    return float(max(ranked[-BEST_MODELS:][0], ranked[-1] - DEPTH))
 
 
 def extend_atlas(
@@ -66,16 +74,18 @@ def extend_atlas(
     entries = entries[np.unique(entries["key"], return_index=True)[1]]
     if reweigh is not None:
         reweigh(entries, members)
-    ranked = np.sort(entries["log_weight"])
-    if ranked[-1] == -np.inf:
-        return empty_atlas()
-    least = max(ranked[-ATLAS_MODELS:][0], ranked[-1] - ATLAS_DEPTH)
-    entries = entries[entries["log_weight"] >= least]
+        entries = entries[entries["log_weight"] > -np.inf]
+        if len(entries) == 0:
+            return empty_atlas()
+    kept = entries["log_weight"] >= admission_level(entries)
+    traps = np.flatnonzero(~kept & (entries["visits"] >= LINGERING))
+    kept[traps[np.argsort(-entries["visits"][traps], kind="stable")[:TRAPS]]] = True
+    entries = entries[kept]
     sizes = entries["stop"] - entries["start"]
     stops = np.cumsum(sizes)
     members = members[np.arange(stops[-1]) + np.repeat(entries["stop"] - stops, sizes)]
     entries["start"], entries["stop"] = stops - sizes, stops
-    totals = np.cumsum(np.exp(entries["log_weight"] - ranked[-1]))
+    totals = np.cumsum(np.exp(entries["log_weight"] - entries["log_weight"].max()))
     return Atlas(entries, members, entries["key"].copy(), totals)
 
 
@@ -108,19 +118,25 @@ def _find(atlas: Atlas, key: int) -> int:
 
 
 @kernel
-def note_visit(visits: Visits, atlas: Atlas, members: Ints, log_posterior: float) -> None:
+def note_visit(
+    visits: Visits, atlas: Atlas, members: Ints, log_posterior: float, lingered: int
+) -> None:
+    """`lingered` is 1 if a walker at temperature 1 stands at the model, and else 0."""
     key, start = model_key(members), visits.used[0]
     held = visits.entries[key % len(visits.entries)]
-    known = held.key == key and held.log_weight > -np.inf
-    if known or log_posterior <= held.log_weight or start + len(members) > len(visits.members):
-        return
-    if _find(atlas, key) >= 0:
+    if held.log_weight > -np.inf:
+        if held.key == key:
+            held.visits += lingered
+            return
+        if held.visits >= LINGERING or log_posterior <= held.log_weight:
+            return
+    if start + len(members) > len(visits.members) or _find(atlas, key) >= 0:
         return
     for i in range(len(members)):
         visits.members[start + i] = members[i]
     visits.used[0] += len(members)
     held.key, held.start, held.stop = key, start, visits.used[0]
-    held.log_weight = log_posterior
+    held.log_weight, held.visits = log_posterior, lingered
 
 
 @kernel

@@ -21,7 +21,7 @@ LARGEST_PRUNED = 100
 PROMISING, HIT, RESCUE = 8.0, 3.0, 12.0
 # The search is over when nearly every trip hits, or when so many have that a mode with a much
 # smaller basin should have been found as well.
-LEAST_TRIPS, EASY_HIT_RATE, ENOUGH_HITS, MOST_TRIPS = 12, 0.75, 60, 1500
+LEAST_TRIPS, EASY_HIT_RATE, ENOUGH_HITS, MOST_TRIPS = 15, 0.8, 60, 1000
 
 
 class Scout:
@@ -49,7 +49,9 @@ class Scout:
             self.trip_levels = [old - self._best + levels.max() for old in self.trip_levels]
         walker.cold = main.cold  # With its cache.
         walker.retarget(main.cold)
-        walker.ensemble = walker.ensemble._replace(rivals=main.ensemble.rivals, atlas=main.ensemble.atlas)
+        walker.ensemble = walker.ensemble._replace(
+            rivals=main.ensemble.rivals, atlas=main.ensemble.atlas
+        )
         walker.ensemble.tunings["swap_share"] = 0.5 if len(main.ensemble.rivals.totals) else 0.0
         length = int(np.clip(iterations // 4, SHORTEST_TRIP, LONGEST_TRIP))
         until = walker.control.iteration + iterations
@@ -65,7 +67,9 @@ class Scout:
                 main.move_to(walker.members(), walker.g(), worst)
                 levels[worst] = level
         self._best = levels.max()
-        hits = np.array(self.trip_levels) > self._best - HIT
+        reached = np.array(self.trip_levels or [-np.inf])
+        # The replicas may themselves be in a poor mode, so the better trips set the mark too.
+        hits = reached > max(self._best, np.sort(reached)[len(reached) * 9 // 10]) - HIT
         self.easy = bool(len(hits) >= LEAST_TRIPS and hits[-LEAST_TRIPS:].mean() >= EASY_HIT_RATE)
         self.settled = bool(self.easy or hits.sum() >= ENOUGH_HITS or len(hits) >= MOST_TRIPS)
 

@@ -34,8 +34,10 @@ def survey(chain: Chain, passes: int) -> None:
         best = np.argsort(-atlas.entries["log_weight"][unexplored], kind="stable")
         chosen = unexplored[best[: min(passes, MODELS_PER_ROUND)]]
         atlas.entries["explored"][chosen] = True
-        level, g = admission_level(atlas), chain.g()
-        note_neighbours(atlas, chosen, level, states, chain.cold, g, chain.work, sightings, visits, chain.rng)
+        level, g = admission_level(atlas.entries), chain.g()
+        note_neighbours(
+            atlas, chosen, level, states, chain.cold, g, chain.work, sightings, visits, chain.rng
+        )
         chain.ensemble = chain.ensemble._replace(atlas=extend_atlas(atlas, visits))
         passes -= MODELS_PER_ROUND
 
@@ -69,11 +71,11 @@ def note_neighbours(
             weight = level - log_odds if inside else level + log_odds
             if weight >= least and abs(target.log_odds[j]) < math.inf:
                 size = _neighbour(members, j if inside else -1, -1 if inside else j, room)
-                note_visit(visits, atlas, room[:size], weight)
+                note_visit(visits, atlas, room[:size], weight, 0)
         for seen in sightings.entries[: sightings.count[0]]:
             if level + seen.log_ratio >= least:
                 size = _neighbour(members, seen.member, seen.rival, room)
-                note_visit(visits, atlas, room[:size], level + seen.log_ratio)
+                note_visit(visits, atlas, room[:size], level + seen.log_ratio, 0)
 
 
 @kernel

@@ -39,7 +39,9 @@ def take_sightings(sightings: Sightings, p: int) -> sparse.csr_array:
     """Empty the ring into a symmetric matrix."""
     seen = sightings.entries[: sightings.count[0]]
     sightings.count[0] = 0
-    weights = sparse.csr_array((seen["weight"].astype(np.float64), (seen["member"], seen["rival"])), shape=(p, p))
+    weights = sparse.csr_array(
+        (seen["weight"].astype(np.float64), (seen["member"], seen["rival"])), shape=(p, p)
+    )
     return weights + weights.T
 
 

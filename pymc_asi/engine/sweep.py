@@ -143,11 +143,11 @@ def _burst(
                 tallies.occupancy[replica, predictor] += 1.0
 
     members, end = members_of(state), control.iteration + count
-    noting = moved and len(tallies.visits.entries) > 0
+    noting = (moved or rung == 0) and len(tallies.visits.entries) > 0
     if noting or control.adapting:
         level = state.head.log_evidence + log_prior(target, members)
         if noting:
-            note_visit(tallies.visits, ensemble.atlas, members, level)
+            note_visit(tallies.visits, ensemble.atlas, members, level, int(rung == 0))
         if rung == 0:
             tallies.levels[replica] += count * level
     if target.parameters.random_g and (end % G_PERIOD == 0 or count < BURST):

@@ -61,7 +61,7 @@ class Tuner:
         if settings.swaps:
             chain.tallies = chain.tallies._replace(
                 sightings=make_sightings(int(np.clip(64 * p, 2**15, 2**19))),
-                visits=make_visits(2**15, 2**20),
+                visits=make_visits(2**16, 2**21),
             )
             self._scout = Scout(Chain(chain.cold, inclusion, [start], settings, rng), chain)
         if settings.temperatures != "auto":
@@ -93,10 +93,10 @@ class Tuner:
             self._learn_moves()
         return self.chain.frozen(replicas)
 
-    def deepen(self) -> None:
-        """Take the ladder deeper, if its depth is left to the tuner."""
-        if self.settings.temperatures == "auto":
-            self._set_ladder(hottest=DEEPENING * self.chain.temperatures[-1])
+    def deepen(self, hottest: float) -> None:
+        """Take the ladder at least this deep, if its depth is left to the tuner."""
+        if self.settings.temperatures == "auto" and hottest < self.chain.temperatures[-1]:
+            self._set_ladder(hottest=hottest)
 
     def _review(self, interrupted: Callable[[], bool]) -> None:
         chain, finished = self.chain, self.window
@@ -122,7 +122,9 @@ class Tuner:
         """Only where there are several modes, and the atlas holds a fair part of the posterior."""
         jumps = self.chain.tallies.counts[0, JUMP]
         rugged = self._scout is not None and not self._scout.easy and not self._target_moved
-        return bool(rugged and self.window >= SHORTEST_SURVEYED and jumps.proposed > 0.1 * jumps.tried)
+        return bool(
+            rugged and self.window >= SHORTEST_SURVEYED and jumps.proposed > 0.1 * jumps.tried
+        )
 
     def _levels(self, iterations: int) -> Floats:
         """Each replica's mean log posterior, measured anew if the posterior has moved."""

@@ -1,11 +1,10 @@
-"""Compile every entry, or load it from the cache, before any thread or worker needs it."""
+"""Compile the samplers, or load them from the cache, before any thread or worker needs them."""
 
 from functools import cache
 
 import numpy as np
 
 from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.enumeration import all_models
 from pymc_asi.engine.families import polya_gamma
 from pymc_asi.engine.jit import announcing_compilation
 from pymc_asi.engine.regression import Predictors, Regression
@@ -28,5 +27,4 @@ def warm_up() -> None:
         sampler.run(4096)
         regression.draw_coefficients(target, y, empty[None], np.ones(1), rng)
         survey(sampler.chain, 1)
-        all_models(target, 1.0)
         polya_gamma(np.ones(1), np.ones(1), rng)

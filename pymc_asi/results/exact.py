@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_asi.engine.enumeration import model_probabilities
-from pymc_asi.engine.jit import Floats
+from pymc_asi.engine.jit import Floats, announcing_compilation
 from pymc_asi.engine.regression import Regression
-from pymc_asi.engine.warm_up import warm_up
 from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
 from pymc_asi.inputs.options import require_count
 from pymc_asi.inputs.priors import PriorChoice, read_priors
@@ -71,9 +70,8 @@ def enumerate_models(
         )
     warn_of_constants(data, stacklevel=2)
     prior = read_priors(PriorChoice(g=g, h=h, slab=slab), data).models
-    warm_up()
-    target = Regression(data.predictors, data.weights).target(data.y - data.offset, prior)
-    with np.errstate(invalid="ignore"):
+    with announcing_compilation(), np.errstate(invalid="ignore"):
+        target = Regression(data.predictors, data.weights).target(data.y - data.offset, prior)
         probabilities = model_probabilities(target)
     if np.isnan(probabilities[0]):
         raise ValueError(

@@ -26,7 +26,7 @@ Interrupted = Callable[[], bool]
 class Tune:
     iterations: int
     until_settled: bool = False
-    deepen: bool = False
+    hottest: float = 1.0  # An automatic ladder goes at least this deep.
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,7 @@ class ChainRun:
             reached = sampler.chain.members(), sampler.chain.g()
             sampler.resume_tuning()
             sampler.chain.move_to(*reached)
-        if task.deepen:
-            tuner.deepen()
+        tuner.deepen(task.hottest)
         until = self.tuned + task.iterations
         while self.tuned < until:
             count = min(until - self.tuned, tuner.remaining, STRETCH)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from pymc_asi.engine.tuner import FIRST_WINDOW, LONGEST_WINDOW, power_of_two
+from pymc_asi.engine.tuner import DEEPENING, FIRST_WINDOW, LONGEST_WINDOW, power_of_two
 from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.run.chains import ChainRun, Sample, Tune
 from pymc_asi.run.problem import Problem, RunSettings
@@ -22,8 +22,9 @@ LEAST_ITERATIONS = 2**17
 BATCHES, BATCHES_FOR_WIDE, WIDE = 32, 8, 50_000
 # Passes take about one part in this many of the sampling time.
 PASS_RATIO = 4
-# If sampling has cost as much as tuning and the error is still above this, tuning resumes.
-POOR_PRECISION = 0.03
+# While the error stays above POOR_PRECISION, tuning resumes for one part in RETUNING_RATIO of
+# the iterations just sampled: with its replicas and scout, that costs about as much as they did.
+POOR_PRECISION, RETUNING_RATIO = 0.03, 8
 
 
 class Driver:
@@ -61,7 +62,7 @@ class Driver:
         tune = (
             Tune(USUAL_TUNE, until_settled=True) if settings.tune is None else Tune(settings.tune)
         )
-        while self._perform(tune):
+        while self._tune(tune):
             record = SampleRecord(self._first_sample(), settings.chains, settings.draws)
             task = record.task
             while True:
@@ -75,24 +76,37 @@ class Driver:
                 self.progress.reached(estimates)
                 if settings.precision is None or self._good_enough(estimates):
                     return record, True
-                if self._needs_tuning(record):
+                if self._needs_tuning(record, retunings):
                     break
                 task = record.next_task(1.1 * (estimates.mcse.max() / settings.precision) ** 2)
             best, retunings = record, retunings + 1
-            deepen = retunings > 1 and bool(estimates.disagreeing.any())
-            more = min(run.tuned for run in self.runs) + FIRST_WINDOW
-            tune = Tune(more, until_settled=True, deepen=deepen)
+            stuck = retunings > 2 and estimates.disagreeing.any()
+            hottest = DEEPENING * max(self._depths()) if stuck else 1.0
+            more = LONGEST_WINDOW * max(1, record.iterations // (RETUNING_RATIO * LONGEST_WINDOW))
+            tune = Tune(more, until_settled=True, hottest=hottest)
         return best, False
+
+    def _tune(self, task: Tune) -> bool:
+        """If some chain found that it needs a ladder, the others were lucky, and get one too."""
+        if not self._perform(task):
+            return False
+        depths = self._depths()
+        if self.settings.tune is None and min(depths) < max(depths) == 1.0:
+            return self._perform(Tune(LONGEST_WINDOW // 4, hottest=DEEPENING))
+        return True
+
+    def _depths(self) -> list[float]:
+        return [float(run.sampler.chain.temperatures[-1]) for run in self.runs]
 
     def _good_enough(self, estimates: Estimates) -> bool:
         precise = estimates.mcse.max() <= (self.settings.precision or 1.0)
         return bool(precise and not estimates.disagreeing.any())
 
-    def _needs_tuning(self, record: SampleRecord) -> bool:
-        walkers = self.runs[0].sampler.tuner.chain.ensemble.walker_at.shape[1] + 1  # And a scout.
-        tuned = np.mean([run.tuned for run in self.runs])
+    def _needs_tuning(self, record: SampleRecord, retunings: int) -> bool:
+        """Each attempt gets twice as long as the last, so that slow mixing is waited out."""
         poor = record.estimates.mcse.max() > POOR_PRECISION
-        return bool(self.settings.tune is None and poor and record.iterations >= walkers * tuned)
+        long_enough = record.iterations >= LEAST_ITERATIONS * 2 ** (retunings + 1)
+        return bool(self.settings.tune is None and poor and long_enough)
 
     def _first_sample(self) -> Sample:
         """Long enough for a pass in every batch, and for all the draws in its first quarter."""

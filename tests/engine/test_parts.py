@@ -1,0 +1,143 @@
+"""The engine's pieces against direct calculation."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.special import expit
+
+from pymc_asi.engine import design, sweep
+from pymc_asi.engine.adaptation import TUNING, adapt_individually, margin
+from pymc_asi.engine.families import polya_gamma
+from pymc_asi.engine.proposal import FlipProposal, draw_additions, rebuild_rates
+from pymc_asi.engine.target import Prior
+from tests import exact, problems
+from tests.harness import assert_mean, regression, tuned_sampler
+
+
+@pytest.mark.parametrize("slab", ["independent", "zellner"])
+@pytest.mark.parametrize("starts", [range(8), [0, 2, 3, 6, 7]])
+def test_conditionals_match_ratios_of_enumerated_probabilities(slab, starts):
+    X, y = problems.correlated(7)
+    p = len(starts) - 1
+    groups = np.repeat(np.arange(p), np.diff(starts))
+    answer = exact.linear(X, y, g=3.0, h=(2.0, 3.0), slab=slab, groups=groups)
+    prior = Prior(np.zeros(p), 3.0, slab == "zellner", beta=(2.0, 3.0))
+    chain = tuned_sampler(regression(X, starts).target(y, prior), prior, tune=0).chain
+    logs, bits = np.log(answer.probabilities), 2 ** np.arange(p)[::-1]
+    for index, model in enumerate(answer.models):
+        expected = expit(logs[index | bits] - logs[index & ~bits])
+        np.testing.assert_allclose(chain.conditionals(np.flatnonzero(model), 3.0), expected, 1e-7)
+
+
+def test_an_updated_factor_does_not_drift_on_nearly_collinear_columns():
+    X, y = problems.correlated(60, n=100, rho=0.9999)
+    prior = Prior(np.zeros(60), 100.0)
+    chain = tuned_sampler(regression(X).target(y, prior), prior).chain
+    for _ in range(5):
+        chain.run(sweep.REFACTOR_PERIOD - 1)
+        updated = chain.ensemble.states.head["log_evidence"][0]
+        direct = exact.log_marginal_density(
+            X[:, chain.members()], y, 100.0, "independent", np.ones(100)
+        )
+        assert updated == pytest.approx(direct, abs=1e-7)
+
+
+def test_additions_are_independent_with_the_stated_probabilities():
+    add, rng = np.array([1.0, 0.6, 0.3, 0.5, 0.05, 0.01, 0.9]), np.random.default_rng(0)
+    proposal = FlipProposal(add, np.ones(7), np.zeros(14))
+    rebuild_rates(proposal)
+    out, added = np.zeros(7, np.int64), np.zeros((20_000, 7))
+    for row in added:
+        row[out[: draw_additions(proposal, 0.7, np.array([3]), out, rng)]] = 1
+    expected = 0.7 * add * (np.arange(7) != 3)
+    assert_mean(added, expected, 0.005)
+    assert_mean(added[:, 0] * added[:, 6], expected[0] * expected[6], 0.005)
+
+
+@pytest.mark.parametrize(
+    "acceptance, added, dropped",
+    [(0.5, (1, 1), (1, 1)), (0.05, (-1, 1), (1, -1)), (0.001, (-1, 0), (0, -1))],
+)
+def test_eia_follows_the_papers_equations(acceptance, added, dropped):
+    proposal = FlipProposal(np.full(3, 0.5), np.full(3, 0.5), np.zeros(6))
+    tuning = np.zeros(1, TUNING)[0]
+    adapt_individually(proposal, tuning, np.array([1]), np.array([0]), acceptance, (0.01, 0.1))
+    both = np.array([proposal.add, proposal.drop]).T
+    logits = np.log((both - margin(3)) / (1 - both - margin(3)))
+    np.testing.assert_allclose(logits, [added, dropped, (0, 0)], atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["asi", "eia"])
+def test_adaptation_stops_when_tuning_does(method):
+    X, y = problems.correlated()
+    prior = Prior(np.zeros(8), 4.0)
+    chain = tuned_sampler(
+        regression(X).target(y, prior), prior, method=method, temperatures=3
+    ).chain
+    chain.control.pass_period = 64
+
+    def adapted():
+        ensemble = chain.ensemble
+        parts = (ensemble.tunings, *ensemble.proposals, *ensemble.rivals, *ensemble.atlas)
+        return [part.tobytes() for part in parts]
+
+    before = adapted()
+    chain.run(50_000)
+    assert adapted() == before
+
+
+def test_zeta_reaches_the_target_acceptance():
+    X, y = problems.correlated(60, n=100, rho=0.95)
+    prior = Prior(np.full(60, -1.0), 10.0)
+    for wanted in (0.3, 0.5):
+        target = regression(X).target(y, prior)
+        sampler = tuned_sampler(target, prior, 2**16, swaps=False, target_accept=wanted)
+        sampler.run(50_000)
+        assert sampler.statistics()["acceptance"] == pytest.approx(wanted, abs=0.05)
+
+
+def test_a_model_can_outgrow_its_first_allocation():
+    prior = Prior(np.full(600, 1.0), 1.0)
+    target = regression(np.zeros((5, 600))).target(np.arange(5.0), prior)
+    chain = tuned_sampler(target, prior, tune=0, swaps=False).chain
+    draws, members = chain.run_keeping(800, 8)
+    assert ((members >= 0).sum(axis=1) == draws["model_size"]).all()
+    assert_mean(draws["model_size"][20:], 600 * expit(1.0), 2.0)
+
+
+def test_large_p_has_no_whole_gram_matrix():
+    X, y = problems.correlated(20_000, n=20)
+    prior = Prior(np.full(20_000, -8.0), 1.0)
+    chain = tuned_sampler(regression(X).target(y, prior), prior, tune=1024).chain
+    assert chain.cold.design.gram_rows.nbytes <= design.CACHE_BYTES
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.float32])
+@pytest.mark.parametrize("form", [np.ascontiguousarray, np.asfortranarray, sparse.csc_array])
+def test_stored_types_are_read_in_place_and_give_the_same_products(dtype, form):
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, 0.2, (401, 700)).astype(dtype)
+    y, weights, always = rng.standard_normal(401), rng.uniform(1, 2, 401), rng.random((401, 2))
+    prior, stored = Prior(np.zeros(700), 1.0), form(X)
+    ours, plain = (
+        regression(each, always=always, weights=weights).target(y, prior)
+        for each in (stored, X.astype(float))
+    )
+    assert ours.design.columns.size == 0
+    values = stored.data if sparse.issparse(stored) else stored
+    assert any(np.shares_memory(store, values) for store in ours.design.source[:3])
+    np.testing.assert_allclose(ours.design.gram_rows, plain.design.gram_rows, atol=1e-9)
+    np.testing.assert_allclose(ours.response_products, plain.response_products, atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.4, 1.0, 2.3, 30.0, 2000.0])
+@pytest.mark.parametrize("tilt", [0.0, 1.0, -8.0, 22.0, 40.0, 300.0])
+def test_polya_gamma_draws_have_the_exact_laplace_transform(shape, tilt):
+    draws = polya_gamma(np.full(100_000, shape), np.full(100_000, tilt), np.random.default_rng(0))
+    t = np.array([0.3, 1.0, 3.0]) / draws.mean()
+
+    def log_cosh(x):
+        return np.logaddexp(x, -x)
+
+    expected = np.exp(shape * (log_cosh(tilt / 2) - log_cosh(np.sqrt(tilt**2 / 4 + t / 2))))
+    assert_mean(np.exp(-np.outer(draws, t)), expected, 0.002)

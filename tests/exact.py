@@ -1,0 +1,135 @@
+"""Exact answers, written from the model's definition. Nothing here comes from the package."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, stats
+from scipy.special import betaln, expit, logsumexp, xlog1py, xlogy
+
+
+@dataclass
+class Posterior:
+    models: np.ndarray  # One row of indicators for each model.
+    probabilities: np.ndarray
+    means: dict[str, np.ndarray]
+
+    @property
+    def pip(self):
+        return self.probabilities @ self.models
+
+
+def all_models(p):
+    return np.array(list(itertools.product((0, 1), repeat=p)))
+
+
+def log_model_prior(models, h):
+    """`h` is a probability, a vector of them, or the parameters of a Beta as a tuple."""
+    if isinstance(h, tuple):
+        size = models.sum(axis=1)
+        return betaln(h[0] + size, h[1] + models.shape[1] - size)
+    return (xlogy(models, h) + xlog1py(1 - models, -np.asarray(h))).sum(axis=1)
+
+
+def g_grid(g, points=161):
+    """Values of g and their log weights. `g` is a number or a frozen SciPy distribution."""
+    if np.isscalar(g):
+        return np.array([float(g)]), np.zeros(1)
+    edges = np.geomspace(g.ppf(1e-7), g.isf(1e-7), points + 1)
+    values = np.sqrt(edges[1:] * edges[:-1])
+    return values, g.logpdf(values) + np.log(values)
+
+
+def linear(X, y, *, g, h, slab="independent", always=None, weights=None, groups=None, sigma=None):
+    """Each model's evidence is a density of y in the complement of the flat columns."""
+    X, y = np.asarray(X, float), np.asarray(y, float)
+    n = len(y)
+    root = np.ones(n) if weights is None else np.sqrt(weights)
+    flat = np.column_stack([np.ones(n)] + ([] if always is None else [always])) * root[:, None]
+    complement = linalg.null_space(flat.T).T
+    Z, z = complement @ (X * root[:, None]), complement @ (y * root)
+    groups = np.arange(X.shape[1]) if groups is None else np.asarray(groups)
+    models, (values, log_weights) = all_models(groups.max() + 1), g_grid(g)
+    logs = np.full((len(models), len(values)), -np.inf)
+    slopes = np.zeros((*logs.shape, X.shape[1]))
+    variances = np.zeros(logs.shape)
+    for i, model in enumerate(models):
+        chosen = model[groups] == 1
+        U, singular, Vt = np.linalg.svd(Z[:, chosen], full_matrices=False)
+        if slab == "zellner" and (singular > 1e-8).sum() < chosen.sum():
+            continue
+        growth = np.outer(values, singular**2 if slab == "independent" else np.ones(len(singular)))
+        along, shrink = U.T @ z, growth / (1 + growth)
+        squares = z @ z - shrink @ along**2
+        fit = len(z) * np.log(squares) if sigma is None else squares / sigma**2
+        logs[i] = -0.5 * (np.log1p(growth).sum(axis=1) + fit)
+        slopes[i][:, chosen] = (shrink * along / singular.clip(min=1e-100)) @ Vt
+        variances[i] = squares / max(len(z) - 2, 1)
+    logs += log_model_prior(models, h)[:, None] + log_weights
+    joint = np.exp(logs - logsumexp(logs))
+    beta = np.einsum("mg,mgj->j", joint, slopes)
+    means = {
+        "beta": beta,
+        "flat": np.linalg.lstsq(flat, (y - X @ beta) * root)[0],
+        "variance": (joint * variances).sum(),
+        "log_g": joint.sum(axis=0) @ np.log(values),
+    }
+    if isinstance(h, tuple):
+        means["h"] = joint.sum(axis=1) @ (h[0] + models.sum(axis=1)) / (sum(h) + models.shape[1])
+    return Posterior(models, joint.sum(axis=1), means)
+
+
+def log_marginal_density(X, y, g, slab, weights):
+    """log p(y | X), for one model with an intercept, as an n-variate density."""
+    n = len(y)
+    centred = X - np.average(X, axis=0, weights=weights)
+    slab_covariance = np.eye(X.shape[1])
+    if slab == "zellner":
+        slab_covariance = np.linalg.inv(centred.T @ (centred * weights[:, None]))
+    covariance = np.diag(1 / weights) + g * centred @ slab_covariance @ centred.T
+    complement = linalg.null_space(np.ones((1, n))).T
+    z, inner = complement @ y, complement @ covariance @ complement.T
+    squares = z @ np.linalg.solve(inner, z)
+    return -0.5 * (np.linalg.slogdet(inner)[1] + (n - 1) * np.log(squares))
+
+
+def over_grid(p, log_joint, grid):
+    """Sum `log_joint(model, value)` over models and an even grid for one continuous variable."""
+    models = all_models(p)
+    logs = np.array([[log_joint(model, value) for value in grid] for model in models])
+    joint = np.exp(logs - logsumexp(logs))
+    return Posterior(models, joint.sum(axis=1), {"value": joint.sum(axis=0) @ grid})
+
+
+def by_importance(p, h, log_joint, dimension, draws=20_000):
+    """Each model's evidence by importance sampling around its mode.
+
+    `log_joint(model, theta)` takes one row of `dimension(model)` parameters for each draw. The
+    posterior mean of the first two parameters is returned as well.
+    """
+    from scipy.optimize import minimize
+
+    rng, models = np.random.default_rng(0), all_models(p)
+    logs, firsts = np.zeros(len(models)), np.zeros((len(models), 2))
+    for i, model in enumerate(models):
+        best = minimize(lambda t, m=model: -log_joint(m, t[None])[0], np.zeros(dimension(model)))
+        mean, covariance = best.x, best.hess_inv
+        for _ in range(2):  # The second round is fitted to the first's moments.
+            proposal = stats.multivariate_t(mean, 1.2 * covariance, df=6, seed=rng)
+            theta = proposal.rvs(draws).reshape(draws, -1)
+            ratios = log_joint(model, theta) - proposal.logpdf(theta)
+            weights = np.exp(ratios - logsumexp(ratios))
+            mean, covariance = weights @ theta, np.atleast_2d(np.cov(theta.T, aweights=weights))
+        assert 1 / (weights**2).sum() > draws / 10
+        logs[i], firsts[i, : len(mean)] = logsumexp(ratios), mean[:2]
+    logs += log_model_prior(models, h)
+    probabilities = np.exp(logs - logsumexp(logs))
+    return Posterior(models, probabilities, {"first": probabilities @ firsts})
+
+
+def log_likelihood(family, y, eta, spread):
+    if family == "normal":
+        return stats.norm.logpdf(y, eta, spread)
+    if family == "bernoulli":
+        return stats.bernoulli.logpmf(y, expit(eta.clip(-30, 30)))
+    return stats.nbinom.logpmf(y, spread, spread / (spread + np.exp(eta.clip(-30, 30))))

@@ -1,0 +1,102 @@
+"""The one test that every sampler must pass, and short ways to run them."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+
+import pymc_asi as asi
+from pymc_asi.engine.chain import Settings
+from pymc_asi.engine.regression import Predictors, Regression
+from pymc_asi.engine.sampler import Sampler
+
+BATCHES = 40
+# Student's t with 39 degrees of freedom passes this once in 80,000 comparisons.
+LIMIT = 5.0
+
+
+def assert_mean(values, expected, sharpness, what="mean"):
+    """Draws agree with `expected` within their Monte Carlo error, which is at most `sharpness`."""
+    values = np.asarray(values, float).reshape(-1, *np.shape(expected))
+    length = len(values) // BATCHES
+    means = values[: length * BATCHES].reshape(BATCHES, length, *values.shape[1:]).mean(axis=1)
+    error = means.std(axis=0, ddof=1) / np.sqrt(BATCHES)
+    # An event that is too rare to have been seen has no error of its own to show.
+    off = np.abs(means.mean(axis=0) - expected) / np.hypot(error, 3 / len(values))
+    assert off.max() < LIMIT, f"{what} is off by {off.max():.1f} standard errors"
+    assert error.max() <= sharpness, f"too few draws to test {what}: error {error.max():.4f}"
+
+
+def features(gamma):
+    """Indicators, their products in pairs, and the size: means alone miss wrong dependence."""
+    p = gamma.shape[1]
+    first, second = np.triu_indices(p)
+    sizes = gamma.sum(axis=1, keepdims=True) == np.arange(p + 1)
+    return np.hstack([gamma[:, first] * gamma[:, second], sizes])
+
+
+def assert_exact(gamma, exact, sharpness=0.01):
+    gamma = np.asarray(gamma).reshape(-1, exact.models.shape[1])
+    expected = exact.probabilities @ features(exact.models)
+    assert_mean(features(gamma), expected, sharpness, "the posterior")
+
+
+def assert_pip(idata, expected, most=0.02):
+    """The reported probabilities are right within their reported errors, and within `most`."""
+    table = asi.summary(idata)
+    errors = np.abs(table["pip"].to_numpy() - expected)
+    assert (errors <= LIMIT * table["mcse"].to_numpy() + 1e-3).all(), table.assign(exact=expected)
+    assert errors.max() <= most
+
+
+def sample(step, draws=2000, tune=100, chains=2, **options):
+    options = {"cores": 1, "random_seed": 1, "progressbar": False} | options
+    return pm.sample(
+        draws, tune=tune, chains=chains, step=step, compute_convergence_checks=False, **options
+    )
+
+
+def fit(X, y, **options):
+    return asi.fit(X, y, **{"random_seed": 1, "progressbar": False, "cores": 1} | options)
+
+
+def quick_fit(X, y, **options):
+    """For tests of anything but the sampler's accuracy."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", asi.ConvergenceWarning)
+        return fit(X, y, **{"tune": 2048, "chains": 2, "draws": 200, "precision": None} | options)
+
+
+def marginal_model(X, y, g=4.0, h=0.3, **options):
+    """`g` and `h` may be functions that make variables."""
+    with pm.Model() as model:
+        groups = options.get("groups")
+        p = np.shape(X)[1] if groups is None else len(set(groups))
+        gamma = pm.Bernoulli("gamma", h() if callable(h) else h, shape=p, dtype="int8")
+        asi.MarginalLinear("y", X, gamma, g=g() if callable(g) else g, observed=y, **options)
+    return model
+
+
+def regression(X, starts=None, always=None, weights=None, **options):
+    n, width = X.shape
+    starts = np.arange(width + 1) if starts is None else np.asarray(starts)
+    always = np.zeros((0, n)) if always is None else np.ascontiguousarray(always.T)
+    predictors = Predictors(X, np.zeros(width), np.ones(width), starts, always)
+    return Regression(predictors, np.ones(n) if weights is None else weights, **options)
+
+
+def tuned_sampler(target, prior, tune=8192, seed=0, **settings):
+    start = (np.zeros(0, np.int64), prior.g)
+    rng = np.random.default_rng(seed)
+    sampler = Sampler(target, prior.inclusion(), start, Settings(**settings), rng)
+    sampler.run(tune)
+    sampler.stop_tuning(settings.get("replicas", 1))
+    return sampler
+
+
+def engine_draws(chain, draws=20_000, period=16):
+    """Indicators, and g, from a chain of the engine."""
+    records, members = chain.run_keeping(draws * period, period)
+    gamma = np.zeros((draws, len(chain.cold.log_odds) + 1), np.int8)
+    np.put_along_axis(gamma, members, 1, axis=1)
+    return gamma[:, :-1], records["g"]

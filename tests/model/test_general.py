@@ -1,0 +1,95 @@
+"""The general path: any model with Bernoulli variables."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_asi as asi
+from pymc_asi.model import general
+from tests import exact, problems
+from tests.harness import assert_exact, assert_mean, assert_pip, sample
+
+STEPS = [asi.ASIStep, asi.EIAStep, asi.AddDeleteSwapStep]
+
+
+@pytest.mark.parametrize("steps_per_draw", [1, 2, "auto"])
+@pytest.mark.parametrize("step", STEPS)
+def test_two_fair_indicators_do_not_flip_in_lockstep(step, steps_per_draw):
+    with pm.Model():
+        pm.Bernoulli("gamma", 0.5, shape=2)
+        idata = sample(step(steps_per_draw=steps_per_draw), 2000, tune=200)
+    for chain in idata.posterior["gamma"].values:
+        assert_mean(chain.sum(axis=1, keepdims=True) == [0, 1, 2], [0.25, 0.5, 0.25], 0.035)
+
+
+def test_indicators_of_any_shape_beside_a_compiled_vector():
+    X, y = problems.correlated(4)
+    chances = np.array([[0.1, 0.5], [0.7, 0.9]])
+    with pm.Model(coords={"a": ["p", "q"], "b": ["r", "s"]}):
+        asi.MarginalLinear("y", X, pm.Bernoulli("gamma", 0.3, shape=4), g=4.0, observed=y)
+        asi.MarginalLinear("z", X, pm.Bernoulli("second", 0.5, shape=4), g=1.0, observed=y[::-1])
+        pm.Bernoulli("matrix", chances, dims=("a", "b"))
+        pm.Normal("w", pm.Bernoulli("scalar", 0.5), 1, observed=1.5)
+        idata = sample(asi.ASIStep(steps_per_draw=24), 2500)
+    assert_exact(idata.posterior["gamma"], exact.linear(X, y, g=4.0, h=0.3), 0.012)
+    assert_exact(idata.posterior["second"], exact.linear(X, y[::-1], g=1.0, h=0.5), 0.012)
+    assert_mean(idata.posterior["matrix"], chances, 0.012)
+    assert_mean(idata.posterior["scalar"], 1 / (1 + np.exp(-1.0)), 0.012)
+    assert asi.summary(idata, "matrix").loc[("q", "r"), "pip"] == pytest.approx(0.7, abs=0.04)
+    assert list(asi.summary(idata, "scalar").index) == ["scalar"]
+
+
+class TestSharedByTwoResponses:
+    X, y = problems.correlated(5)
+    z = problems.correlated(5, seed=2)[1]
+
+    def run(self, step):
+        first, second = (exact.linear(self.X, y, g=1.0, h=0.5) for y in (self.y, self.z))
+        joint = first.probabilities * second.probabilities
+        with pm.Model():
+            gamma = pm.Bernoulli("gamma", 0.5, shape=5)
+            for name in ("y", "z"):
+                asi.MarginalLinear(name, self.X, gamma, g=1.0, observed=getattr(self, name))
+            idata = sample(step(), 1200, tune=50)
+        assert_exact(
+            idata.posterior["gamma"], exact.Posterior(first.models, joint / joint.sum(), {}), 0.025
+        )
+
+    @pytest.mark.parametrize("step", STEPS)
+    def test_exact(self, step):
+        self.run(step)
+
+    def test_a_broken_ratio_fails(self, monkeypatch):
+        right = general.propose_flips
+        monkeypatch.setattr(
+            general, "propose_flips", lambda *a: right(*a)._replace(log_proposal_ratio=0)
+        )
+        with pytest.raises(AssertionError, match="is off by"):
+            self.run(asi.ASIStep)
+
+
+@pytest.mark.parametrize("settings", [{}, {"replicas": 2, "temperatures": 3}])
+def test_the_indicator_sets_a_prior_scale(settings):
+    X, y = problems.outcomes("normal", n=30, p=3)
+    with pm.Model():
+        gamma = pm.Bernoulli("gamma", 0.4, shape=3)
+        beta = pm.Normal("beta", 0, pm.math.switch(gamma, 1.0, 0.25))
+        pm.Normal("y", pm.math.dot(X, beta), 1.0, observed=y)
+        idata = sample(asi.ASIStep(**settings), 4000, tune=300, cores=2)
+    models = exact.all_models(3)
+    logs = exact.log_model_prior(models, 0.4) + [
+        stats.multivariate_normal.logpdf(y, cov=np.eye(30) + X * np.where(m, 1, 0.25) ** 2 @ X.T)
+        for m in models
+    ]
+    answer = exact.Posterior(models, np.exp(logs) / np.exp(logs).sum(), {})
+    assert_exact(idata.posterior["gamma"], answer, 0.012)
+    assert_pip(idata, answer.pip)
+
+
+def test_a_constraint_that_the_start_breaks():
+    with pm.Model():
+        gamma = pm.Bernoulli("gamma", 0.5, shape=4)
+        pm.Potential("at most one", pm.math.switch(gamma.sum() <= 1, 0, -np.inf))
+        idata = sample(asi.ASIStep(), 1000)
+    assert_mean(idata.posterior["gamma"], np.full(4, 0.2), 0.02)

@@ -1,0 +1,181 @@
+"""How the steps live inside `pm.sample`: seeds, reuse, statistics, new data and bad input."""
+
+import logging
+import subprocess
+import sys
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_asi as asi
+from tests import exact, problems
+from tests.harness import assert_exact, marginal_model, sample
+
+X, Y = problems.correlated(6)
+
+
+def model_with_hyperpriors():
+    return marginal_model(X, Y, lambda: pm.HalfCauchy("g", 1), lambda: pm.Beta("h", 1, 3))
+
+
+def assert_same_draws(first, second):
+    for name in ("gamma", "g", "h"):
+        np.testing.assert_array_equal(first.posterior[name], second.posterior[name])
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
+def test_one_seed_gives_the_same_draws_in_any_kind_of_process(context):
+    with model_with_hyperpriors():
+        alone = sample(asi.ASIStep(replicas=2, temperatures=2), 50, tune=20)
+        apart = sample(
+            asi.ASIStep(replicas=2, temperatures=2), 50, tune=20, cores=2, mp_ctx=context
+        )
+    assert_same_draws(alone, apart)
+    assert not np.array_equal(*alone.posterior["gamma"].values)
+
+
+def test_a_used_step_gives_the_same_draws_as_a_new_one():
+    with model_with_hyperpriors():
+        step = asi.EIAStep()
+        sample(step, 30, tune=30, random_seed=7)
+        assert_same_draws(sample(step, 50, tune=20), sample(asi.EIAStep(), 50, tune=20))
+        assert_same_draws(sample(step, 50, tune=20, cores=2), sample(step, 50, tune=20))
+
+
+@pytest.mark.parametrize("step", [asi.ASIStep, asi.EIAStep, asi.AddDeleteSwapStep])
+def test_no_tuning(step):
+    with marginal_model(X, Y):
+        idata = sample(step(steps_per_draw=64, temperatures=2), 3001, tune=0)
+    assert idata.posterior["gamma"].shape == (2, 3001, 6)
+    assert np.unique(idata.sample_stats["zeta"]).size == 1
+    assert_exact(idata.posterior["gamma"], exact.linear(X, Y, g=4.0, h=0.3))
+
+
+def test_numpys_global_seed_is_neither_read_nor_changed():
+    results = []
+    for seed in (1, 2):
+        np.random.seed(seed)  # noqa: NPY002
+        with model_with_hyperpriors():
+            results.append(sample(asi.ASIStep(), 20, tune=10))
+        assert np.random.random() == np.random.RandomState(seed).random()  # noqa: NPY002
+    assert_same_draws(*results)
+
+
+def test_beside_nuts_the_bar_shows_both_and_statistics_survive_netcdf(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setenv("COLUMNS", "220")
+    with model_with_hyperpriors() as model:
+        idata = sample(asi.ASIStep([model["gamma"]]), 100, progressbar=True)
+    shown = capsys.readouterr().out
+    for heading in ("Accept", "Flips", "Size", "Zeta", "Divergences"):
+        assert heading in shown
+    idata.to_netcdf(tmp_path / "result.nc")
+    statistics = az.from_netcdf(tmp_path / "result.nc").sample_stats
+    for name in ("acceptance", "flips", "model_size", "zeta", "swap_acceptance", "step_size"):
+        assert statistics[name].dims == ("chain", "draw")
+        assert statistics[name].mean() > 0
+    np.testing.assert_array_equal(
+        statistics["model_size"], idata.posterior["gamma"].sum("gamma_dim_0")
+    )
+
+
+def test_arviz_reads_the_result():
+    with model_with_hyperpriors():
+        idata = pm.sample(
+            400, tune=50, step=asi.ASIStep(), cores=1, random_seed=1, progressbar=False
+        )
+    assert len(az.summary(idata)) == 8
+    table = asi.summary(idata)
+    assert az.ess(idata)["gamma"].min() > 400
+    np.testing.assert_allclose(table["r_hat"], az.rhat(idata, method="split")["gamma"], atol=0.01)
+    np.testing.assert_allclose(table["mcse"], az.mcse(idata)["gamma"], rtol=0.35)
+
+
+def test_new_data_for_the_same_step():
+    other_X, other_y = problems.correlated(6, n=55, seed=9)
+    with pm.Model():
+        gamma = pm.Bernoulli("gamma", 0.3, shape=6)
+        asi.MarginalLinear("y", pm.Data("X", X), gamma, g=4.0, observed=pm.Data("response", Y))
+        step = asi.ASIStep(steps_per_draw=64)
+        sample(step, 50)
+        for new, cores in (({"response": Y[::-1]}, 1), ({"X": other_X, "response": other_y}, 2)):
+            pm.set_data(new)
+            answer = exact.linear(new.get("X", X), new["response"], g=4.0, h=0.3)
+            assert_exact(sample(step, 3000, cores=cores).posterior["gamma"], answer)
+        pm.set_data({"response": np.where(np.arange(55) == 7, np.nan, other_y)})
+        with pytest.raises(ValueError, match=r"`observed`.*row 7"):
+            sample(step, 50)
+
+
+def test_posterior_predictive_points_to_predict():
+    with marginal_model(X, Y):
+        idata = sample(asi.ASIStep(), 20, tune=10)
+        with pytest.raises(NotImplementedError, match=r"pymc_asi\.predict"):
+            pm.sample_posterior_predictive(idata, progressbar=False)
+
+
+def test_the_path_is_logged(caplog):
+    with marginal_model(X, Y), caplog.at_level(logging.INFO, "pymc"):
+        asi.ASIStep()
+    assert "gamma takes the compiled path" in caplog.text
+
+
+def test_importing_registers_no_step_and_a_second_process_compiles_nothing():
+    code = (
+        "import pymc as pm; before = list(pm.STEP_METHODS); import pymc_asi as asi;"
+        "assert before == list(pm.STEP_METHODS);"
+        "asi.fit([[1], [2], [4]], [1, 2, 3], progressbar=False)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "Compiling" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"replicas": 0}, "`replicas`"),
+        ({"temperatures": "many"}, "`temperatures`"),
+        ({"steps_per_draw": 0.5}, "`steps_per_draw`"),
+        ({"target_accept": 1}, "`target_accept`"),
+        ({"thresholds": (0.5, 0.1)}, "`thresholds`"),
+        ({"vars": ["y"]}, "not a free variable"),
+        ({"vars": ["gamma", "other"]}, "'other', which is not binary"),
+    ],
+)
+def test_bad_options(options, message):
+    with marginal_model(X, Y):
+        pm.Normal("other")
+        with pytest.raises(ValueError, match=message):
+            asi.EIAStep(**options)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"h": 1.5}, "`h` must be a probability"),
+        ({"g": lambda: pm.Normal("g", 5, 1)}, "`g` must be positive"),
+        ({"h": lambda: pm.Beta("h", 0, 1)}, "`h` needs positive"),
+    ],
+)
+def test_bad_priors_are_refused_before_sampling(options, message):
+    with marginal_model(X, Y, **options), pytest.raises(ValueError, match=message):
+        asi.ASIStep()
+
+
+def test_a_model_with_no_indicator_is_shown_the_rewrite():
+    with pm.Model():
+        pm.NormalMixture("beta", [0.9, 0.1], 0, [0.01, 1], shape=3)
+        with pytest.raises(ValueError, match=r"(?s)no indicator.*gamma \* beta"):
+            asi.ASIStep()
+
+
+def test_coordinates_in_another_order_are_refused():
+    frame = pd.DataFrame(X, columns=list("abcdef"))
+    with pm.Model(coords={"predictor": list("fedcba")}):
+        gamma = pm.Bernoulli("gamma", 0.3, dims="predictor")
+        with pytest.raises(ValueError, match="another order"):
+            asi.MarginalLinear("y", frame, gamma, g=1, observed=Y)
