@@ -1,8 +1,16 @@
 import matplotlib
+import pytest
 
+from pymc_asi.engine.sweep import advance
 from pymc_asi.engine.warm_up import warm_up
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def one_compiled_engine_serves_every_input():
+    yield
+    assert len(advance.signatures) == 1
 
 
 def pytest_configure():

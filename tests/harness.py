@@ -15,14 +15,20 @@ BATCHES = 40
 LIMIT = 5.0
 
 
-def assert_mean(values, expected, sharpness, what="mean"):
+def assert_mean(values, expected, sharpness, what="mean", events=False):
     """Draws agree with `expected` within their Monte Carlo error, which is at most `sharpness`."""
     values = np.asarray(values, float).reshape(-1, *np.shape(expected))
     length = len(values) // BATCHES
     means = values[: length * BATCHES].reshape(BATCHES, length, *values.shape[1:]).mean(axis=1)
     error = means.std(axis=0, ddof=1) / np.sqrt(BATCHES)
-    # An event that is too rare to have been seen has no error of its own to show.
-    off = np.abs(means.mean(axis=0) - expected) / np.hypot(error, 3 / len(values))
+    least = 0.0
+    if events:  # One that is seldom seen can't show its error, so lend it the others' stickiness.
+        independent = np.sqrt((expected * (1 - expected)).clip(min=0) / len(values))
+        common = (expected > 0.05) & (expected < 0.95)
+        least = independent * np.max(error[common] / independent[common], initial=1.0) * ~common
+    off = np.abs(means.mean(axis=0) - expected) / np.hypot(
+        np.maximum(error, least), 3 / len(values)
+    )
     assert off.max() < LIMIT, f"{what} is off by {off.max():.1f} standard errors"
     assert error.max() <= sharpness, f"too few draws to test {what}: error {error.max():.4f}"
 
@@ -38,7 +44,7 @@ def features(gamma):
 def assert_exact(gamma, exact, sharpness=0.01):
     gamma = np.asarray(gamma).reshape(-1, exact.models.shape[1])
     expected = exact.probabilities @ features(exact.models)
-    assert_mean(features(gamma), expected, sharpness, "the posterior")
+    assert_mean(features(gamma), expected, sharpness, "the posterior", events=True)
 
 
 def assert_pip(idata, expected, most=0.02):

@@ -27,7 +27,7 @@ def two_modes():
     first = [4 * a, 4 * b, signal - 4 * a - 4 * b]
     second = [4 * c, 4 * d, 1.3 * signal - 4 * c - 4 * d]
     X = np.column_stack([*first, *second, *spare])
-    return X, signal + 0.5 * noise, 100.0, np.array([0.02] * 6 + [0.9] * 2)
+    return X, signal + 0.5 * noise, 1e4, np.array([0.3] * 6 + [0.99] * 2)
 
 
 def outcomes(family, n=80, p=4, seed=3):

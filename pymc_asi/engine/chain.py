@@ -156,10 +156,11 @@ class Chain:
                 self.move_to(self.members(replica, rung), self.g(replica, rung), replica, rung)
 
     def reshape(self, temperatures: Floats, replicas: int) -> None:
-        """Change the ladder, or drop replicas. A rung starts as a copy of the nearest old one."""
+        """Change the ladder, or drop replicas. A new rung copies the nearest old one."""
         old = self.ensemble
         distance = np.abs(np.log(temperatures)[:, None] - np.log(self.temperatures))
-        nearest = distance.argmin(axis=1)
+        same_length = distance.shape[0] == distance.shape[1]
+        nearest = np.arange(len(distance)) if same_length else distance.argmin(axis=1)
         walkers = old.walker_at[nearest, :replicas]
         tunings = old.tunings[nearest]
         tunings["temperature"] = temperatures

@@ -70,7 +70,12 @@ def decide(
 def propose_flips(
     members: Ints, proposal: FlipProposal, zeta: float, scratch: Scratch, rng: Generator
 ) -> Change:
-    """Flip each predictor independently: the proposal of ASI and EIA."""
+    """Flip each predictor independently: the proposal of ASI and EIA.
+
+    Half the time ζ is scaled down at random. On a flat target it would otherwise flip nearly
+    everything at once, which is often accepted and goes nowhere.
+    """
+    zeta *= min(1.0, 2.0 * (1.0 - rng.random()))
     n_adds = draw_additions(proposal, zeta, members, scratch.adds, rng)
     if n_adds < 0:
         return no_change()

@@ -42,7 +42,8 @@ from pymc_asi.engine.tempering import exchange_probability, log_transfer_ratio
 
 # Periods, in iterations. All are multiples of BURST, the period of exchanges.
 BURST = 8
-G_PERIOD = 32
+G_PERIOD = 32  # But a move of g is cheap up to SMALL_MODEL columns, and follows every burst.
+SMALL_MODEL = 12
 REFACTOR_PERIOD = 4096
 
 HEADING_HOT, HEADING_COLD = 1, 2
@@ -150,7 +151,8 @@ def _burst(
             note_visit(tallies.visits, ensemble.atlas, members, level, int(rung == 0))
         if rung == 0:
             tallies.levels[replica] += count * level
-    if target.parameters.random_g and (end % G_PERIOD == 0 or count < BURST):
+    g_due = end % G_PERIOD == 0 or count < BURST or state.head.n_columns <= SMALL_MODEL
+    if target.parameters.random_g and g_due:
         acceptance = move_g(state, target, tuning.temperature, tuning.g_scale, scratch.trial, rng)
         if control.adapting:
             adapt_g_scale(tuning, acceptance)

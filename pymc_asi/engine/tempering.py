@@ -56,4 +56,8 @@ def respace(
         total = min(total, (count - 1) * (IDEAL_REJECTION + 0.1))
     else:
         count = min(MAX_TEMPERATURES, 1 + math.ceil(total / IDEAL_REJECTION))
-    return np.exp(-np.interp(np.linspace(0.0, total, count), barrier, depth))
+    ladder = np.exp(-np.interp(np.linspace(0.0, total, count), barrier, depth))
+    if count == len(temperatures):  # The rates are noisy, so go only half way.
+        ladder[:-1] = np.sqrt(ladder * temperatures)[:-1]
+        ladder[-1] = hottest or math.sqrt(ladder[-1] * temperatures[-1])
+    return np.minimum.accumulate(ladder)

@@ -33,7 +33,7 @@ class Naming:
 class MarginalLinearRV(RandomVariable):
     name = "marginal_linear"
     signature = "(n,m),(p),(),(n,q),(n),(n),(m),()->(n)"
-    dtype = "floatX"
+    dtype = "float64"
     _print_name = ("MarginalLinear", "\\operatorname{MarginalLinear}")
     naming: Naming
 
@@ -112,9 +112,7 @@ class MarginalLinear(Distribution):
         _name_indicators(model, gamma, data.layout)
 
         X, always = _matrices(X, always, data)
-        op = MarginalLinearRV()
-        op.naming = Naming(data.layout, data.always_layout)
-        variable = op(
+        variable = MarginalLinearRV()(
             X,
             gamma,
             _checked_g(model, g),
@@ -124,6 +122,7 @@ class MarginalLinear(Distribution):
             data.layout.owners[data.layout.order],
             np.int8(slab == "zellner"),
         )
+        variable.owner.op.naming = Naming(data.layout, data.always_layout)
         observed = (
             observed.ravel() if isinstance(observed, Variable) and observed.ndim > 1 else observed
         )

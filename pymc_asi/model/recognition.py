@@ -87,17 +87,24 @@ def _link(
         return "bernoulli", p.owner.inputs[0], pt.ones(())
     if is_drawn_from(likelihood, pm.NegativeBinomial):
         alpha, p = parameters(likelihood)
-        if applies(p := bare(p), ps.TrueDiv):  # PyMC writes it as alpha / (mu + alpha).
-            means = [
-                t for t in _flatten(p.owner.inputs[1], ps.Add) if gamma in random_inputs(model, [t])
-            ]
-            if len(means) == 1:
-                factors = _flatten(means[0], ps.Mul)
-                logs = [f.owner.inputs[0] if applies(f, ps.Exp) else pt.log(f) for f in factors]
-                if any(applies(factor, ps.Exp) for factor in factors):
-                    return "negative_binomial", reduce(pt.add, logs), alpha
+        factors = _flatten(_negative_binomial_mean(model, gamma, bare(p)), ps.Mul)
+        if any(applies(factor, ps.Exp) for factor in factors):
+            logs = [f.owner.inputs[0] if applies(f, ps.Exp) else pt.log(f) for f in factors]
+            return "negative_binomial", reduce(pt.add, logs), alpha
         raise Unsuitable(f"the mean of {likelihood.name!r} is not an exponential")
     raise Unsuitable(f"{likelihood.name!r} is not Normal, Bernoulli or NegativeBinomial")
+
+
+def _negative_binomial_mean(
+    model: pm.Model, gamma: TensorVariable, p: TensorVariable
+) -> TensorVariable:
+    """PyMC 5 writes p as alpha / (mu + alpha), and PyMC 6 as sigmoid(log(alpha) - log(mu))."""
+    while applies(p, (ps.TrueDiv, ps.Add, ps.Sub, ps.Log, Sigmoid)):
+        leads = [part for part in p.owner.inputs if gamma in random_inputs(model, [part])]
+        if len(leads) != 1:
+            break
+        p = bare(leads[0])
+    return p
 
 
 def _flatten(expression: TensorVariable, scalar_op: type) -> list[TensorVariable]:

@@ -9,7 +9,8 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from pymc.printing import str_for_dist
-from pytensor.tensor import TensorVariable
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable, zeros
 
 from pymc_asi.engine.chain import Chain, Settings
 from pymc_asi.engine.design import with_own_cache
@@ -65,7 +66,7 @@ class PosteriorValues:
             posterior[rv.name].transpose(*SAMPLE, ...).values.astype(rv.dtype) for rv in variables
         ]
         stand_ins = [rv.type() for rv in variables]
-        outputs = pytensor.clone_replace(outputs, dict(zip(variables, stand_ins, strict=True)))
+        outputs = clone_replace(outputs, dict(zip(variables, stand_ins, strict=True)))
         self._evaluate = (
             pytensor.function(stand_ins, outputs, on_unused_input="ignore") if outputs else list
         )
@@ -202,7 +203,7 @@ def _hand_written(
     """The user's own draws, as effective coefficients: 0 where the indicator is."""
     form = recognise(model, indicators.variable, likelihood, lambda _: True)
     HandWrittenUpdater(model, indicators, form, Settings(), "auto")  # Holds the form to the logp.
-    intercept = pytensor.tensor.zeros(()) if form.intercept is None else form.intercept
+    intercept = zeros(()) if form.intercept is None else form.intercept
     expressions = (
         indicators.expressions | form.expressions | {"beta": form.beta, "intercept": intercept}
     )

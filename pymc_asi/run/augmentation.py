@@ -11,16 +11,16 @@ from pymc_asi.engine.moves import acceptance_probability
 from pymc_asi.engine.regression import Coefficients, Regression
 from pymc_asi.engine.sampler import Sampler
 from pymc_asi.engine.target import Target, g_quantile, log_g_density
-from pymc_asi.engine.tuner import power_of_two
 from pymc_asi.run.problem import Problem
+
+# Iterations for each draw of the weights: about as much work as the rest of a cycle.
+CYCLE = 256
 
 
 class Augmentation:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
         data, dispersion = problem.data, problem.priors.dispersion
-        # Iterations for each draw of the weights: about as much work as the rest of a cycle.
-        self.cycle = power_of_two(np.clip(8 * len(data.constant), 64, 256))
         mean = np.average(data.y, weights=data.weights)
         level = math.log(mean / (1.0 - mean) if data.family == "bernoulli" else mean)
         self.eta = level + data.offset - data.offset.mean()
@@ -44,10 +44,10 @@ class Augmentation:
     ) -> Coefficients:
         """Returns the last cycle's coefficients, with the dispersion in place of σ."""
         data = self.problem.data
-        for done in range(0, iterations, self.cycle):
+        for done in range(0, iterations, CYCLE):
             target = self.next_target()
             sampler.retarget(target)
-            sampler.run(min(self.cycle, iterations - done), interrupted)
+            sampler.run(min(CYCLE, iterations - done), interrupted)
             members, g = sampler.chain.members()[None], np.array([sampler.chain.g()])
             draw = self.regression.draw_coefficients(target, self.response, members, g, self.rng)
             self.eta = data.predictors.combine(draw) + data.offset

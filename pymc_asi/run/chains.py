@@ -13,7 +13,7 @@ from pymc_asi.engine.regression import Coefficients
 from pymc_asi.engine.sampler import Sampler
 from pymc_asi.engine.starts import random_start
 from pymc_asi.results.assembly import join, padded
-from pymc_asi.run.augmentation import Augmentation
+from pymc_asi.run.augmentation import CYCLE, Augmentation
 from pymc_asi.run.problem import Problem
 
 STRETCH = 2**13  # Iterations between looks at the clock.
@@ -81,7 +81,7 @@ class ChainRun:
     @property
     def shortest_period(self) -> int:
         """The fewest iterations between two draws."""
-        return 8 if self.augmentation is None else self.augmentation.cycle
+        return 8 if self.augmentation is None else CYCLE
 
     def perform(self, task: Tune | Sample, interrupted: Interrupted) -> Iterator[None]:
         """Do the task, yielding between stretches."""

@@ -59,9 +59,8 @@ class Driver:
     def _run(self) -> tuple[SampleRecord | None, bool]:
         """The best sample, and whether it is good enough."""
         settings, best, retunings = self.settings, None, 0
-        tune = (
-            Tune(USUAL_TUNE, until_settled=True) if settings.tune is None else Tune(settings.tune)
-        )
+        automatic = settings.tune is None
+        tune = Tune(USUAL_TUNE if settings.tune is None else settings.tune, until_settled=automatic)
         while self._tune(tune):
             record = SampleRecord(self._first_sample(), settings.chains, settings.draws)
             task = record.task
@@ -80,8 +79,9 @@ class Driver:
                     break
                 task = record.next_task(1.1 * (estimates.mcse.max() / settings.precision) ** 2)
             best, retunings = record, retunings + 1
-            stuck = retunings > 2 and estimates.disagreeing.any()
-            hottest = DEEPENING * max(self._depths()) if stuck else 1.0
+            # More scouting is the cheaper cure, so where there is any it gets the first tries.
+            stuck = estimates.disagreeing.any() and (retunings > 2 or not settings.sampler.swaps)
+            hottest = DEEPENING * min(self._depths()) if stuck else 1.0
             more = LONGEST_WINDOW * max(1, record.iterations // (RETUNING_RATIO * LONGEST_WINDOW))
             tune = Tune(more, until_settled=True, hottest=hottest)
         return best, False

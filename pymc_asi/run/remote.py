@@ -5,7 +5,9 @@ that is lost can be run again, anywhere, with the same result.
 """
 
 import io
+import os
 import pickle
+import platform
 import time
 import uuid
 import warnings
@@ -50,24 +52,32 @@ class RemoteChains:
         results: dict[int, bytes] = {}
         failures = [0] * len(runs)
         pending = {i: self._submit(state, task, clock, False) for i, state in enumerate(states)}
+        carriers: dict[str, int] = {}  # By worker, the chain that is taking the data there.
+        waiting: list[int] = []
         while pending and not clock.cancelled.is_set() and clock.remaining > -GRACE_SECONDS:
             tick()
             time.sleep(POLL_SECONDS)
             for i in [i for i, future in pending.items() if future.done()]:
+                carriers = {worker: chain for worker, chain in carriers.items() if chain != i}
                 try:
                     result = pending.pop(i).result()
                 except (Exception, CancelledError) as error:
                     failures[i] += 1
                     if isinstance(error, BrokenExecutor) or failures[i] == ATTEMPTS:
                         raise ExecutorLost(repr(error)) from error
-                    result = self._scattered = None
-                if result is None:
-                    pending[i] = self._submit(states[i], task, clock, True)
-                else:
+                    result, self._scattered = f"lost {i}", None
+                if isinstance(result, bytes):
                     results[i] = result
+                    pending |= {j: self._submit(states[j], task, clock, False) for j in waiting}
+                    waiting = []
+                elif result in carriers:
+                    waiting.append(i)
+                else:
+                    carriers[result] = i
+                    pending[i] = self._submit(states[i], task, clock, True)
         for future in pending.values():
             future.cancel()
-        if not pending:
+        if len(results) == len(runs):
             runs[:] = [unpack(results[i], self.problem) for i in range(len(runs))]
             self.returned = True
 
@@ -94,13 +104,13 @@ class Recipe:
 
 def work(
     token: str, recipe: Recipe | None, state: bytes, task: Tune | Sample, seconds: float
-) -> bytes | None:
-    """What a worker runs. None asks for the data."""
+) -> bytes | str:
+    """What a worker runs. If it lacks the data, it returns its name instead of a state."""
     clock = Clock(max(seconds, 1e-9))
     problem = _problems.get(token)
     if problem is None:
         if recipe is None:
-            return None
+            return f"{platform.node()} {os.getpid()}"
         warm_up()
         problem = _problems[token] = Problem(*recipe.arguments)
         for old in list(_problems)[:-KEPT_PROBLEMS]:
@@ -125,6 +135,11 @@ def pack(run: ChainRun) -> bytes:
     caches = {id(design.gram_rows) for design in run.designs() if design.slot_of.min() < 0}
 
     class Packer(pickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, np.record):  # Kernels can change only one that views an array.
+                return _only_record, (np.array([value]).tobytes(), value.dtype)
+            return NotImplemented
+
         def persistent_id(self, value: Any) -> Any:
             if value is run.problem:
                 return ("problem",)
@@ -167,6 +182,10 @@ def unpack(state: bytes, problem: Problem) -> ChainRun:
 
     run: ChainRun = Unpacker(io.BytesIO(state)).load()
     return run
+
+
+def _only_record(content: bytes, dtype: np.dtype[Any]) -> Any:
+    return np.frombuffer(bytearray(content), dtype)[0]
 
 
 def _view(

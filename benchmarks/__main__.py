@@ -1,0 +1,51 @@
+"""The one runner. Each suite prints Markdown tables."""
+
+import argparse
+import logging
+import platform
+import warnings
+from importlib import import_module
+from pathlib import Path
+
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from benchmarks.measuring import Options
+from pymc_asi.engine.warm_up import warm_up
+
+SUITES = {
+    "speed": "the engine against NumPy, its share of pm.sample, compiling and start-up",
+    "precision": "time to the default precision, and efficiency against the published ASI",
+    "hand_written": "a hand-written Tecator model, against PyMC's default samplers",
+    "prediction": "Tecator predictions against the lasso and ridge",
+    "scale": "threads, growth in n and p, and genome-sized problems",
+}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:14}{about}" for name, about in SUITES.items())
+    parser = argparse.ArgumentParser(
+        epilog=f"suites:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("suites", nargs="+", choices=SUITES, metavar="suite")
+    parser.add_argument("--quick", action="store_true", help="fewer and shorter runs")
+    parser.add_argument(
+        "--cases",
+        type=Path,
+        help="a folder of further cases: .npz files with X, y, g, h and, if known, pip and se",
+    )
+    parser.add_argument("--only", nargs="+", default=[], help="the names of the cases to run")
+    arguments = parser.parse_args()
+
+    warm_up()
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module="pytensor")
+    print(f"Python {platform.python_version()}, PyMC {pm.__version__}, {platform.machine()}\n")
+    options = Options(arguments.quick, arguments.cases, tuple(arguments.only))
+    with threadpool_limits(1):
+        for suite in arguments.suites:
+            import_module(f"benchmarks.{suite}").run(options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+"""The engine driven directly, for samplers of a fixed length."""
+
+import numpy as np
+from scipy.special import logit
+
+from benchmarks.cases import Case
+from pymc_asi.engine.chain import Settings
+from pymc_asi.engine.regression import Predictors, Regression
+from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine.target import Prior
+
+
+def start_sampler(
+    case: Case, settings: Settings, seed: int, start: np.ndarray | None = None
+) -> Sampler:
+    """By default the chain starts from a draw of the prior."""
+    (n, p), rng = case.X.shape, np.random.default_rng(seed)
+    predictors = Predictors(case.X, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, n)))
+    prior = Prior(np.full(p, logit(case.h)), case.g)
+    target = Regression(predictors, np.ones(n)).target(case.y, prior)
+    start = np.flatnonzero(rng.random(p) < case.h) if start is None else start
+    return Sampler(target, prior.inclusion(), (start, case.g), settings, rng)

@@ -1,0 +1,86 @@
+"""What compiling gains and what it costs."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pymc as pm
+
+import pymc_asi as asi
+from benchmarks.cases import Case, simulation
+from benchmarks.engine_runs import start_sampler
+from benchmarks.measuring import Options, print_table, timed
+from benchmarks.numpy_asi import NumpyASI
+from pymc_asi.engine import chain as chain_module
+from pymc_asi.engine.chain import Settings
+
+START_UP = """
+import time
+import pymc
+start = time.perf_counter()
+import pymc_asi
+from pymc_asi.run.driver import Driver
+Driver.run = lambda _: exit(print(time.perf_counter() - start))
+pymc_asi.fit([[1, 0], [2, 1], [4, 1], [3, 3]], [1, 2, 3, 5])
+"""
+
+
+def run(options: Options) -> None:
+    case = simulation(500, 5000, 3)
+    engine, numpy = rates(case)
+    rows: list[tuple[str, Any]] = [
+        ("Engine, iterations a second", engine),
+        ("NumPy, iterations a second", numpy),
+        ("Ratio", engine / numpy),
+        ("Share of `pm.sample`'s sampling time in the engine", engine_share(case)),
+        ("Seconds from importing PyMC to sampling, cached", start_up({})),
+    ]
+    if not options.quick:
+        with tempfile.TemporaryDirectory() as empty:
+            rows.append(("The same, compiling from cold", start_up({"NUMBA_CACHE_DIR": empty})))
+    print_table("Speed at n = 500, p = 5000, on one core", ["measure", "value"], rows)
+
+
+def rates(case: Case) -> tuple[float, float]:
+    """The paper's algorithm with one tuned proposal, in turns, so that noise falls on both."""
+    sampler = start_sampler(case, Settings(swaps=False), seed=0)
+    sampler.run(2**16)
+    sampler.stop_tuning()
+    chain = sampler.chain
+    zeta, proposals = chain.ensemble.tunings["zeta"][0], chain.ensemble.proposals
+    rival = NumpyASI(case, zeta * proposals.add[0], zeta * proposals.drop[0])
+    ours = theirs = 0.0
+    for _ in range(5):
+        ours += timed(chain.run, 1_000_000).cpu
+        theirs += timed(rival.run, chain.members().copy(), 20_000, chain.rng).cpu
+    return 5_000_000 / ours, 100_000 / theirs
+
+
+def engine_share(case: Case) -> float:
+    inside, advance = 0.0, chain_module.advance
+
+    def clocked(*arguments: Any) -> None:
+        nonlocal inside
+        start = time.perf_counter()
+        advance(*arguments)
+        inside += time.perf_counter() - start
+
+    with pm.Model(), patch.object(chain_module, "advance", clocked):
+        gamma = pm.Bernoulli("gamma", case.h, shape=case.X.shape[1], dtype="int8")
+        asi.MarginalLinear("y", case.X, gamma, g=case.g, observed=case.y)
+        idata = pm.sample(
+            step=asi.ASIStep(), cores=1, progressbar=False, compute_convergence_checks=False
+        )
+    assert np.all(idata.posterior["gamma"].mean(("chain", "draw"))[:10] > 0.9)
+    return float(inside / idata.posterior.attrs["sampling_time"])
+
+
+def start_up(environment: dict[str, str]) -> float:
+    command = [sys.executable, "-c", START_UP]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
+    return float(done.stdout)

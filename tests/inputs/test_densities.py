@@ -1,0 +1,32 @@
+"""The tables that stand for priors on positive numbers."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from pymc_asi.engine.target import log_g_density
+from pymc_asi.inputs.densities import tabulate_distribution
+
+
+@pytest.mark.parametrize(
+    "ours, theirs",
+    [
+        (pm.HalfCauchy.dist(1e4), stats.halfcauchy(scale=1e4)),
+        (pm.InverseGamma.dist(0.5, 23.5), stats.invgamma(0.5, scale=23.5)),
+        (pm.LogNormal.dist(3.3, 1e-4), stats.lognorm(1e-4, scale=np.exp(3.3))),
+        (pm.Uniform.dist(10, 10.1), stats.uniform(10, 0.1)),
+        (pm.Pareto.dist(2, 5), stats.pareto(2, scale=5)),
+    ],
+)
+def test_the_table_is_within_its_tolerance(ours, theirs):
+    table = tabulate_distribution(ours, "g")
+    values = theirs.ppf(np.linspace(1e-4, 1 - 1e-4, 500))
+    interpolated = [log_g_density(table, x) for x in np.log(values)]
+    np.testing.assert_allclose(interpolated, theirs.logpdf(values) + np.log(values), atol=1e-4)
+    assert table.shape[1] < 30_000
+
+
+def test_a_prior_too_vague_for_floating_point_says_so():
+    with pytest.warns(UserWarning, match="cut off"):
+        tabulate_distribution(pm.InverseGamma.dist(0.001, 0.001), "g")

@@ -1,0 +1,72 @@
+"""Results in netCDF files, including files that earlier releases wrote."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_asi as asi
+from pymc_asi.results.format import FORMAT_VERSION
+from tests import problems
+from tests.harness import fit, marginal_model, sample
+
+SAVED = Path(__file__).parent / "saved"
+X, Y = problems.correlated(4)
+FRAME = pd.DataFrame(X, columns=["a", "b", "größe", "d"]).assign(f=list("uv") * 20)
+
+
+def answers(idata):
+    predicted = asi.predict(idata, FRAME[:3], kind="observation", random_seed=0)
+    return {
+        "summary": asi.summary(idata).to_csv(float_format="%.9g"),
+        "sets": asi.credible_sets(idata, 0.9).to_csv(float_format="%.9g"),
+        "models": asi.top_models(idata, 3).to_csv(float_format="%.9g"),
+        "mean": asi.predict(idata, FRAME[:3]).mean(("chain", "draw")).values.round(9).tolist(),
+        "shape": list(predicted.shape),
+    }
+
+
+def make(door):
+    if door == "fit":
+        return fit(FRAME, Y, always=["a"], chains=2, draws=100)
+    with marginal_model(FRAME, Y):
+        return asi.recover(sample(asi.ASIStep(), 150), random_seed=0)
+
+
+@pytest.mark.parametrize("door", ["fit", "sample"])
+def test_another_process_reads_the_same_answers(door, tmp_path):
+    idata = make(door)
+    idata.to_netcdf(tmp_path / "result.nc")
+    code = (
+        "import sys, json, arviz; from tests.results.test_saving import answers;"
+        "print(json.dumps(answers(arviz.from_netcdf(sys.argv[1]))))"
+    )
+    command = [sys.executable, "-c", code, str(tmp_path / "result.nc")]
+    done = subprocess.run(command, capture_output=True, check=True, cwd=SAVED.parents[2])
+    assert json.loads(done.stdout.splitlines()[-1]) == answers(idata)
+
+
+@pytest.mark.parametrize("name", ["format1-fit-arviz0", "format1-sample-arviz1"])
+def test_a_saved_result_opens_on_either_generation(name):
+    expected = json.loads((SAVED / f"{name}.json").read_text(encoding="utf-8"))
+    assert answers(az.from_netcdf(SAVED / f"{name}.nc")) == expected
+
+
+def test_a_result_records_how_it_was_made():
+    idata = make("fit")
+    notes = idata["selection"].attrs
+    assert (notes["format_version"], notes["random_seed"]) == (FORMAT_VERSION, "1")
+    assert notes["library_version"] == asi.__version__
+    assert json.loads(notes["priors"]) == {
+        "g": "HalfCauchy(1)",
+        "h": "Beta(1, 1)",
+        "slab": "independent",
+    }
+    notes["format_version"] = np.int64(FORMAT_VERSION + 1)
+    with pytest.raises(ValueError, match="Upgrade pymc-asi"):
+        asi.summary(idata)

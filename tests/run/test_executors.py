@@ -1,0 +1,77 @@
+"""Chains on other processes give the local result."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from pymc_asi.run import driver, remote
+from tests import problems
+from tests.harness import fit, quick_fit
+
+X, Y = problems.correlated(1500, n=300)
+
+
+def assert_same(first, second):
+    assert first["selection"]["pip"].equals(second["selection"]["pip"])
+    assert first["posterior"]["beta"].equals(second["posterior"]["beta"])
+
+
+class Recording:
+    """Passes tasks on, and notes their sizes and whether they carry the data."""
+
+    def __init__(self, executor):
+        self.executor, self.with_data, self.largest = executor, 0, 0
+
+    def submit(self, function, token, recipe, state, *rest):
+        self.with_data += recipe is not None
+        self.largest = max(self.largest, len(state))
+        return self.executor.submit(function, token, recipe, state, *rest)
+
+
+@pytest.mark.parametrize("family, dtype", [("normal", np.float32), ("bernoulli", np.float64)])
+def test_a_pool_of_threads(family, dtype):
+    arguments = (X.astype(dtype), Y if family == "normal" else np.median(Y) < Y)
+    with ThreadPoolExecutor(2) as pool:
+        there = quick_fit(*arguments, family=family, executor=pool)
+    assert_same(there, quick_fit(*arguments, family=family))
+
+
+def test_a_pool_of_processes_gets_the_data_once_for_each_worker():
+    X, y = problems.correlated(1100, n=1000)
+    options = {"swaps": False, "tune": 4096, "precision": 0.001, "draws": 100}
+    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        recording = Recording(pool)
+        there = fit(X, y, executor=recording, **options)
+    assert_same(there, fit(X, y, **options))
+    assert recording.with_data <= 3  # Of 4 chains × many tasks. A pool can misroute one.
+    assert recording.largest < X.nbytes / 4
+
+
+def test_a_broken_pool_costs_time_and_not_the_run():
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        pool.submit(os._exit, 1).exception()
+        with pytest.warns(UserWarning, match="executor failed"):
+            there = quick_fit(X, Y, executor=pool)
+    assert_same(there, quick_fit(X, Y))
+
+
+def test_a_dask_cluster_with_a_worker_that_dies(monkeypatch):
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        here = quick_fit(X, Y, chains=4)
+        assert_same(quick_fit(X, Y, chains=4, executor=client), here)
+
+        victims, first_sample = client.run(os.getpid), driver.Driver._first_sample
+
+        def kill_a_worker_after_tuning(self):
+            os.kill(next(iter(victims.values())), 9)
+            return first_sample(self)
+
+        monkeypatch.setattr(driver.Driver, "_first_sample", kill_a_worker_after_tuning)
+        monkeypatch.setattr(driver, "warn_of_loss", pytest.fail)
+        assert_same(quick_fit(X, Y, chains=4, executor=client), here)
+        assert any(client.run(lambda: len(remote._problems)).values())
