@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, stats
+from scipy.optimize import minimize
 from scipy.special import betaln, expit, logsumexp, xlog1py, xlogy
 
 
@@ -107,13 +108,11 @@ def by_importance(p, h, log_joint, dimension, draws=20_000):
     `log_joint(model, theta)` takes one row of `dimension(model)` parameters for each draw. The
     posterior mean of the first two parameters is returned as well.
     """
-    from scipy.optimize import minimize
-
     rng, models = np.random.default_rng(0), all_models(p)
     logs, firsts = np.zeros(len(models)), np.zeros((len(models), 2))
     for i, model in enumerate(models):
         best = minimize(lambda t, m=model: -log_joint(m, t[None])[0], np.zeros(dimension(model)))
-        mean, covariance = best.x, best.hess_inv
+        mean, covariance = best.x, best.hess_inv + 0.01 * np.eye(len(best.x))
         for _ in range(2):  # The second round is fitted to the first's moments.
             proposal = stats.multivariate_t(mean, 1.2 * covariance, df=6, seed=rng)
             theta = proposal.rvs(draws).reshape(draws, -1)

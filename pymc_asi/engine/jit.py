@@ -38,17 +38,22 @@ _SOURCE_DIGEST = hashlib.sha256(
 
 
 class _LeaveToCaller(Compiler):
-    """Numba optimises and assembles a function again within each caller, at every depth.
+    """Lower a kernel, and leave optimising and assembling it to the entries that use it.
 
-    A kernel only ever runs inside an entry, so once there is enough, at half the compile
-    time. Should Numba rename these two methods, it merely does the work again.
+    Numba would do both again within each caller, at every depth, for twice the compile time.
+    The unoptimised code must stay out of the JIT, or it would stand in for the entries' own.
     """
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        library = self.state.targetctx.codegen().create_library(function.__qualname__)
-        library._optimize_final_module = library._finalize_specific = lambda: None
-        self.state.library = library
-        return super().compile_extra(function)
+        context = self.state.targetctx
+        library = self.state.library = context.codegen().create_library(function.__qualname__)
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        self.state.flags.no_compile = True
+        handle = object().__sizeof__  # Numba files a function under a unique built-in.
+        result = super().compile_extra(function)._replace(entry_point=handle)
+        context.insert_user_function(result.entry_point, result.fndesc, [library])
+        return result
 
 
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LeaveToCaller}

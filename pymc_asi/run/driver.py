@@ -48,12 +48,9 @@ class Driver:
         self.seconds = self.clock.elapsed
         if finished and record is not None:
             return record
-        cancelled = self.clock.cancelled.is_set()
-        self.stopped = (
-            "The run was interrupted before it had finished."
-            if cancelled
-            else f"The run reached `max_time` ({self.settings.max_time:g} s) before it had finished."
-        )
+        cause = f"reached `max_time` ({self.clock.max_time:g} s)"
+        cause = "was interrupted" if self.clock.cancelled.is_set() else cause
+        self.stopped = f"The run {cause} before it had finished."
         return record or self._salvage()
 
     def _run(self) -> tuple[SampleRecord | None, bool]:

@@ -1,4 +1,4 @@
-"""Data as users have them, through `enumerate_models` (exact, so equality can be tested) and `fit`."""
+"""Data as users have them. `enumerate_models` is exact, so equality can be tested."""
 
 import numpy as np
 import pandas as pd

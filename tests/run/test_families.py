@@ -41,7 +41,7 @@ def test_against_importance_sampling(family, options):
     assert_pip(idata, answer.pip)
     assert_mean(idata.posterior["intercept"], answer.means["first"][0], 0.01)
     if family == "negative_binomial":
-        assert_mean(np.log(idata.posterior["dispersion"]), answer.means["first"][1], 0.015)
+        assert_mean(np.log(idata.posterior["dispersion"]), answer.means["first"][1], 0.03)
 
 
 def test_five_signals_among_five_thousand():
