@@ -75,7 +75,7 @@ class Chain:
             atlas=empty_atlas(),
         )
         self.tallies = make_tallies(1, replicas, p)
-        self._earlier = np.zeros((EXCHANGE + 1, len(COUNTS)))
+        self._earlier = np.zeros((EXCHANGE + 1, COUNTS.itemsize // 8))
         tuning = self.ensemble.tunings[0]
         tuning.temperature = 1.0
         tuning.damped = settings.swaps
@@ -177,7 +177,9 @@ class Chain:
     def clear_tallies(self) -> None:
         """Count afresh. What has been gathered for swaps and jumps stays."""
         self._earlier = self.totals()
-        fresh = make_tallies(*self.ensemble.walker_at.shape, len(self._widths))
+        fresh = make_tallies(
+            len(self.temperatures), self.ensemble.walker_at.shape[1], len(self._widths)
+        )
         self.tallies = fresh._replace(sightings=self.tallies.sightings, visits=self.tallies.visits)
         self.control.passes = self.control.new_rows = 0
 

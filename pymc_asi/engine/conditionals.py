@@ -261,8 +261,6 @@ def _score_blocks(
         for member in members:
             if block or starts[member + 1] - starts[member] > 1:
                 scratch.drops[0] = member
-                log_ratio = temperature * _try_change(
-                    state, target, scratch, np.int64(1), np.int64(1)
-                )
+                log_ratio = temperature * _try_change(state, target, scratch, 1, 1)
                 log_ratio += target.log_odds[j] - target.log_odds[member]
                 note_rival(sightings, member, j, log_ratio, rng)

@@ -62,7 +62,7 @@ def note_neighbours(
         if not build(state, target, members, g) or state.head.n_columns > len(target.design.slots):
             continue
         cache_rows(target.design, state.columns[: state.head.n_columns])
-        sightings.count[0] = 0
+        sightings.noted[0] = 0
         conditional_pass(state, target, 1.0, work.space, work.scratch, sightings, rng)
         level = state.head.log_evidence + log_prior(target, members)
         for j in range(len(target.log_odds)):
@@ -72,7 +72,7 @@ def note_neighbours(
             if weight >= least and abs(target.log_odds[j]) < math.inf:
                 size = _neighbour(members, j if inside else -1, -1 if inside else j, room)
                 note_visit(visits, atlas, room[:size], weight, 0)
-        for seen in sightings.entries[: sightings.count[0]]:
+        for seen in sightings.entries[: sightings.noted[0]]:
             if level + seen.log_ratio >= least:
                 size = _neighbour(members, seen.member, seen.rival, room)
                 note_visit(visits, atlas, room[:size], level + seen.log_ratio, 0)

@@ -28,7 +28,7 @@ class Sightings(NamedTuple):
     """A ring of the latest swaps that would have had a fair chance."""
 
     entries: Records
-    count: Ints
+    noted: Ints
 
 
 def make_sightings(capacity: int) -> Sightings:
@@ -37,8 +37,8 @@ def make_sightings(capacity: int) -> Sightings:
 
 def take_sightings(sightings: Sightings, p: int) -> sparse.csr_array:
     """Empty the ring into a symmetric matrix."""
-    seen = sightings.entries[: sightings.count[0]]
-    sightings.count[0] = 0
+    seen = sightings.entries[: sightings.noted[0]]
+    sightings.noted[0] = 0
     weights = sparse.csr_array(
         (seen["weight"].astype(np.float64), (seen["member"], seen["rival"])), shape=(p, p)
     )
@@ -59,10 +59,10 @@ def note_rival(
     """Record a swap that would multiply the posterior by exp(log_ratio)."""
     weight = math.exp(0.5 * min(log_ratio, 0.0))
     if weight >= LEAST_WEIGHT or rng.random() * LEAST_WEIGHT < weight:
-        seen = sightings.entries[sightings.count[0] % len(sightings.entries)]
+        seen = sightings.entries[sightings.noted[0] % len(sightings.entries)]
         seen.member, seen.rival, seen.weight = member, rival, max(weight, LEAST_WEIGHT)
         seen.log_ratio = log_ratio
-        sightings.count[0] += 1
+        sightings.noted[0] += 1
 
 
 @kernel

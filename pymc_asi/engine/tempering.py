@@ -38,6 +38,10 @@ def log_transfer_ratio(
     return there - source_temperature * state.head.log_evidence - log_prior(source, members)
 
 
+def first_ladder(count: int) -> Floats:
+    return np.geomspace(1.0, max(0.7 ** (count - 1), LEAST_TEMPERATURE), count)
+
+
 def respace(
     temperatures: Floats, rejection: Floats, *, hottest: float | None = None, count: int = 0
 ) -> Floats:
@@ -46,12 +50,13 @@ def respace(
     `rejection` holds the rates seen on the present ladder. The new one reaches `hottest` with
     as many temperatures as that needs, or goes as far as `count` temperatures can.
     """
+    hottest = hottest and max(hottest, LEAST_TEMPERATURE)
     depth = -np.log(temperatures)
     barrier = np.concatenate([[0.0], np.cumsum(np.maximum(rejection, 0.01))])
     # Beyond the present ladder, the barrier is taken to grow as it has so far.
     slope = barrier[-1] / depth[-1] if len(depth) > 1 else 2.0
     barrier, depth = np.append(barrier, barrier[-1] + slope), np.append(depth, depth[-1] + 1.0)
-    total = np.interp(-math.log(max(hottest or 0.0, LEAST_TEMPERATURE)), depth, barrier)
+    total = np.interp(-math.log(hottest or LEAST_TEMPERATURE), depth, barrier)
     if count:
         total = min(total, (count - 1) * (IDEAL_REJECTION + 0.1))
     else:

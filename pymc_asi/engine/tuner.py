@@ -18,7 +18,7 @@ from pymc_asi.engine.survey import survey
 from pymc_asi.engine.swaps import make_rivals, make_sightings, take_sightings
 from pymc_asi.engine.sweep import BURST
 from pymc_asi.engine.target import Target
-from pymc_asi.engine.tempering import respace
+from pymc_asi.engine.tempering import first_ladder, respace
 
 FIRST_WINDOW, LONGEST_WINDOW = 2**9, 2**16
 SHORTEST_PASS_PERIOD, LEAST_PASSES_PER_WINDOW = 64, 8
@@ -65,7 +65,7 @@ class Tuner:
             )
             self._scout = Scout(Chain(chain.cold, inclusion, [start], settings, rng), chain)
         if settings.temperatures != "auto":
-            chain.reshape(0.7 ** np.arange(settings.temperatures), replicas)
+            chain.reshape(first_ladder(settings.temperatures), replicas)
 
     @property
     def settled(self) -> bool:

@@ -52,7 +52,7 @@ def read_data(
     table = read_table(X, "X")
     if 0 in table.values.shape:
         raise ValueError(f"`X` is empty: its shape is {table.values.shape}.")
-    rows = Rows(table.values.shape, table.index)
+    rows = Rows(table.values.shape, table.row_index)
     response, classes = rows.response(y, family, y_name)
     layout = plain_layout(table, "X")
     by_name = _is_names(extras.always, layout, len(response))
@@ -61,7 +61,7 @@ def read_data(
     if len(forced) == layout.n_variables:
         raise ValueError("`always` names every column of `X`, so there is nothing to select.")
     matrix = layout.expand(table, "X")
-    require_finite(matrix, layout.column_names, table.index, "X")
+    require_finite(matrix, layout.column_names, table.row_index, "X")
     matrix, own_always = layout.split(matrix)
     always_layout, more_always = _read_always(None if by_name else extras.always, rows)
     always = np.hstack([own_always, more_always])
@@ -142,7 +142,7 @@ def _read_always(always: Any, rows: Rows) -> tuple[Layout, Floats]:
     table = read_table(rows.align(always, "always"), "always")
     layout = plain_layout(table, "always")
     matrix = dense(layout.expand(table, "always"))
-    require_finite(matrix, layout.column_names, table.index, "always")
+    require_finite(matrix, layout.column_names, table.row_index, "always")
     return layout, matrix
 
 

@@ -16,7 +16,7 @@ class Table(NamedTuple):
 
     values: Matrix | pd.DataFrame
     names: list[Any] | None
-    index: pd.Index | None
+    row_index: pd.Index | None
 
 
 def read_table(table: Any, argument: str) -> Table:
@@ -28,13 +28,13 @@ def read_table(table: Any, argument: str) -> Table:
     if sparse.issparse(table):
         return Table(_from_sparse(table, argument), None, None)
     if np.ma.isMaskedArray(table):
-        table = table.astype(float).filled(np.nan)
+        table = np.ma.filled(table.astype(float), np.nan)
     try:
         array = table if isinstance(table, np.memmap) else np.asarray(table)
     except ValueError as error:
         raise ValueError(f"The rows of `{argument}` differ in length.") from error
     if array.dtype.names:
-        return _from_frame(pd.DataFrame(array), argument)._replace(index=None)
+        return _from_frame(pd.DataFrame(array), argument)._replace(row_index=None)
     if array.ndim not in (1, 2):
         raise ValueError(
             f"`{argument}` must have rows and columns, but its shape is {array.shape}. "

@@ -137,8 +137,8 @@ class Layout:
                 f"{self.n_variables}. Pass one row for each new case, with the same columns."
             )
         matrix = self.expand(table, argument)
-        require_finite(matrix, self.column_names, table.index, argument)
-        return matrix, table.index
+        require_finite(matrix, self.column_names, table.row_index, argument)
+        return matrix, table.row_index
 
 
 def describe(name: Any, argument: str) -> str:

@@ -50,7 +50,7 @@ class Rows:
         if isinstance(value, pd.Series | pd.Categorical):
             return pd.Series(value)
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         return pd.Series(np.ravel(value) if np.ndim(value) != 1 else value, index=self.index)
 
     def numbers(self, value: Any, argument: str) -> Floats:

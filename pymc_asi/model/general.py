@@ -23,9 +23,9 @@ from pymc_asi.engine.moves import (
 )
 from pymc_asi.engine.proposal import FlipProposal
 from pymc_asi.engine.sampler import ACCEPTANCES
-from pymc_asi.engine.state import Scratch, make_states, state_at
+from pymc_asi.engine.state import make_scratch
 from pymc_asi.engine.sweep import BURST
-from pymc_asi.engine.tempering import respace
+from pymc_asi.engine.tempering import first_ladder, respace
 from pymc_asi.model.graph import compile_at_point, dependents
 from pymc_asi.model.indicators import require_binary
 from pymc_asi.model.updater import StepsPerDraw, Updater
@@ -80,11 +80,11 @@ class GeneralUpdater(Updater):
         require_binary(" and ".join(self.names), gamma)
         count = 1 if settings.temperatures == "auto" else settings.temperatures
         self.rungs = [Rung(p, settings) for _ in range(count)]
-        self.temperatures = 0.6 ** np.arange(count)
+        self.temperatures = first_ladder(count)
         self.ladders = [[Walker(gamma) for _ in range(count)] for _ in range(settings.replicas)]
-        self.scratch = Scratch(
-            state_at(make_states(1, 0), 0), *np.zeros((2, p), np.int64), np.zeros(0)
-        )
+        # Only the lists of changes are used, so there is no room for a factor.
+        drops, adds = np.zeros((2, p), np.int64)
+        self.scratch = make_scratch(0)._replace(drops=drops, adds=adds)
         self.rejections: list[Floats] = []
         self.rates = dict.fromkeys(ACCEPTANCES, 0.0)
         self.iteration = self.round_trips = 0

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Distribution
+from pymc.distributions.distribution import Distribution, SymbolicRandomVariable
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
@@ -231,7 +231,8 @@ def _checked_g(model: pm.Model, g: Any) -> TensorVariable:
         raise ValueError(
             "`g` must be a scalar. To give a predictor a wider slab, scale its column."
         )
-    if isinstance(getattr(g.owner, "op", None), RandomVariable) and g not in model.basic_RVs:
+    drawn = isinstance(getattr(g.owner, "op", None), RandomVariable | SymbolicRandomVariable)
+    if drawn and g not in model.basic_RVs:
         raise TypeError("`g` must be a variable of the model: pm.HalfCauchy('g', 1), not `.dist`.")
     if not random_inputs(model, [g]):
         read_positive(value_now(g), "g")

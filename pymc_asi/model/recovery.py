@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -72,7 +73,7 @@ class PosteriorValues:
         )
 
     def at(self, chain: int, draw: int) -> dict[str, np.ndarray]:
-        values = self._evaluate(*(draws[chain, draw] for draws in self._draws))
+        values: list[np.ndarray] = self._evaluate(*(draws[chain, draw] for draws in self._draws))
         return self.values | dict(zip(self._names, map(np.array, values), strict=True))
 
 
@@ -189,7 +190,8 @@ def _marginal(
         )
     draws = assembly.on_users_scale(form.data, selection.members, drawn)
     shape = (*selection.members.shape[:2], -1)
-    draws = replace(draws, **{name: np.reshape(rows, shape) for name, rows in by_row.items()})
+    random: dict[str, Any] = {name: np.reshape(rows, shape) for name, rows in by_row.items()}
+    draws = replace(draws, **random)
     return form.data, draws, averages.estimates()
 
 

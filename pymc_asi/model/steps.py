@@ -32,7 +32,7 @@ class IndicatorStep(BlockedStep):
     """What the three samplers share: all but the proposal."""
 
     _state_class = StepMethodState
-    stats_dtypes_shapes = {  # noqa: RUF012
+    stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {  # noqa: RUF012
         name: (dtype, []) for name, dtype in (STATISTICS | {FORMAT_STATISTIC: np.int8}).items()
     }
 

@@ -68,7 +68,7 @@ def members_from_indicators(gamma: np.ndarray) -> Ints:
     flat = gamma.reshape(-1, gamma.shape[-1])
     draw, member = np.nonzero(flat)
     sizes = np.bincount(draw, minlength=len(flat))
-    members = np.full((len(flat), max(1, sizes.max())), -1)
+    members = np.full((len(flat), max(1, int(sizes.max()))), -1)
     members[np.arange(members.shape[1]) < sizes[:, None]] = member
     return members.reshape(*gamma.shape[:-1], -1)
 

@@ -33,7 +33,7 @@ class Selection:
         self.groups = groups_of(idata)
         if "posterior" not in self.groups:
             raise ValueError("`idata` has no posterior group. Pass what `pm.sample` returned.")
-        statistics = self.groups.get("sample_stats", {})
+        statistics = self.groups.get("sample_stats", xr.Dataset())
         if FORMAT_STATISTIC in statistics:
             require_known_format(int(statistics[FORMAT_STATISTIC].max()))
         stored = self.groups.get(GROUP)

@@ -168,7 +168,9 @@ BREAKAGES = {
 def test_a_broken_move_fails(name, monkeypatch):
     """The loop runs as plain Python here, so that one function of it can be replaced."""
     settings, module, function, breaking = BREAKAGES[name]
-    target, prior, answer = problem("independent", "half_cauchy", "beta")
+    # On the flatter target EIA's proposal is nearly symmetric, so its ratio would hardly matter.
+    priors = ("number", "number") if name == "eia flips" else ("half_cauchy", "beta")
+    target, prior, answer = problem("independent", *priors)
     chain = tuned_sampler(target, prior, **settings).chain
     shares = chain.ensemble.tunings
     if name in ("swap", "jump"):

@@ -89,7 +89,7 @@ def test_adaptation_stops_when_tuning_does(method):
 def test_zeta_reaches_the_target_acceptance():
     X, y = problems.correlated(60, n=100, rho=0.95)
     prior = Prior(np.full(60, -1.0), 10.0)
-    for wanted in (0.15, 0.3):
+    for wanted in (0.33, 0.45):
         target = regression(X).target(y, prior)
         sampler = tuned_sampler(target, prior, 2**16, swaps=False, target_accept=wanted)
         sampler.run(50_000)

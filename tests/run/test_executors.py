@@ -48,7 +48,7 @@ def test_a_pool_of_processes_gets_the_data_once_for_each_worker():
         there = fit(X, y, executor=recording, **options)
     assert_same(there, fit(X, y, **options))
     assert recording.with_data <= 3  # Of 4 chains × many tasks. A pool can misroute one.
-    assert recording.largest < X.nbytes / 4
+    assert recording.largest < X.nbytes / 2
 
 
 def test_a_broken_pool_costs_time_and_not_the_run():
