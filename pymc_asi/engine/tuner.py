@@ -69,8 +69,11 @@ class Tuner:
 
     @property
     def settled(self) -> bool:
-        """Whether the search for modes has gone on for long enough."""
-        return self._scout is None or self._scout.settled
+        """Whether the search for modes has gone on for long enough.
+
+        Under a posterior that keeps moving, the trips' levels are too noisy to tell.
+        """
+        return self._scout is None or self._scout.settled or self._target_moved
 
     def run(self, iterations: int, interrupted: Callable[[], bool] = bool) -> None:
         while iterations:

@@ -92,6 +92,14 @@ def read_data(
     return data
 
 
+def stored_by_column(data: Data) -> Data:
+    """For weights that keep changing. Columns are then read at every use, so strides are dear."""
+    predictors = data.predictors
+    if predictors.mapped or not isinstance(predictors.matrix, np.ndarray):
+        return data
+    return replace(data, predictors=predictors._replace(matrix=np.asfortranarray(predictors.matrix)))
+
+
 def always_names(layout: Layout, always_layout: Layout) -> list[Any]:
     own = layout.column_names[layout.owners < 0].tolist()
     if always_layout.names is None:

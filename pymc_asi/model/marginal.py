@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_asi.engine.chain import Settings
 from pymc_asi.engine.regression import Regression
 from pymc_asi.engine.target import Prior, Target, with_prior
+from pymc_asi.inputs.data import stored_by_column
 from pymc_asi.inputs.densities import tabulate_distribution
 from pymc_asi.inputs.priors import read_positive
 from pymc_asi.inputs.rows import Rows
@@ -44,6 +45,7 @@ class MarginalForm:
             if not (weights > 0).all():
                 self._rows.weights(weights)
             fleeting = self._target is not None
+            self.data = stored_by_column(self.data) if fleeting else self.data
             self.regression = Regression(self.data.predictors, weights, fleeting)
         if self._target is None or changed & {"weights", "offset"}:
             if not np.isfinite(values["offset"]).all():

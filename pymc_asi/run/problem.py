@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_asi.engine.chain import Settings
 from pymc_asi.engine.regression import Regression
-from pymc_asi.inputs.data import Data
+from pymc_asi.inputs.data import Data, stored_by_column
 from pymc_asi.inputs.options import checked, require_between, require_count
 from pymc_asi.inputs.priors import Priors
 
@@ -43,6 +43,7 @@ class Problem:
     """The data and priors, and for the normal family the one target. Chains only read it."""
 
     def __init__(self, data: Data, priors: Priors, settings: Settings) -> None:
+        data = data if data.family == "normal" else stored_by_column(data)
         self.data, self.priors, self.settings = data, priors, settings
         self.response = data.y - data.offset
         if data.family == "normal":
