@@ -68,6 +68,7 @@ def test_beside_nuts_the_bar_shows_both_and_statistics_survive_netcdf(
     tmp_path, capsys, monkeypatch
 ):
     monkeypatch.setenv("COLUMNS", "220")
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stdout, raising=False)
     with model_with_hyperpriors() as model:
         idata = sample(asi.ASIStep([model["gamma"]]), 100, progressbar=True)
     shown = capsys.readouterr().out
