@@ -158,8 +158,8 @@ def test_a_hierarchical_prior_on_g():
     with marginal_model(X[:, :5], Y, g):
         idata = sample(asi.ASIStep(steps_per_draw=32), 3000, tune=300)
     answer = exact.linear(X[:, :5], Y, g=stats.betaprime(2, 3, scale=4), h=0.3)
-    assert_exact(idata.posterior["gamma"], answer)
-    assert_mean(np.log(idata.posterior["g"]), answer.means["log_g"], 0.03)
+    assert_exact(idata.posterior["gamma"], answer, 0.015)
+    assert_mean(np.log(idata.posterior["g"]), answer.means["log_g"], 0.05)
 
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])

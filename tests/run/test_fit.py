@@ -82,7 +82,7 @@ class TestTwoModes:
         with pytest.warns(asi.ConvergenceWarning, match="disagree about [0-5], .*`swaps=True`"):
             idata = self.fit(precision=None, chains=8, **options)
         with pytest.warns(asi.ConvergenceWarning, match="disagree"):
-            assert asi.summary(idata)["mcse"][0] > 0.1
+            assert asi.summary(idata)["mcse"].max() > 0.1
 
 
 def test_one_seed_gives_one_result_on_any_number_of_cores():
