@@ -2,6 +2,7 @@
 
 import _thread
 import itertools
+import signal
 import threading
 import warnings
 
@@ -112,7 +113,9 @@ def test_at_max_time_it_returns_what_it_has(max_time, family):
         assert asi.summary(idata)["pip"].between(0, 1).all()
 
 
-def test_ctrl_c_returns_what_it_has(monkeypatch):
+def test_ctrl_c_returns_what_it_has(monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     rounds, reached = itertools.count(), driver.ProgressBar.reached
 
     def press_during_the_third_round(bar, estimates):
@@ -122,7 +125,7 @@ def test_ctrl_c_returns_what_it_has(monkeypatch):
 
     monkeypatch.setattr(driver.ProgressBar, "reached", press_during_the_third_round)
     with pytest.warns(asi.ConvergenceWarning, match="interrupted"):
-        idata = fit(X, Y, g=4, h=0.3, standardize=False, precision=1e-6, cores=2)
+        idata = fit(X, Y, g=4, h=0.3, standardize=False, precision=1e-6, max_time=30, cores=2)
     assert idata["selection"].attrs["iterations"] >= 2 * driver.LEAST_ITERATIONS
     with warnings.catch_warnings(action="ignore"):
         assert_pip(idata, exact.linear(X, Y, g=4.0, h=0.3).pip, 0.01)
