@@ -23,7 +23,7 @@ def main() -> None:
         "ASI as published": {"swaps": False, "temperatures": 1, "precision": None},
         "The default, to ±0.03": {"precision": 0.03},
     }
-    figure, axes = plt.subplots(1, 2, figsize=(9.5, 4.8), layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(11, 4.6), layout="constrained")
     for ax, (name, options) in zip(axes, samplers.items(), strict=True):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", asi.ConvergenceWarning)

@@ -97,7 +97,9 @@ def stored_by_column(data: Data) -> Data:
     predictors = data.predictors
     if predictors.mapped or not isinstance(predictors.matrix, np.ndarray):
         return data
-    return replace(data, predictors=predictors._replace(matrix=np.asfortranarray(predictors.matrix)))
+    return replace(
+        data, predictors=predictors._replace(matrix=np.asfortranarray(predictors.matrix))
+    )
 
 
 def always_names(layout: Layout, always_layout: Layout) -> list[Any]:

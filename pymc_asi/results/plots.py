@@ -51,7 +51,9 @@ def plot_inclusion(
     ax.set(xlim=(-0.03 * len(pip), 1.03 * len(pip)), ylim=(-0.03, 1.12), ylabel=PIP_LABEL)
     ax.set(xlabel="Predictor, by position", yticks=np.linspace(0, 1, 6))
     likeliest = np.argsort(-pip, kind="stable")[: 5 * MOST_LABELS]
-    _annotate(ax, [(j, pip[j], names[j]) for j in likeliest if pip[j] > 0.15])
+    near = np.abs(likeliest[:, None] - likeliest) < 0.04 * len(pip)
+    peaks = likeliest[~np.tril(near, -1).any(axis=1)]  # A lower name would cover its neighbours.
+    _annotate(ax, [(j, pip[j], names[j]) for j in peaks if pip[j] > 0.15])
     for number, each in enumerate(found[: len(COLOURS)]):
         label = f"{len(each.members)} ({each.coverage:.2f})"
         ax.scatter([], [], s=16, color=COLOURS[number], label=label)
@@ -130,7 +132,7 @@ def plot_convergence(
         raise ValueError("`idata` has one chain, and this plot compares chains. Run at least two.")
     others = (by_chain.sum(axis=0) - by_chain) / (len(by_chain) - 1)
     visible = by_chain.max(axis=0) >= min(0.002, by_chain.max())
-    ax = _axes(ax, 4.6, 4.4)
+    ax = _axes(ax, 5.6, 4.4)
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, zorder=0)
     for chain, (own, rest) in enumerate(zip(by_chain[:, visible], others[:, visible], strict=True)):
         colour, many = COLOURS[chain % len(COLOURS)], len(own) > MOST_VECTOR_POINTS
@@ -144,7 +146,7 @@ def plot_convergence(
     _annotate(
         ax, [(others[at], by_chain[at], selection.names[at[1]]) for at in worst if gaps[at] > 0.1]
     )
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     return ax
 
 
@@ -173,9 +175,12 @@ def _label(name: Any) -> str:
 def _annotate(ax: "Axes", points: list[tuple[float, float, Any]]) -> None:
     """Name the points in the order given, leaving out any name that would cover another."""
     boxes: list[Any] = []
+    left, right = ax.get_xlim()
     for x, y, name in points:
+        across = (x - left) / (right - left)
+        side = "left" if across < 0.1 else "right" if across > 0.9 else "center"
         text = ax.annotate(
-            _label(name), (x, y), (0, 4), textcoords="offset points", ha="center", fontsize="small"
+            _label(name), (x, y), (0, 4), textcoords="offset points", ha=side, fontsize="small"
         )
         box = text.get_window_extent().padded(1)
         if len(boxes) == MOST_LABELS or any(box.overlaps(other) for other in boxes):

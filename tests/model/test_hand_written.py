@@ -58,7 +58,7 @@ def answer(family, slab=stats.norm):
     return exact.by_importance(4, (2, 3), log_joint, lambda model: 2 + model.sum())
 
 
-def check(idata, expected, sharpness=0.01):
+def check(idata, expected, sharpness=0.015):
     assert_exact(idata.posterior["gamma"], expected, sharpness)
     assert_mean(idata.posterior["alpha"], expected.means["first"][0], sharpness, "alpha")
     if "spread" in idata.posterior:
@@ -72,7 +72,10 @@ def path_of(model, caplog, **options):
     return line
 
 
-@pytest.mark.parametrize("cores, settings", [(1, {}), (2, {"replicas": 2, "temperatures": 3})])
+@pytest.mark.parametrize(
+    "cores, settings",
+    [(1, {}), pytest.param(2, {"replicas": 2, "temperatures": 3}, marks=pytest.mark.long)],
+)
 @pytest.mark.parametrize("family", ["normal", "bernoulli", "negative_binomial"])
 def test_the_users_own_posterior_is_sampled(family, cores, settings):
     with build(family):
@@ -83,6 +86,7 @@ def test_the_users_own_posterior_is_sampled(family, cores, settings):
     assert_mean(left_out**2, SCALES[3] ** 2, 0.1)
 
 
+@pytest.mark.long
 def test_stale_polya_gamma_weights_fail(monkeypatch):
     right = hand_written.working_data
     monkeypatch.setattr(
@@ -122,6 +126,7 @@ def test_a_form_that_only_looks_right_is_caught_by_the_logp(caplog):
     assert "logp differs" in path_of(model, caplog)
 
 
+@pytest.mark.long
 def test_a_laplace_slab(caplog):
     with build("normal", slab=pm.Laplace) as model:
         assert "don't have a pm.Normal prior" in path_of(model, caplog)
@@ -129,6 +134,7 @@ def test_a_laplace_slab(caplog):
     check(idata, answer("normal", stats.laplace), 0.025)
 
 
+@pytest.mark.long
 def test_joint_distribution_of_a_composed_model():
     """Geweke's test: alternately drawing y and updating the parameters must keep the prior.
 

@@ -133,10 +133,14 @@ class TestOtherVariablesMove:
         assert_mean(idata.posterior["u"], answer.means["value"], 0.03)
         assert_pip(idata, answer.pip, 0.02)
 
-    @pytest.mark.parametrize("moving", ["offset", "weights", "h", "g"])
+    @pytest.mark.parametrize(
+        "moving",
+        ["offset", "h", *(pytest.param(each, marks=pytest.mark.long) for each in ("weights", "g"))],
+    )
     def test_with_replicas_and_a_ladder(self, moving):
         self.run(moving, replicas=2, temperatures=3)
 
+    @pytest.mark.long
     def test_exchanging_as_if_nothing_had_moved_fails(self, monkeypatch):
         retarget = chain_module.Chain.retarget
 
@@ -149,6 +153,7 @@ class TestOtherVariablesMove:
             self.run("h", temperatures=3, cores=1)
 
 
+@pytest.mark.long
 def test_a_hierarchical_prior_on_g():
     """An inverse gamma whose scale is a gamma variable is a beta prime."""
 
@@ -181,6 +186,7 @@ def test_prior_probabilities_of_zero_and_one():
     assert_exact(gamma, exact.linear(X[:, :5], Y, g=4.0, h=h))
 
 
+@pytest.mark.long
 def test_the_papers_simulation():
     rng, n, p = np.random.default_rng(0), 500, 5000
     X = problems.correlated(p, n, rho=0.6)[0]
