@@ -32,6 +32,11 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Time
     return Timed(value, time.process_time() - cpu, time.perf_counter() - wall)
 
 
+class Run(NamedTuple):
+    pip: np.ndarray
+    seconds: float  # Of CPU time.
+
+
 class Fitted(NamedTuple):
     pip: np.ndarray
     mcse: np.ndarray
