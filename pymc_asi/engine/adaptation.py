@@ -18,6 +18,7 @@ TUNING = record_type(
     g_scale=np.float64,
     damped=np.bool_,
     swap_share=np.float64,
+    split_share=np.float64,
     jump_share=np.float64,
     flip_updates=np.int64,
     g_updates=np.int64,
@@ -53,15 +54,16 @@ def set_asi_proposal(proposal: FlipProposal, tuning: Record, estimates: Floats) 
     """
     pips, freedom = estimates[0], estimates[1]
     kappa, size, spread = margin(len(pips)), 0.0, 0.0
-    for estimate in pips:
-        size += estimate
+    for j in range(len(pips)):
+        size += pips[j]
     # Members are few, so they can afford a higher floor than κ. It frees one that has become
     # useless after tuning.
     least_drop = 0.1 / (10.0 + size)
+    least_scale = 0.01 if tuning.damped else 1.0
     for j in range(len(pips)):
         pip = kappa + (1.0 - 2.0 * kappa) * pips[j]
         doubt = min(pip, 1.0 - pip)
-        scale = min(1.0, max((freedom[j] + kappa) / doubt, 0.01)) if tuning.damped else 1.0
+        scale = min(1.0, max((freedom[j] + kappa) / doubt, least_scale))
         proposal.add[j] = scale * min(1.0, pip / (1.0 - pip))
         proposal.drop[j] = max(scale * min(1.0, (1.0 - pip) / pip), least_drop)
         spread += 2.0 * scale * doubt

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from pymc_asi.engine.adaptation import METHODS, TUNING, start_proposal
-from pymc_asi.engine.conditionals import make_pass_space
 from pymc_asi.engine.design import with_own_cache
 from pymc_asi.engine.ensemble import (
     CONTROL,
@@ -23,9 +22,11 @@ from pymc_asi.engine.ensemble import (
 )
 from pymc_asi.engine.jit import Floats, Ints, Records
 from pymc_asi.engine.jumps import empty_atlas
+from pymc_asi.engine.pass_space import make_pass_space
 from pymc_asi.engine.proposal import MAX_ZETA, FlipProposal, proposal_at
+from pymc_asi.engine.splits import make_splits
 from pymc_asi.engine.state import make_scratch, make_states, members_of, row_start, state_at
-from pymc_asi.engine.swaps import make_rivals
+from pymc_asi.engine.swaps import TRIO, make_rivals
 from pymc_asi.engine.sweep import BURST, advance, place
 from pymc_asi.engine.target import Target
 
@@ -72,6 +73,7 @@ class Chain:
             proposals=FlipProposal(np.zeros((1, p)), np.zeros((1, p)), np.zeros((1, 2 * p))),
             estimates=np.array([[inclusion, np.minimum(inclusion, 1.0 - inclusion)]]),
             rivals=make_rivals(sparse.csr_array((p, p))),
+            splits=make_splits(np.zeros(0, TRIO), p),
             atlas=empty_atlas(),
         )
         self.tallies = make_tallies(1, replicas, p)

@@ -5,20 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type, routine
-from pymc_asi.engine.source import Source, dot, products, read_projected, weigh_rows
+from pymc_asi.engine.packed import Packed, packed_cross_products, packed_products
+from pymc_asi.engine.source import STREAMED_CHUNK, Source, dot, products, read_projected, weigh_rows
 
 CACHE_BYTES = 2**27
 # Up to this many columns, all of X'X costs less than the rows that a run would ask for.
 FULL_GRAM_COLUMNS = 1024
-STREAMED_CHUNK = 2048
+PACKED_CHUNK = 256
 
 SLOT = record_type(column=np.int64, last_used=np.int64)
 
 
 class Design(NamedTuple):
-    """`columns` holds the projected columns, one to a row. If empty, `source` is read instead."""
+    """Products come from the first of the first three fields that isn't empty."""
 
-    columns: Floats
+    packed: Packed
+    columns: Floats  # Projected, one to a row.
     source: Source
     squared_norms: Floats
     starts: Ints  # Predictor j is the columns starts[j]:starts[j + 1].
@@ -27,10 +29,14 @@ class Design(NamedTuple):
     slots: Records
 
 
-def make_design(columns: Floats, source: Source, starts: Ints, cached_rows: int = 0) -> Design:
+def make_design(
+    packed: Packed, columns: Floats, source: Source, starts: Ints, cached_rows: int = 0
+) -> Design:
     """A design whose norms and cache are yet to be filled."""
     width = int(starts[-1])
-    return Design(columns, source, np.zeros(width), starts, *_empty_cache(cached_rows, width))
+    return Design(
+        packed, columns, source, np.zeros(width), starts, *_empty_cache(cached_rows, width)
+    )
 
 
 def whole_gram_pays(width: int, n: int) -> bool:
@@ -45,9 +51,8 @@ def with_own_cache(design: Design, least_rows: int = 0) -> Design:
         return design
     rows = min(width, max(least_rows, min(CACHE_BYTES // (8 * width), width // 2)))
     source = design.source._replace(buffers=np.zeros_like(design.source.buffers))
-    return Design(
-        design.columns, source, design.squared_norms, design.starts, *_empty_cache(rows, width)
-    )
+    gram_rows, slot_of, slots = _empty_cache(rows, width)
+    return design._replace(source=source, gram_rows=gram_rows, slot_of=slot_of, slots=slots)
 
 
 def fill_rows(design: Design, columns: Ints, slots: Ints) -> None:
@@ -83,6 +88,9 @@ def cross_products(design: Design, others: Ints, column: int, out: Floats, loade
         row = design.gram_rows[own_slot]
         for i in range(len(others)):
             out[i] = row[others[i]]
+        return
+    if len(design.packed.sums):
+        packed_cross_products(design.packed, design.columns.shape[1], column, others, out)
         return
     for i in range(len(others)):
         slot = design.slot_of[others[i]]
@@ -131,7 +139,9 @@ def cache_rows(design: Design, wanted: Ints) -> int:
 
 @routine
 def _fill_reserved(design: Design, wanted: Ints) -> None:
-    if len(design.columns):
+    if len(design.packed.sums):
+        _fill_from_packed(design, wanted)
+    elif len(design.columns):
         _fill_from_columns(design, wanted)
     else:
         _fill_from_source(design, wanted)
@@ -144,6 +154,16 @@ def _fill_reserved(design: Design, wanted: Ints) -> None:
 def _reservation(slot: int) -> int:
     """Turns a slot into the mark for "reserved, and not yet filled", and the mark back."""
     return -2 - slot
+
+
+@routine
+def _fill_from_packed(design: Design, wanted: Ints) -> None:
+    n = design.columns.shape[1]
+    for first in range(0, len(design.slot_of), PACKED_CHUNK):
+        for column in wanted:
+            if design.slot_of[column] < 0:
+                row = design.gram_rows[_reservation(design.slot_of[column])]
+                packed_products(design.packed, n, column, first, row[first : first + PACKED_CHUNK])
 
 
 @routine

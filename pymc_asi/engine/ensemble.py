@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_asi.engine.conditionals import PassSpace
 from pymc_asi.engine.jit import Floats, Ints, Records, record_type
 from pymc_asi.engine.jumps import Atlas, Visits, make_visits
+from pymc_asi.engine.pass_space import PassSpace
 from pymc_asi.engine.proposal import FlipProposal
+from pymc_asi.engine.splits import Splits
 from pymc_asi.engine.state import Scratch, State
 from pymc_asi.engine.swaps import Rivals, Sightings, make_sightings
 
-FLIP, SWAP, JUMP, EXCHANGE = range(4)
+FLIP, SWAP, SPLIT, JUMP, EXCHANGE = range(5)
 COUNTS = record_type(
     tried=np.float64,
     proposed=np.float64,  # Tries that offered a change.
@@ -49,6 +50,7 @@ class Ensemble(NamedTuple):
     proposals: FlipProposal
     estimates: Floats  # Averages of each conditional probability c, and of min(c, 1 - c).
     rivals: Rivals
+    splits: Splits
     atlas: Atlas
 
 

@@ -10,6 +10,7 @@ from pymc_asi.engine.state import position
 
 # With ζ near 1 on a flat target every indicator flips in every step, and the chain is periodic.
 MAX_ZETA = 0.9
+STEEPEST_RATE = -math.log1p(-MAX_ZETA) / MAX_ZETA
 
 
 class FlipProposal(NamedTuple):
@@ -31,17 +32,26 @@ def proposal_at(stack: FlipProposal, i: int) -> FlipProposal:
 
 @kernel
 def _rate_bound(add: float) -> float:
-    """By convexity, -log(1 - ζ·add) is at most ζ times this, for every allowed ζ."""
-    return -math.log1p(-MAX_ZETA * add) / MAX_ZETA
+    """-log(1 - ζ·add) is at most ζ times this, for every allowed ζ.
+
+    For -log(1 - x)/x rises with x, and is at most 1/√(1 - x).
+    """
+    return add * min(1.0 / math.sqrt(1.0 - MAX_ZETA * add), STEEPEST_RATE)
 
 
 @routine
 def rebuild_rates(proposal: FlipProposal) -> None:
     rates, p = proposal.rates, len(proposal.add)
+    leaves = rates[p:]
     for j in range(p):
-        rates[p + j] = _rate_bound(proposal.add[j])
-    for node in range(p - 1, 0, -1):
-        rates[node] = rates[2 * node] + rates[2 * node + 1]
+        leaves[j] = _rate_bound(proposal.add[j])
+    stop = p
+    while stop > 1:  # In runs of nodes whose children are all done.
+        start = (stop + 1) >> 1
+        nodes, children = rates[start:stop], rates[2 * start :]
+        for i in range(len(nodes)):
+            nodes[i] = children[2 * i] + children[2 * i + 1]
+        stop = start
 
 
 @kernel

@@ -9,8 +9,9 @@ from scipy import sparse
 from pymc_asi.engine.coefficients import draw_slopes
 from pymc_asi.engine.design import fill_rows, make_design, whole_gram_pays
 from pymc_asi.engine.jit import Floats, Ints
+from pymc_asi.engine.packed import pack, unpacked
 from pymc_asi.engine.projection import Projection
-from pymc_asi.engine.source import Matrix, make_source
+from pymc_asi.engine.source import Matrix, all_products, make_source
 from pymc_asi.engine.state import make_states
 from pymc_asi.engine.target import Prior, Target, make_target, measure_columns
 
@@ -67,13 +68,17 @@ class Regression:
         n, width = matrix.shape
         whole = width <= REWEIGHTED_GRAM_COLUMNS if fleeting else whole_gram_pays(width, n)
         self.lazy = fleeting and not whole
-        plain = matrix.dtype == np.float64 and not (predictors.mapped or sparse.issparse(matrix))
-        copied = not self.lazy and (plain or n * width <= SMALL_MATRIX)
-        columns = projection.apply(predictors.columns(slice(None))) if copied else np.zeros((0, n))
         source = make_source(matrix, predictors.centres, predictors.scales)._replace(
             root_weights=projection.root_weights, basis=projection.basis_matrix()
         )
-        self.design = make_design(columns, source, predictors.starts, width if whole else 0)
+        small = n * width <= SMALL_MATRIX
+        packable = not (small or fleeting) and predictors.intercept and np.ptp(weights) == 0
+        packed, norms = (pack(matrix, source) if packable else None) or (unpacked(), 0.0)
+        plain = matrix.dtype == np.float64 and not (predictors.mapped or sparse.issparse(matrix))
+        copied = (plain or small) and not (self.lazy or len(packed.sums))
+        columns = projection.apply(predictors.columns(slice(None))) if copied else np.zeros((0, n))
+        self.design = make_design(packed, columns, source, predictors.starts, width if whole else 0)
+        self.design.squared_norms[:] = norms
         if whole:
             fill_rows(self.design, np.arange(width), np.arange(width))
 
@@ -83,7 +88,10 @@ class Regression:
         dof = self.projection.degrees_of_freedom
         target = make_target(self.design, projected, dof, prior, noise_variance)
         target.parameters.lazy = self.lazy
-        if not self.lazy:
+        if len(self.design.packed.sums):
+            informative = self.design.squared_norms > 0
+            target.response_products[:] = informative * all_products(self.design.source, projected)
+        elif not self.lazy:
             measure_columns(target)
         return target
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_asi.engine.chain import Chain, Settings
-from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SWAP
+from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP
 from pymc_asi.engine.jit import Floats, Ints
 from pymc_asi.engine.target import Target
 from pymc_asi.engine.tuner import Tuner
@@ -13,6 +13,7 @@ from pymc_asi.engine.tuner import Tuner
 ACCEPTANCES = {
     "acceptance": FLIP,
     "swap_acceptance": SWAP,
+    "split_acceptance": SPLIT,
     "jump_acceptance": JUMP,
     "exchange_rate": EXCHANGE,
 }

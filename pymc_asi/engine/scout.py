@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.engine.chain import Chain
-from pymc_asi.engine.conditionals import member_bayes_factor, solve_members
 from pymc_asi.engine.ensemble import Workspace
 from pymc_asi.engine.jit import Floats, entry
+from pymc_asi.engine.pass_space import member_bayes_factor, solve_members
 from pymc_asi.engine.starts import random_model
 from pymc_asi.engine.state import State, drop_predictor, members_of, score, state_at
 from pymc_asi.engine.target import Target, log_size_odds
@@ -22,6 +22,8 @@ PROMISING, HIT, RESCUE = 8.0, 3.0, 12.0
 # The search is over when nearly every trip hits, or when so many have that a mode with a much
 # smaller basin should have been found as well.
 LEAST_TRIPS, EASY_HIT_RATE, ENOUGH_HITS, MOST_TRIPS = 15, 0.8, 60, 1000
+# Where jumps can't reach the modes anyway, finding them all is worth less.
+DIFFUSE_SHARE = 1 / 3
 
 
 class Scout:
@@ -34,7 +36,7 @@ class Scout:
             sightings=main.tallies.sightings, visits=main.tallies.visits
         )
         self.trip_levels: list[float] = []
-        self.settled = self.easy = False
+        self.settled = self.easy = self.diffuse = False
         self._best = 0.0
 
     def explore(
@@ -47,14 +49,17 @@ class Scout:
         walker, main = self.walker, self.main
         if moved:
             self.trip_levels = [old - self._best + levels.max() for old in self.trip_levels]
+        self._best = levels.max()
         walker.cold = main.cold  # With its cache.
         walker.retarget(main.cold)
         walker.ensemble = walker.ensemble._replace(
-            rivals=main.ensemble.rivals, atlas=main.ensemble.atlas
+            rivals=main.ensemble.rivals, splits=main.ensemble.splits, atlas=main.ensemble.atlas
         )
         walker.ensemble.tunings["swap_share"] = 0.5 if len(main.ensemble.rivals.totals) else 0.0
-        length = int(np.clip(iterations // 4, SHORTEST_TRIP, LONGEST_TRIP))
+        walker.ensemble.tunings["split_share"] = main.ensemble.tunings["split_share"][0]
+        length = int(np.clip(iterations // 8, SHORTEST_TRIP, LONGEST_TRIP))
         until = walker.control.iteration + iterations
+        was_settled = self.settled
         while walker.control.iteration < until and not interrupted():
             self._restart()
             self._walk(length // 2, learning=False)  # A pass would learn from the random start.
@@ -66,12 +71,19 @@ class Scout:
             if level > levels[worst] + RESCUE:
                 main.move_to(walker.members(), walker.g(), worst)
                 levels[worst] = level
-        self._best = levels.max()
-        reached = np.array(self.trip_levels or [-np.inf])
+            self._judge(levels.max())
+            if self.settled and not (was_settled or self.easy):
+                return
+
+    def _judge(self, best: float) -> None:
+        self._best = best
+        reached = np.array(self.trip_levels)
         # The replicas may themselves be in a poor mode, so the better trips set the mark too.
-        hits = reached > max(self._best, np.sort(reached)[len(reached) * 9 // 10]) - HIT
+        # Those are also the lucky ones, for which they give up a little.
+        hits = reached > max(best, np.sort(reached)[len(reached) * 9 // 10] - HIT / 2) - HIT
         self.easy = bool(len(hits) >= LEAST_TRIPS and hits[-LEAST_TRIPS:].mean() >= EASY_HIT_RATE)
-        self.settled = bool(self.easy or hits.sum() >= ENOUGH_HITS or len(hits) >= MOST_TRIPS)
+        done = max(hits.sum() / ENOUGH_HITS, len(hits) / MOST_TRIPS)
+        self.settled = bool(self.easy or done >= (DIFFUSE_SHARE if self.diffuse else 1.0))
 
     def _restart(self) -> None:
         """Take three kinds of start in turn: each finds modes that the others miss."""

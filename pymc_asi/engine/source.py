@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type, routine
+from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type, routine
 
 Matrix = Any  # A contiguous array in either order, or a CSC matrix, of a type in STORED_TYPES.
 STORED_TYPES = (np.dtype(np.int8), np.dtype(np.float32), np.dtype(np.float64))
 BY_COLUMN, BY_ROW, SPARSE = range(3)
 LAYOUT = record_type(order=np.int64, type=np.int64)
 BUFFERS = 8
+STREAMED_CHUNK = 2048
 
 
 class Source(NamedTuple):
@@ -124,6 +125,19 @@ def products(source: Source, vector: Floats, first: int, out: Floats) -> None:
         _products(source.float64, source, vector, first, out)
     for j in range(len(out)):
         out[j] *= source.scales[first + j]
+
+
+def all_products(source: Source, projected: Floats) -> Floats:
+    """The products of a projected vector and every projected column."""
+    out = np.zeros(len(source.scales))
+    _fill_products(source, projected * source.root_weights, out)
+    return out
+
+
+@entry
+def _fill_products(source: Source, vector: Floats, out: Floats) -> None:
+    for first in range(0, len(out), STREAMED_CHUNK):
+        products(source, vector, first, out[first : first + STREAMED_CHUNK])
 
 
 @routine

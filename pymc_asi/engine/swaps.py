@@ -12,31 +12,33 @@ from pymc_asi.engine.state import Scratch, position
 from pymc_asi.engine.target import first_above
 
 SIGHTING = record_type(member=np.int32, rival=np.int32, weight=np.float32, log_ratio=np.float32)
+TRIO = record_type(whole=np.int32, first=np.int32, second=np.int32, weight=np.float32)
 # Weaker sightings are thinned at random and kept at this weight, to save room.
 LEAST_WEIGHT = 0.1
 
 
 class Rivals(NamedTuple):
-    """A symmetric sparse matrix of weights, by rows, with running totals along each row."""
+    """A sparse matrix of weights, by rows, with running totals along each row."""
 
     starts: Ints
-    predictors: Ints
+    entries: Ints
     totals: Floats
 
 
 class Sightings(NamedTuple):
-    """A ring of the latest swaps that would have had a fair chance."""
+    """Rings of the latest swaps, and merges, that would have had a fair chance."""
 
     entries: Records
-    noted: Ints
+    trios: Records
+    noted: Ints  # A count for each ring.
 
 
-def make_sightings(capacity: int) -> Sightings:
-    return Sightings(np.zeros(capacity, SIGHTING), np.zeros(1, np.int64))
+def make_sightings(swaps: int, merges: int = 0) -> Sightings:
+    return Sightings(np.zeros(swaps, SIGHTING), np.zeros(merges, TRIO), np.zeros(2, np.int64))
 
 
 def take_sightings(sightings: Sightings, p: int) -> sparse.csr_array:
-    """Empty the ring into a symmetric matrix."""
+    """Empty the ring of swaps into a symmetric matrix."""
     seen = sightings.entries[: sightings.noted[0]]
     sightings.noted[0] = 0
     weights = sparse.csr_array(
@@ -52,15 +54,24 @@ def make_rivals(weights: sparse.csr_array) -> Rivals:
     return Rivals(starts, weights.indices.astype(np.int64), totals)
 
 
+@kernel
+def sighting_weight(log_ratio: float, rng: np.random.Generator) -> float:
+    """0 for a sighting that is thinned out."""
+    weight = math.exp(0.5 * min(log_ratio, 0.0))
+    return (
+        weight if weight >= LEAST_WEIGHT else LEAST_WEIGHT * (rng.random() * LEAST_WEIGHT < weight)
+    )
+
+
 @routine
 def note_rival(
     sightings: Sightings, member: int, rival: int, log_ratio: float, rng: np.random.Generator
 ) -> None:
     """Record a swap that would multiply the posterior by exp(log_ratio)."""
-    weight = math.exp(0.5 * min(log_ratio, 0.0))
-    if weight >= LEAST_WEIGHT or rng.random() * LEAST_WEIGHT < weight:
+    weight = sighting_weight(log_ratio, rng)
+    if weight:
         seen = sightings.entries[sightings.noted[0] % len(sightings.entries)]
-        seen.member, seen.rival, seen.weight = member, rival, max(weight, LEAST_WEIGHT)
+        seen.member, seen.rival, seen.weight = member, rival, weight
         seen.log_ratio = log_ratio
         sightings.noted[0] += 1
 
@@ -77,7 +88,7 @@ def propose_swap(
     totals = rivals.totals[first : rivals.starts[leaving + 1]]
     if len(totals) == 0:
         return no_change()
-    entering = rivals.predictors[first + first_above(totals, rng.random() * totals[-1])]
+    entering = rivals.entries[first + first_above(totals, rng.random() * totals[-1])]
     if position(members, entering) >= 0:
         return no_change()
     scratch.drops[0], scratch.adds[0] = leaving, entering

@@ -14,7 +14,7 @@ from pymc_asi.engine.adaptation import (
 )
 from pymc_asi.engine.conditionals import conditional_pass
 from pymc_asi.engine.design import cache_rows
-from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SWAP, Ensemble, Tallies, Workspace
+from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, Ensemble, Tallies, Workspace
 from pymc_asi.engine.jit import Ints, Record, Records, entry, kernel, routine
 from pymc_asi.engine.jumps import note_visit, propose_jump
 from pymc_asi.engine.moves import (
@@ -25,6 +25,7 @@ from pymc_asi.engine.moves import (
     propose_flips,
 )
 from pymc_asi.engine.proposal import proposal_at
+from pymc_asi.engine.splits import propose_split
 from pymc_asi.engine.state import (
     Scratch,
     State,
@@ -118,7 +119,9 @@ def _burst(
         members, choice = members_of(state), rng.random()
         if choice < tuning.swap_share:
             kind, change = SWAP, propose_swap(members, ensemble.rivals, scratch, rng)
-        elif choice < tuning.swap_share + tuning.jump_share:
+        elif choice < tuning.swap_share + tuning.split_share:
+            kind, change = SPLIT, propose_split(members, ensemble.splits, scratch, rng)
+        elif choice < tuning.swap_share + tuning.split_share + tuning.jump_share:
             kind, change = JUMP, propose_jump(members, ensemble.atlas, scratch, rng)
         elif control.method == ADD_DELETE_SWAP:
             kind, change = FLIP, propose_add_delete_swap(members, p, scratch, rng)

@@ -9,10 +9,11 @@ from scipy import sparse
 from pymc_asi.engine.adaptation import ASI
 from pymc_asi.engine.chain import Chain, Settings
 from pymc_asi.engine.design import with_own_cache
-from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SWAP, mean_acceptance
+from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, mean_acceptance
 from pymc_asi.engine.jit import Floats, Ints
 from pymc_asi.engine.jumps import extend_atlas, make_visits, weigh
 from pymc_asi.engine.scout import Scout
+from pymc_asi.engine.splits import make_splits
 from pymc_asi.engine.starts import random_start
 from pymc_asi.engine.survey import survey
 from pymc_asi.engine.swaps import make_rivals, make_sightings, take_sightings
@@ -25,9 +26,10 @@ SHORTEST_PASS_PERIOD, LEAST_PASSES_PER_WINDOW = 64, 8
 # To decide on a ladder, this many replicas are compared over windows at least this long. They
 # disagree if some predictor's share of the iterations differs between them by this much.
 WITNESSES, SHORTEST_EVIDENCE, DISAGREEMENT = 4, 2**15, 0.7
+AGREEMENT = 0.15
 DEEPENING = 0.6
 SHORTEST_SURVEYED = 2**14
-LEAST_SHARES = np.array([0.3, 0.15, 0.05])  # Flips, swaps, jumps.
+LEAST_SHARES = np.array([0.3, 0.15, 0.1, 0.05])  # Flips, swaps, splits, jumps.
 
 
 class Tuner:
@@ -57,10 +59,11 @@ class Tuner:
         self._schedule_passes()
         self._rival_weights = sparse.csr_array((p, p))
         self._target_moved = False
+        self.easy = False  # The replicas agree, and nearly every restart leads where they are.
         self._scout = None
         if settings.swaps:
             chain.tallies = chain.tallies._replace(
-                sightings=make_sightings(int(np.clip(64 * p, 2**15, 2**19))),
+                sightings=make_sightings(int(np.clip(64 * p, 2**15, 2**19)), 2**15),
                 visits=make_visits(2**16, 2**21),
             )
             self._scout = Scout(Chain(chain.cold, inclusion, [start], settings, rng), chain)
@@ -103,10 +106,14 @@ class Tuner:
 
     def _review(self, interrupted: Callable[[], bool]) -> None:
         chain, finished = self.chain, self.window
+        gap = np.ptp(chain.tallies.occupancy, axis=0).max() / finished
         if self._scout is not None:
+            self._scout.diffuse = finished >= SHORTEST_EVIDENCE and not self._atlas_is_visited()
             effort = 0.5 if self.settled else 4 if finished >= SHORTEST_EVIDENCE else 1
             levels = self._levels(finished)
             self._scout.explore(int(effort * finished), levels, self._target_moved, interrupted)
+            witnessed = len(levels) >= WITNESSES and not self._target_moved
+            self.easy = bool(self._scout.easy and witnessed and gap < AGREEMENT)
         self._learn_moves()
         self._measure_pass()
         if self._survey_pays():
@@ -116,18 +123,18 @@ class Tuner:
         if self.settings.temperatures != "auto":
             self._set_ladder(count=self.settings.temperatures)
         else:
-            gap = np.ptp(chain.tallies.occupancy, axis=0).max() / finished
             stuck = finished >= SHORTEST_EVIDENCE and gap > DISAGREEMENT
             self._set_ladder(hottest=chain.temperatures[-1] * (DEEPENING if stuck else 1.0))
         chain.reserve(1)
 
     def _survey_pays(self) -> bool:
         """Only where there are several modes, and the atlas holds a fair part of the posterior."""
-        jumps = self.chain.tallies.counts[0, JUMP]
         rugged = self._scout is not None and not self._scout.easy and not self._target_moved
-        return bool(
-            rugged and self.window >= SHORTEST_SURVEYED and jumps.proposed > 0.1 * jumps.tried
-        )
+        return rugged and self.window >= SHORTEST_SURVEYED and self._atlas_is_visited()
+
+    def _atlas_is_visited(self) -> bool:
+        jumps = self.chain.tallies.counts[0, JUMP]
+        return bool(jumps.proposed > 0.1 * jumps.tried)
 
     def _levels(self, iterations: int) -> Floats:
         """Each replica's mean log posterior, measured anew if the posterior has moved."""
@@ -157,6 +164,7 @@ class Tuner:
         reweigh = partial(weigh, target=chain.cold, g=chain.g(), trial=chain.work.scratch.trial)
         chain.ensemble = chain.ensemble._replace(
             rivals=make_rivals(self._rival_weights),
+            splits=make_splits(chain.tallies.sightings.trios, len(chain.cold.log_odds)),
             atlas=extend_atlas(
                 chain.ensemble.atlas, chain.tallies.visits, reweigh if self._target_moved else None
             ),
@@ -166,9 +174,10 @@ class Tuner:
     def _share_work(self) -> None:
         """Give each kind of move a floor, and the rest by the flips it achieves for its work."""
         ensemble = self.chain.ensemble
-        counts = self.chain.tallies.counts[:, [FLIP, SWAP, JUMP]]
+        counts = self.chain.tallies.counts[:, [FLIP, SWAP, SPLIT, JUMP]]
         usable = np.ones(counts.shape)
         usable[:, SWAP] = len(ensemble.rivals.totals) > 0
+        usable[:, SPLIT] = len(ensemble.splits.trios) > 0
         usable[:, JUMP] = 0.0
         usable[0, JUMP] = len(ensemble.atlas.keys) > 1  # Its weights suit no other temperature.
         merit = usable * (counts["flips"] + 1.0) / (counts["work"] + counts["tried"] + 10.0)
@@ -176,6 +185,7 @@ class Tuner:
         spare = 1.0 - floors.sum(axis=1, keepdims=True)
         shares = floors + spare * merit / merit.sum(axis=1, keepdims=True)
         ensemble.tunings["swap_share"] = shares[:, SWAP]
+        ensemble.tunings["split_share"] = shares[:, SPLIT]
         ensemble.tunings["jump_share"] = shares[:, JUMP]
 
     def _measure_pass(self) -> None:
@@ -184,7 +194,8 @@ class Tuner:
         width, n = len(chain.cold.response_products), len(chain.cold.response)
         k = chain.ensemble.states.head["n_columns"].mean()
         new_rows = chain.control.new_rows / max(1, chain.control.passes)
-        per_column = 40.0 + 2.0 * k + 0.15 * k**2 + 0.2 * n * new_rows
+        product = 8.0 + 0.01 * n if len(chain.cold.design.packed.sums) else 0.2 * n
+        per_column = 15.0 + 2.0 * k + 0.15 * k**2 + product * new_rows
         self.pass_cost = float(width * per_column / (400.0 + 20.0 * k + k**2))
 
     def _schedule_passes(self) -> None:

@@ -26,6 +26,7 @@ Interrupted = Callable[[], bool]
 class Tune:
     iterations: int
     until_settled: bool = False
+    unless_easy: bool = False  # An easy posterior cuts it short.
     hottest: float = 1.0  # An automatic ladder goes at least this deep.
 
 
@@ -112,6 +113,8 @@ class ChainRun:
             self.tuned += count
             if self.tuned == until < LONGEST_SEARCH and task.until_settled and not tuner.settled:
                 until += tuner.remaining
+            if task.unless_easy and tuner.easy:
+                until = self.tuned
             yield
 
     def _sample_batch(self, task: Sample) -> Iterator[None]:

@@ -57,7 +57,7 @@ class Driver:
         """The best sample, and whether it is good enough."""
         settings, best, retunings = self.settings, None, 0
         automatic = settings.tune is None
-        tune = Tune(USUAL_TUNE if settings.tune is None else settings.tune, until_settled=automatic)
+        tune = Tune(USUAL_TUNE if settings.tune is None else settings.tune, automatic, automatic)
         while self._tune(tune):
             record = SampleRecord(self._first_sample(), settings.chains, settings.draws)
             task = record.task

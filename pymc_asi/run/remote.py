@@ -201,7 +201,8 @@ def _arrays(problem: Problem) -> Iterator[np.ndarray]:
     matrix = problem.data.predictors.matrix
     yield from (matrix.data, matrix.indices) if sparse.issparse(matrix) else (matrix,)
     if problem.data.family == "normal":
-        yield from (problem.target.design.columns, problem.target.design.gram_rows)
+        design = problem.target.design
+        yield from (design.columns, design.gram_rows, *design.packed)
 
 
 def _address(array: np.ndarray) -> tuple[int, int, Any]:

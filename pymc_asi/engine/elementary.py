@@ -1,0 +1,37 @@
+"""log and exp as plain arithmetic. A loop that calls the C library's can't be vectorised."""
+
+import math
+
+import numpy as np
+
+from pymc_asi.engine.jit import kernel
+
+LOG_2 = math.log(2.0)
+# The bits of 1 less those of √½. Adding it moves the exponent's step from 1 to √2.
+ROOT_HALF_SHIFT = 0x3FF0000000000000 - 0x3FE6A09E667F3BCD
+ARTANH_SERIES = tuple(2.0 / power for power in range(19, 0, -2))
+EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(11, -1, -1))
+
+
+@kernel
+def vector_log(x: float) -> float:
+    """For a positive, finite x, to rounding error."""
+    bits = np.float64(x).view(np.int64)
+    exponent = ((bits + ROOT_HALF_SHIFT) >> 52) - 1023
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    series = 0.0
+    for coefficient in ARTANH_SERIES:
+        series = series * (s * s) + coefficient
+    return series * s + np.int32(exponent) * LOG_2  # type: ignore[return-value]
+
+
+@kernel
+def vector_exp(x: float) -> float:
+    """To a relative error of 1e-13, with x clipped to ±700."""
+    x = min(max(x, -700.0), 700.0)
+    exponent = np.floor(x * (1.0 / LOG_2) + 0.5)
+    rest, series = x - exponent * LOG_2, 0.0
+    for coefficient in EXP_SERIES:
+        series = series * rest + coefficient
+    return series * np.int64((np.int32(exponent) + np.int64(1023)) << 52).view(np.float64)
