@@ -30,6 +30,17 @@ def two_modes():
     return X, signal + 0.5 * noise, 1e4, np.array([0.3] * 6 + [0.99] * 2)
 
 
+def one_or_two():
+    """Column 0 explains y, and so do columns 1 and 2 together. Returns X, y, g and h.
+
+    Either of the two alone is far worse, and the prior all but forbids holding all three.
+    """
+    rng = np.random.default_rng(2)
+    a, b, *others, blur, noise = np.linalg.qr(rng.standard_normal((60, 7)))[0].T * np.sqrt(60)
+    X = np.column_stack([a + b + 0.28 * blur, a, b, *others])
+    return X, a + b + 0.5 * noise, 100.0, np.array([1e-12, 1e-7, 1e-7, 0.7, 0.7, 0.7])
+
+
 def outcomes(family, n=80, p=4, seed=3):
     rng = np.random.default_rng(seed)
     X = correlated(p, n, seed, rho=0.6)[0] - np.arange(p) + 0.3

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type, routine
 from pymc_asi.engine.proposal import MAX_ZETA, FlipProposal, rebuild_rates, set_add
@@ -10,6 +11,7 @@ from pymc_asi.engine.proposal import MAX_ZETA, FlipProposal, rebuild_rates, set_
 ASI, EIA, ADD_DELETE_SWAP = range(3)
 METHODS = {"asi": ASI, "eia": EIA, "add_delete_swap": ADD_DELETE_SWAP}
 G_TARGET_ACCEPT = 0.44
+Estimates = NDArray[np.float32]
 
 TUNING = record_type(
     temperature=np.float64,
@@ -46,7 +48,7 @@ def shift_logit(value: float, shift: float, low: float, high: float) -> float:
 
 
 @routine
-def set_asi_proposal(proposal: FlipProposal, tuning: Record, estimates: Floats) -> None:
+def set_asi_proposal(proposal: FlipProposal, tuning: Record, estimates: Estimates) -> None:
     """Set the probabilities that are ideal for independent predictors with these PIPs.
 
     A predictor that can only trade places with a rival has a middling PIP, yet is seldom free
@@ -73,7 +75,7 @@ def set_asi_proposal(proposal: FlipProposal, tuning: Record, estimates: Floats) 
 
 
 @kernel
-def average_conditionals(estimates: Floats, tuning: Record, conditionals: Floats) -> None:
+def average_conditionals(estimates: Estimates, tuning: Record, conditionals: Floats) -> None:
     """Update the Rao-Blackwellised PIPs. Pass i has weight i, so the start is soon forgotten."""
     tuning.passes += 1
     weight = 2.0 / (tuning.passes + 2.0)
@@ -124,7 +126,9 @@ def adapt_g_scale(tuning: Record, acceptance: float) -> None:
 
 
 @entry
-def start_proposal(proposal: FlipProposal, tuning: Record, estimates: Floats, method: int) -> None:
+def start_proposal(
+    proposal: FlipProposal, tuning: Record, estimates: Estimates, method: int
+) -> None:
     """Start from the prior's inclusion probabilities."""
     tuning.zeta = 0.5
     tuning.g_scale = 1.0

@@ -71,7 +71,7 @@ class Chain:
             heading=np.zeros(replicas, np.int64),
             tunings=np.zeros(1, TUNING),
             proposals=FlipProposal(np.zeros((1, p)), np.zeros((1, p)), np.zeros((1, 2 * p))),
-            estimates=np.array([[inclusion, np.minimum(inclusion, 1.0 - inclusion)]]),
+            estimates=np.array([[inclusion, np.minimum(inclusion, 1.0 - inclusion)]], np.float32),
             rivals=make_rivals(sparse.csr_array((p, p))),
             splits=make_splits(np.zeros(0, TRIO), p),
             atlas=empty_atlas(),
@@ -83,8 +83,8 @@ class Chain:
         tuning.damped = settings.swaps
         proposal = proposal_at(self.ensemble.proposals, 0)
         start_proposal(proposal, tuning, self.ensemble.estimates[0], self.control.method)
-        self._widths = np.diff(target.design.starts)
-        self._widest = int(self._widths.max())
+        self._widest = int(np.diff(target.design.starts).max())
+        self.work = Workspace(make_scratch(0), make_pass_space(target, 0))
         self.reserve(1)
         for replica, (members, g) in enumerate(starts):
             self.move_to(members, g, replica)
@@ -128,7 +128,8 @@ class Chain:
         target = self.hot if rung else self.cold
         forced = np.flatnonzero(target.log_odds == np.inf)
         members = np.concatenate([forced, members[np.isfinite(target.log_odds[members])]])
-        columns = int(self._widths[members].sum())
+        starts = target.design.starts
+        columns = int((starts[members + 1] - starts[members]).sum())
         if target.parameters.zellner:
             columns = min(columns, int(target.parameters.degrees_of_freedom))
         if columns > self.control.room:
@@ -166,12 +167,13 @@ class Chain:
         walkers = old.walker_at[nearest, :replicas]
         tunings = old.tunings[nearest]
         tunings["temperature"] = temperatures
+        kept = slice(None) if same_length else nearest  # A slice spares the copies.
         self.ensemble = old._replace(
             walker_at=np.arange(walkers.size).reshape(walkers.shape),
             heading=np.zeros(walkers.size, np.int64),
             tunings=tunings,
-            proposals=FlipProposal(*(field[nearest] for field in old.proposals)),
-            estimates=old.estimates[nearest],
+            proposals=FlipProposal(*(field[kept] for field in old.proposals)),
+            estimates=old.estimates[kept],
         )
         self._copy_states(walkers.ravel(), old.states.columns.shape[1])
         self.clear_tallies()
@@ -180,8 +182,10 @@ class Chain:
         """Count afresh. What has been gathered for swaps and jumps stays."""
         self._earlier = self.totals()
         fresh = make_tallies(
-            len(self.temperatures), self.ensemble.walker_at.shape[1], len(self._widths)
+            len(self.temperatures), self.ensemble.walker_at.shape[1], len(self.cold.log_odds)
         )
+        if self.control.adapting:
+            fresh = fresh._replace(conditionals=np.zeros(0))
         self.tallies = fresh._replace(sightings=self.tallies.sightings, visits=self.tallies.visits)
         self.control.passes = self.control.new_rows = 0
 
@@ -201,7 +205,10 @@ class Chain:
         return totals
 
     def frozen(self, replicas: int) -> "Chain":
-        """A copy that no longer adapts, with this chain's first replicas."""
+        """A copy that no longer adapts, with this chain's first replicas.
+
+        It shares the proposals, so it is of no use once this chain has adapted further.
+        """
         chain = copy.copy(self)
         chain.control = np.array([self.control], CONTROL)[0]
         chain.control.adapting = False
@@ -246,7 +253,9 @@ class Chain:
         capacity = max(capacity, self.ensemble.states.columns.shape[1])
         self._copy_states(np.arange(self.ensemble.walker_at.size), capacity)
         self._widen_draws()
-        self.work = Workspace(make_scratch(capacity), make_pass_space(self.cold, room))
+        self.work = Workspace(
+            make_scratch(capacity), make_pass_space(self.cold, room, self.work.space)
+        )
 
     def _copy_states(self, walkers: Ints, capacity: int) -> None:
         old, new = self.ensemble.states, make_states(len(walkers), capacity)

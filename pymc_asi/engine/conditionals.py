@@ -38,7 +38,7 @@ def conditional_pass(
 ) -> None:
     """Fill `space.probabilities`, and note rivals if `sightings` has any room.
 
-    The Gram rows of the model's columns must be cached.
+    `cache_rows` must have been called for the model's columns.
     """
     head, parameters = state.head, target.parameters
     width = len(target.response_products)
@@ -54,9 +54,9 @@ def conditional_pass(
 
     starts, size = target.design.starts, head.n_members
     outside = log_size_odds(parameters, size) if size < parameters.n_free else 0.0
-    for j in range(len(target.log_odds)):
-        space.probabilities[j] = space.log_bayes_factors[starts[j]]
-    if width > len(target.log_odds):
+    if width > len(target.log_odds):  # Otherwise the two vectors are one.
+        for j in range(len(target.log_odds)):
+            space.probabilities[j] = space.log_bayes_factors[starts[j]]
         _score_blocks(state, target, temperature, space, scratch, sightings, rng)
     for j in members_of(state):
         space.probabilities[j] += (log_size_odds(parameters, size - 1) - outside) / temperature

@@ -12,6 +12,8 @@ CACHE_BYTES = 2**27
 # Up to this many columns, all of X'X costs less than the rows that a run would ask for.
 FULL_GRAM_COLUMNS = 1024
 PACKED_CHUNK = 256
+# Packed rows are cheap to work out, and a smaller cache would seldom hold them for two passes.
+FEWEST_PACKED_ROWS = 64
 
 SLOT = record_type(column=np.int64, last_used=np.int64)
 
@@ -50,6 +52,8 @@ def with_own_cache(design: Design, least_rows: int = 0) -> Design:
     if design.slot_of.min() >= 0:
         return design
     rows = min(width, max(least_rows, min(CACHE_BYTES // (8 * width), width // 2)))
+    if len(design.packed.sums) and rows < min(FEWEST_PACKED_ROWS, width // 2):
+        rows = 0
     source = design.source._replace(buffers=np.zeros_like(design.source.buffers))
     gram_rows, slot_of, slots = _empty_cache(rows, width)
     return design._replace(source=source, gram_rows=gram_rows, slot_of=slot_of, slots=slots)
@@ -111,9 +115,28 @@ def _load(source: Source, column: int, buffer: int) -> None:
     weigh_rows(source, source.buffers[buffer])
 
 
+@kernel
+def has_room(design: Design, columns: int) -> bool:
+    """Whether a pass is possible at a model of this many columns."""
+    return columns <= len(design.slots) or len(design.packed.sums) > 0
+
+
+@kernel
+def read_row(design: Design, column: int, first: int, out: Floats) -> None:
+    """Part of a Gram row that `cache_rows` was last asked for."""
+    if design.slot_of[column] < 0:
+        packed_products(design.packed, design.columns.shape[1], column, first, out)
+    else:
+        row = design.gram_rows[design.slot_of[column], first:]
+        for j in range(len(out)):
+            out[j] = row[j]
+
+
 @routine
 def cache_rows(design: Design, wanted: Ints) -> int:
     """Cache the Gram rows of `wanted` in place of the least recently used. Counts the new."""
+    if len(wanted) > len(design.slots):
+        return len(wanted)
     slots, missing, clock = design.slots, 0, 0
     for held in slots:
         clock = max(clock, held.last_used + 1)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_asi.engine.jit import Floats, Ints, Records, record_type
 from pymc_asi.engine.jumps import Atlas, Visits, make_visits
@@ -48,7 +49,7 @@ class Ensemble(NamedTuple):
     heading: Ints  # By walker, to count round trips.
     tunings: Records  # By rung, as are the next two.
     proposals: FlipProposal
-    estimates: Floats  # Averages of each conditional probability c, and of min(c, 1 - c).
+    estimates: NDArray[np.float32]  # Means of each conditional probability c, and of min(c, 1 - c).
     rivals: Rivals
     splits: Splits
     atlas: Atlas

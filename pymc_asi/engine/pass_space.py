@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_asi.engine.design import read_row
 from pymc_asi.engine.jit import Floats, Record, kernel, routine
 from pymc_asi.engine.source import dot
 from pymc_asi.engine.state import State, row_start
@@ -26,10 +27,14 @@ class PassSpace(NamedTuple):
     variances: Floats  # The diagonal of (LL')⁻¹.
 
 
-def make_pass_space(target: Target, room: int) -> PassSpace:
+def make_pass_space(target: Target, room: int, other: PassSpace | None = None) -> PassSpace:
+    """The long vectors are shared with `other`, and with each other if no predictor is a block."""
+    width, p = len(target.response_products), len(target.log_odds)
+    by_column = np.zeros(width)
+    vectors = other or (by_column, by_column if width == p else np.zeros(p))
     return PassSpace(
-        np.zeros(len(target.response_products)),
-        np.zeros(len(target.log_odds)),
+        vectors[0],
+        vectors[1],
         np.zeros((room + 1, CHUNK)),
         np.zeros(CHUNK),
         np.zeros(CHUNK),
@@ -91,7 +96,7 @@ def _add_rows(out: Floats, sign: float, multiples: Floats, rows: Floats) -> None
 
 @routine
 def solve_chunk(state: State, target: Target, space: PassSpace, first: int, count: int) -> None:
-    """Fill in `solved`, `pivots` and `products`. The members' Gram rows must be cached."""
+    """Fill in `solved`, `pivots` and `products`."""
     design, pivots, products = target.design, space.pivots, space.products
     norms, own = design.squared_norms[first:], target.response_products[first:]
     added = ridge(target.parameters, state.head.g)
@@ -99,9 +104,7 @@ def solve_chunk(state: State, target: Target, space: PassSpace, first: int, coun
         pivots[j], products[j] = norms[j] + added, own[j]
     for i in range(state.head.n_columns):
         row, solved = state.factor[row_start(i) :], space.solved[i, :count]
-        gram = design.gram_rows[design.slot_of[state.columns[i]], first:]
-        for j in range(count):
-            solved[j] = gram[j]
+        read_row(design, state.columns[i], first, solved)
         _add_rows(solved, -1.0, row[:i], space.solved)
         reciprocal, fitted = row[i], state.fitted[i]
         for j in range(count):

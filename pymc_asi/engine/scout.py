@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.engine.chain import Chain
-from pymc_asi.engine.ensemble import Workspace
+from pymc_asi.engine.ensemble import Workspace, make_tallies
 from pymc_asi.engine.jit import Floats, entry
 from pymc_asi.engine.pass_space import member_bayes_factor, solve_members
 from pymc_asi.engine.starts import random_model
@@ -32,12 +32,23 @@ class Scout:
     def __init__(self, walker: Chain, main: Chain) -> None:
         self.walker, self.main = walker, main
         walker.control.adapting = True
-        walker.tallies = walker.tallies._replace(
+        walker.work = walker.work._replace(space=main.work.space)
+        walker.control.watched_rung = -1  # So it needs no tallies by predictor.
+        walker.tallies = make_tallies(1, 1, 0)._replace(
             sightings=main.tallies.sightings, visits=main.tallies.visits
         )
         self.trip_levels: list[float] = []
         self.settled = self.easy = self.diffuse = False
         self._best = 0.0
+
+    def share_moves(self) -> None:
+        """Take up what the main chain has learnt."""
+        walker, main = self.walker, self.main.ensemble
+        walker.ensemble = walker.ensemble._replace(
+            rivals=main.rivals, splits=main.splits, atlas=main.atlas
+        )
+        walker.ensemble.tunings["swap_share"] = 0.5 if len(main.rivals.totals) else 0.0
+        walker.ensemble.tunings["split_share"] = main.tunings["split_share"][0]
 
     def explore(
         self, iterations: int, levels: Floats, moved: bool, interrupted: Callable[[], bool]
@@ -52,11 +63,6 @@ class Scout:
         self._best = levels.max()
         walker.cold = main.cold  # With its cache.
         walker.retarget(main.cold)
-        walker.ensemble = walker.ensemble._replace(
-            rivals=main.ensemble.rivals, splits=main.ensemble.splits, atlas=main.ensemble.atlas
-        )
-        walker.ensemble.tunings["swap_share"] = 0.5 if len(main.ensemble.rivals.totals) else 0.0
-        walker.ensemble.tunings["split_share"] = main.ensemble.tunings["split_share"][0]
         length = int(np.clip(iterations // 8, SHORTEST_TRIP, LONGEST_TRIP))
         until = walker.control.iteration + iterations
         was_settled = self.settled
@@ -88,12 +94,14 @@ class Scout:
     def _restart(self) -> None:
         """Take three kinds of start in turn: each finds modes that the others miss."""
         walker, kind = self.walker, len(self.trip_levels) % 3
-        promise = np.sqrt(walker.ensemble.estimates[0, 0] + 0.1 / len(walker.cold.log_odds))
+        pips = walker.ensemble.estimates[0, 0].astype(np.float64)
+        promise = np.sqrt(pips + 0.1 / len(pips))
         if kind == 2:
             start = random_model(walker.cold, walker.rng, LARGEST_PRUNED, LARGEST_PRUNED, promise)
         else:
-            size = max(2 * len(self.main.members()), 20)
-            start = random_model(walker.cold, walker.rng, size, 2 * size, promise if kind else None)
+            usual = len(self.main.members())
+            least, most = (int(np.clip(m * usual, 10 * m, usual + 15 * m)) for m in (2, 4))
+            start = random_model(walker.cold, walker.rng, least, most, promise if kind else None)
         walker.move_to(start, self.main.g())
         if kind == 2:
             prune(walker.ensemble.states, walker.cold, walker.work, walker.rng)

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pymc_asi.engine.chain import Chain
 from pymc_asi.engine.conditionals import conditional_pass
-from pymc_asi.engine.design import cache_rows
+from pymc_asi.engine.design import cache_rows, has_room
 from pymc_asi.engine.ensemble import Workspace
 from pymc_asi.engine.jit import Ints, entry, kernel
 from pymc_asi.engine.jumps import Atlas, Visits, admission_level, extend_atlas, note_visit
@@ -59,7 +59,9 @@ def note_neighbours(
     state, room = state_at(states, 0), work.scratch.adds
     for index in chosen:
         members = atlas.members[atlas.entries[index].start : atlas.entries[index].stop]
-        if not build(state, target, members, g) or state.head.n_columns > len(target.design.slots):
+        if not build(state, target, members, g) or not has_room(
+            target.design, state.head.n_columns
+        ):
             continue
         cache_rows(target.design, state.columns[: state.head.n_columns])
         sightings.noted[0] = 0

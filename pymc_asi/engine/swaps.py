@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_asi.engine.jit import Floats, Ints, Records, kernel, record_type, routine
@@ -20,8 +21,8 @@ LEAST_WEIGHT = 0.1
 class Rivals(NamedTuple):
     """A sparse matrix of weights, by rows, with running totals along each row."""
 
-    starts: Ints
-    entries: Ints
+    starts: NDArray[np.int32]
+    entries: NDArray[np.int32]
     totals: Floats
 
 
@@ -48,10 +49,10 @@ def take_sightings(sightings: Sightings, p: int) -> sparse.csr_array:
 
 
 def make_rivals(weights: sparse.csr_array) -> Rivals:
-    starts = weights.indptr.astype(np.int64)
+    starts = weights.indptr.astype(np.int32)
     running = np.concatenate([[0.0], np.cumsum(weights.data)])
     totals = running[1:] - np.repeat(running[starts[:-1]], np.diff(starts))
-    return Rivals(starts, weights.indices.astype(np.int64), totals)
+    return Rivals(starts, weights.indices.astype(np.int32), totals)
 
 
 @kernel

@@ -13,7 +13,7 @@ from pymc_asi.engine.adaptation import (
     set_asi_proposal,
 )
 from pymc_asi.engine.conditionals import conditional_pass
-from pymc_asi.engine.design import cache_rows
+from pymc_asi.engine.design import cache_rows, has_room
 from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, Ensemble, Tallies, Workspace
 from pymc_asi.engine.jit import Ints, Record, Records, entry, kernel, routine
 from pymc_asi.engine.jumps import note_visit, propose_jump
@@ -43,8 +43,9 @@ from pymc_asi.engine.tempering import exchange_probability, log_transfer_ratio
 
 # Periods, in iterations. All are multiples of BURST, the period of exchanges.
 BURST = 8
-G_PERIOD = 32  # But a move of g is cheap up to SMALL_MODEL columns, and follows every burst.
-SMALL_MODEL = 12
+# A move of g factors the model afresh, so the larger the model, the rarer it is.
+SMALL_MODEL, G_PERIOD = 12, 32
+LARGE_MODEL, LONG_G_PERIOD = 40, 128
 REFACTOR_PERIOD = 4096
 
 HEADING_HOT, HEADING_COLD = 1, 2
@@ -72,7 +73,7 @@ def advance(
         passing = control.pass_period > 0 and start % control.pass_period == 0
         for head in ensemble.states.head:
             if head.n_columns > control.room or (
-                passing and head.n_columns > len(cold.design.slots)
+                passing and not has_room(cold.design, head.n_columns)
             ):
                 return
         for rung in range(n_rungs):
@@ -154,7 +155,8 @@ def _burst(
             note_visit(tallies.visits, ensemble.atlas, members, level, int(rung == 0))
         if rung == 0:
             tallies.levels[replica] += count * level
-    g_due = end % G_PERIOD == 0 or count < BURST or state.head.n_columns <= SMALL_MODEL
+    period = G_PERIOD if state.head.n_columns <= LARGE_MODEL else LONG_G_PERIOD
+    g_due = end % period == 0 or count < BURST or state.head.n_columns <= SMALL_MODEL
     if target.parameters.random_g and g_due:
         acceptance = move_g(state, target, tuning.temperature, tuning.g_scale, scratch.trial, rng)
         if control.adapting:

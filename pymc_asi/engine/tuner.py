@@ -79,6 +79,7 @@ class Tuner:
         return self._scout is None or self._scout.settled or self._target_moved
 
     def run(self, iterations: int, interrupted: Callable[[], bool] = bool) -> None:
+        self._resize_occupancy(len(self.chain.cold.log_odds))
         while iterations:
             count = min(iterations, self.remaining)
             self.chain.run(count)
@@ -97,7 +98,13 @@ class Tuner:
     def freeze(self, replicas: int = 1) -> Chain:
         if self.remaining < self.window:
             self._learn_moves()
+        self._resize_occupancy(0)  # With very many predictors, the memory matters.
         return self.chain.frozen(replicas)
+
+    def _resize_occupancy(self, p: int) -> None:
+        tallies = self.chain.tallies
+        if tallies.occupancy.shape[1] != p:
+            self.chain.tallies = tallies._replace(occupancy=np.zeros((len(tallies.occupancy), p)))
 
     def deepen(self, hottest: float) -> None:
         """Take the ladder at least this deep, if its depth is left to the tuner."""
@@ -156,7 +163,7 @@ class Tuner:
 
     def _learn_moves(self) -> None:
         """Fold the window's sightings and visits into the rivals and the atlas."""
-        if not self.settings.swaps:
+        if self._scout is None:
             return
         chain = self.chain
         seen = take_sightings(chain.tallies.sightings, len(chain.cold.log_odds))
@@ -170,6 +177,7 @@ class Tuner:
             ),
         )
         self._share_work()
+        self._scout.share_moves()
 
     def _share_work(self) -> None:
         """Give each kind of move a floor, and the rest by the flips it achieves for its work."""

@@ -47,7 +47,7 @@ class Rung:
     def __init__(self, p: int, settings: Settings) -> None:
         self.tuning = np.zeros(1, adaptation.TUNING)[0]
         self.proposal = FlipProposal(np.zeros(p), np.zeros(p), np.zeros(2 * p))
-        self.estimates = np.full((2, p), min(0.5, 5.0 / p))
+        self.estimates = np.full((2, p), min(0.5, 5.0 / p), np.float32)
         method = adaptation.METHODS[settings.method]
         adaptation.start_proposal(self.proposal, self.tuning, self.estimates, method)
 

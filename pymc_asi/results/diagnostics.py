@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_asi.engine.jit import Floats
 from pymc_asi.inputs.data import some
@@ -16,8 +17,8 @@ R_HAT_LIMIT, NOTABLE_ERROR = 1.05, 0.015
 USUAL_TOLERANCE = 0.05
 MOST_BATCHES = 128
 
-# For each chain, for each batch, a vector over the predictors.
-Batches = Sequence[Sequence[np.ndarray]] | np.ndarray
+# For each chain, for each batch, a vector or sparse row over the predictors.
+Batches = Sequence[Sequence[Any]] | np.ndarray
 
 
 class ConvergenceWarning(UserWarning):
@@ -46,7 +47,7 @@ def estimate(
     The conditionals are far better for a predictor that seldom flips. Passes are few, though,
     so for one that flips in most batches the estimator with the smaller variance is taken.
     """
-    chains, count, p = len(occupancy), len(occupancy[0]), len(occupancy[0][0])
+    chains, count, p = len(occupancy), len(occupancy[0]), occupancy[0][0].shape[-1]
     out = Estimates(np.zeros((chains, p)), np.zeros(p), np.ones(p))
     step = max(1, 2**19 // (chains * count))
     for first in range(0, p, step):
@@ -77,7 +78,10 @@ def batch_means(values: np.ndarray, length: int) -> Floats:
 
 
 def _stack(batches: Batches, block: slice) -> Floats:
-    return np.array([[batch[block] for batch in chain] for chain in batches], dtype=np.float64)
+    def part(batch: Any) -> np.ndarray:
+        return np.asarray(batch[:, block].toarray()[0] if sparse.issparse(batch) else batch[block])
+
+    return np.array([[part(batch) for batch in chain] for chain in batches], dtype=np.float64)
 
 
 def standard_error(means: Floats) -> Floats:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_asi.engine.design import Design
 from pymc_asi.engine.ensemble import DRAW
@@ -19,6 +20,7 @@ from pymc_asi.run.problem import Problem
 STRETCH = 2**13  # Iterations between looks at the clock.
 # The search for modes may prolong tuning up to this many iterations.
 LONGEST_SEARCH = 2**20
+WIDE = 50_000  # Predictors beyond which batches are few, and stored with care.
 Interrupted = Callable[[], bool]
 
 
@@ -61,7 +63,7 @@ def join_kept(pieces: list[Kept]) -> Kept:
 
 
 class Batch(NamedTuple):
-    occupancy: np.ndarray
+    occupancy: Any  # A vector, or a sparse row if there are very many predictors.
     conditionals: np.ndarray | None
     kept: list[Kept]
     statistics: dict[str, float]
@@ -126,13 +128,15 @@ class ChainRun:
             sampler.chain.tallies = sampler.chain.tallies._replace(visits=visits)
         chain, kept = sampler.chain, []
         chain.clear_tallies()
-        chain.control.pass_period = task.pass_period
+        chain.control.pass_period = min(task.pass_period, task.batch_length)
         stretch = min(task.batch_length, STRETCH)
         for _ in range(task.batch_length // stretch):
             kept += self._run_keeping(stretch, task.draw_period)
             yield
         tallies, passes = chain.tallies, chain.control.passes
         occupancy = (tallies.occupancy.mean(axis=0) / task.batch_length).astype(np.float32)
+        if len(occupancy) > WIDE:
+            occupancy = sparse.csr_array(occupancy[None])
         conditionals = (tallies.conditionals / passes).astype(np.float32) if passes else None
         self.batches.append(Batch(occupancy, conditionals, kept, sampler.statistics()))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_asi.engine.tuner import DEEPENING, FIRST_WINDOW, LONGEST_WINDOW, power_of_two
 from pymc_asi.results.diagnostics import Estimates
-from pymc_asi.run.chains import ChainRun, Sample, Tune
+from pymc_asi.run.chains import WIDE, ChainRun, Sample, Tune
 from pymc_asi.run.problem import Problem, RunSettings
 from pymc_asi.run.progress import ProgressBar
 from pymc_asi.run.record import SampleRecord
@@ -19,8 +19,8 @@ from pymc_asi.run.threads import Clock, run_on_threads
 
 USUAL_TUNE = LONGEST_WINDOW - FIRST_WINDOW  # A whole number of windows.
 LEAST_ITERATIONS = 2**17
-BATCHES, BATCHES_FOR_WIDE, WIDE = 32, 8, 50_000
-# Passes take about one part in this many of the sampling time.
+BATCHES, BATCHES_FOR_WIDE = 32, 8
+# Passes take about one part in this many of the sampling time, once the batches are that long.
 PASS_RATIO = 4
 # While the error stays above POOR_PRECISION, tuning resumes for one part in RETUNING_RATIO of
 # the iterations just sampled: with its replicas and scout, that costs about as much as they did.
@@ -111,7 +111,7 @@ class Driver:
         batches = BATCHES_FOR_WIDE if self.wide else BATCHES
         cost = np.median([run.sampler.tuner.pass_cost for run in self.runs])
         pass_period = power_of_two(max(PASS_RATIO * cost, shortest, 64))
-        length = max(LEAST_ITERATIONS // batches, pass_period)
+        length = max(LEAST_ITERATIONS // batches, pass_period // PASS_RATIO)
         while length * batches < draws * shortest:
             length *= 2
         draw_period = shortest

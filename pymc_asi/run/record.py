@@ -1,6 +1,7 @@
 """What the chains have sampled since tuning last ended, in memory that doesn't grow."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ class SampleRecord:
     def __init__(self, first: Sample, chains: int, draws: int) -> None:
         self.task, self.draws = first, draws
         self.least_batches = first.batches
-        self.occupancy: list[list[np.ndarray]] = [[] for _ in range(chains)]
+        self.occupancy: list[list[Any]] = [[] for _ in range(chains)]
         self.conditionals: list[list[np.ndarray]] = [[] for _ in range(chains)]
         self.kept: list[list[Kept]] = [[] for _ in range(chains)]
         self.statistics: list[list[tuple[int, dict[str, float]]]] = [[] for _ in range(chains)]

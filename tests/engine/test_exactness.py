@@ -3,6 +3,7 @@
 import itertools
 from functools import cache
 
+import numba
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,7 +11,7 @@ from scipy.special import logit
 
 from pymc_asi.engine import chain as chain_module
 from pymc_asi.engine import design, moves, sweep
-from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SWAP, mean_acceptance
+from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, mean_acceptance
 from pymc_asi.engine.proposal import proposal_at, rebuild_rates
 from pymc_asi.engine.target import Prior
 from pymc_asi.inputs.densities import tabulate
@@ -93,8 +94,30 @@ def test_blocks_weights_always_and_known_variance(storage, slab, monkeypatch):
         check(tuned_sampler(target, prior, temperatures=2).chain, answer, period=16)
 
 
+@pytest.mark.parametrize("slab", ["independent", "zellner"])
+@pytest.mark.parametrize("cache", ["whole", "some rows", "none"])
+def test_packed_genotypes(cache, slab, monkeypatch):
+    monkeypatch.setattr("pymc_asi.engine.regression.SMALL_MATRIX", 0)
+    if cache != "whole":
+        monkeypatch.setattr(design, "FULL_GRAM_COLUMNS", 0)
+        monkeypatch.setattr(design, "CACHE_BYTES", 64)
+        monkeypatch.setattr(design, "FEWEST_PACKED_ROWS", 64 * (cache == "none"))
+    X, y = problems.correlated(9, n=70)
+    X = np.digitize(X - np.arange(9), [0, 1]).astype(np.int8)
+    X[:, 2] = X[:, 1]
+    always, prior = np.random.default_rng(0).standard_normal((70, 2)), prior_of(9, 2.0, 0.4, slab)
+    model = regression(X, always=always)
+    assert len(model.design.packed.sums) == 9
+    answer = exact.linear(X.astype(float), y, g=2.0, h=0.4, slab=slab, always=always)
+    chain = tuned_sampler(model.target(y, prior), prior).chain
+    chain.control.pass_period = 64
+    check(chain, answer, period=16)
+    conditionals = chain.tallies.conditionals / chain.control.passes
+    np.testing.assert_allclose(conditionals, answer.pip, atol=5 * 0.5 / np.sqrt(5000))
+
+
 class TestTwoModes:
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def modes(self):
         X, y, g, h = problems.two_modes()
         prior = prior_of(8, g, h)
@@ -132,6 +155,20 @@ class TestTwoModes:
         assert np.ptp(rates) < 0.2
 
 
+@pytest.mark.parametrize("slab", ["independent", "zellner"])
+def test_splits_carry_a_chain_between_one_predictor_and_two(slab):
+    X, y, g, h = problems.one_or_two()
+    answer, prior = exact.linear(X, y, g=g, h=h, slab=slab), prior_of(6, g, h, slab)
+    assert 0.1 < answer.pip[0] < 0.9
+    chain = tuned_sampler(regression(X).target(y, prior), prior, 2**15).chain
+    shares = chain.ensemble.tunings
+    shares["jump_share"], shares["split_share"] = 0.0, 0.5
+    check(chain, answer)
+    shares["split_share"] = 0.0
+    with pytest.raises(AssertionError):
+        check(chain, answer)
+
+
 def test_an_automatic_ladder_is_not_built_where_not_needed():
     target, prior, _ = problem("independent", "number", "number")
     assert len(tuned_sampler(target, prior, 2**17, temperatures="auto").chain.temperatures) == 1
@@ -139,6 +176,15 @@ def test_an_automatic_ladder_is_not_built_where_not_needed():
 
 def without_proposal_ratio(propose):
     return lambda *arguments: propose(*arguments)._replace(log_proposal_ratio=0.0)
+
+
+def with_one_way_to_merge(propose):
+    def broken(*arguments):
+        change = propose(*arguments)
+        lost = np.log(2) * (change.n_adds - change.n_drops)
+        return change._replace(log_proposal_ratio=change.log_proposal_ratio - lost)
+
+    return broken
 
 
 BREAKAGES = {
@@ -156,6 +202,7 @@ BREAKAGES = {
         without_proposal_ratio,
     ),
     "swap": ({}, sweep, "propose_swap", without_proposal_ratio),
+    "split": ({}, sweep, "propose_split", with_one_way_to_merge),
     "jump": ({}, sweep, "propose_jump", without_proposal_ratio),
     "g": ({}, moves, "log_g_density", lambda right: lambda table, x: right(table, x) - x),
     "size prior": ({}, moves, "log_prior_change", lambda _: lambda *_: 0.0),
@@ -163,34 +210,53 @@ BREAKAGES = {
 }
 
 
+@numba.njit
+def compiled_decision(state, target, temperature, change, scratch, rng):
+    return moves.decide(state, target, temperature, change, scratch, rng)
+
+
+@numba.njit
+def compiled_move_of_g(state, target, temperature, scale, trial, rng):
+    return moves.move_g(state, target, temperature, scale, trial, rng)
+
+
+def run_loop_as_python(monkeypatch, whole=False):
+    """So that one function of it can be replaced. Unless `whole`, the algebra stays compiled."""
+    monkeypatch.setattr(chain_module, "advance", sweep.advance.py_func)
+    if not whole:
+        monkeypatch.setattr(sweep, "decide", compiled_decision)
+        monkeypatch.setattr(sweep, "move_g", compiled_move_of_g)
+
+
 @pytest.mark.filterwarnings("ignore:overflow encountered")  # The hash wraps around on purpose.
 @pytest.mark.parametrize("name", BREAKAGES)
 def test_a_broken_move_fails(name, monkeypatch):
-    """The loop runs as plain Python here, so that one function of it can be replaced."""
     settings, module, function, breaking = BREAKAGES[name]
-    # On the flatter target EIA's proposal is nearly symmetric, so its ratio would hardly matter.
-    priors = ("number", "number") if name == "eia flips" else ("half_cauchy", "beta")
+    # With hyperpriors, short runs see too little of the largest models to judge their own error.
+    priors = ("half_cauchy", "beta") if name in ("g", "size prior") else ("number", "number")
     target, prior, answer = problem("independent", *priors)
     chain = tuned_sampler(target, prior, **settings).chain
     shares = chain.ensemble.tunings
-    if name in ("swap", "jump"):
-        shares["swap_share"], shares["jump_share"] = (0.8, 0.0) if name == "swap" else (0.0, 0.3)
-    draws = 12_000 if name == "swap" else 1200
+    if name in ("swap", "split", "jump"):
+        shares["swap_share"] = shares["split_share"] = shares["jump_share"] = 0.0
+        shares[f"{name}_share"] = {"swap": 0.8, "split": 0.6, "jump": 0.3}[name]
+    draws = 4000 if name in ("swap", "split") else 1200
     check(chain, answer, draws, period=8, sharpness=0.1)
 
-    monkeypatch.setattr(chain_module, "advance", sweep.advance.py_func)
+    run_loop_as_python(monkeypatch, whole=module is moves)
     monkeypatch.setattr(module, function, breaking(getattr(module, function)))
     with pytest.raises(AssertionError, match="is off by"):
         check(chain, answer, draws, period=8, sharpness=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered")
-def test_the_uncompiled_loop_passes_when_nothing_is_broken(monkeypatch):
+@pytest.mark.parametrize("whole", [False, True])
+def test_the_uncompiled_loop_passes_when_nothing_is_broken(whole, monkeypatch):
     target, prior, answer = problem("independent", "half_cauchy", "beta")
     chain = tuned_sampler(target, prior, temperatures=2).chain
-    monkeypatch.setattr(chain_module, "advance", sweep.advance.py_func)
+    run_loop_as_python(monkeypatch, whole)
     check(chain, answer, 1200, period=8, sharpness=0.1)
-    assert (chain.tallies.counts["flips"][0, [FLIP, SWAP, JUMP]] > 0).all()
+    assert (chain.tallies.counts["flips"][0, [FLIP, SWAP, SPLIT, JUMP]] > 0).all()
 
 
 def test_the_ideal_proposal_on_a_product_target_is_always_accepted():

@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from pymc_asi.engine import design, sweep
 from pymc_asi.engine.adaptation import TUNING, adapt_individually, margin
+from pymc_asi.engine.elementary import vector_exp, vector_log
 from pymc_asi.engine.families import polya_gamma
 from pymc_asi.engine.proposal import FlipProposal, draw_additions, rebuild_rates
 from pymc_asi.engine.target import Prior
@@ -16,13 +17,15 @@ from tests.harness import assert_mean, regression, tuned_sampler
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
 @pytest.mark.parametrize("starts", [range(8), [0, 2, 3, 6, 7]])
-def test_conditionals_match_ratios_of_enumerated_probabilities(slab, starts):
+@pytest.mark.parametrize("sigma", [None, 1.2])
+def test_conditionals_match_ratios_of_enumerated_probabilities(slab, starts, sigma):
     X, y = problems.correlated(7)
     p = len(starts) - 1
     groups = np.repeat(np.arange(p), np.diff(starts))
-    answer = exact.linear(X, y, g=3.0, h=(2.0, 3.0), slab=slab, groups=groups)
+    answer = exact.linear(X, y, g=3.0, h=(2.0, 3.0), slab=slab, groups=groups, sigma=sigma)
     prior = Prior(np.zeros(p), 3.0, slab == "zellner", beta=(2.0, 3.0))
-    chain = tuned_sampler(regression(X, starts).target(y, prior), prior, tune=0).chain
+    target = regression(X, starts).target(y, prior, sigma and sigma**2)
+    chain = tuned_sampler(target, prior, tune=0).chain
     logs, bits = np.log(answer.probabilities), 2 ** np.arange(p)[::-1]
     for index, model in enumerate(answer.models):
         expected = expit(logs[index | bits] - logs[index & ~bits])
@@ -79,6 +82,7 @@ def test_adaptation_stops_when_tuning_does(method):
     def adapted():
         ensemble = chain.ensemble
         parts = (ensemble.tunings, *ensemble.proposals, *ensemble.rivals, *ensemble.atlas)
+        parts += (ensemble.splits.trios, *ensemble.splits.involving)
         return [part.tobytes() for part in parts]
 
     before = adapted()
@@ -128,6 +132,50 @@ def test_stored_types_are_read_in_place_and_give_the_same_products(dtype, form):
     assert any(np.shares_memory(store, values) for store in ours.design.source[:3])
     np.testing.assert_allclose(ours.design.gram_rows, plain.design.gram_rows, atol=1e-9)
     np.testing.assert_allclose(ours.response_products, plain.response_products, atol=1e-9)
+
+
+CODINGS = {
+    "dosages": lambda X: X.astype(np.int8),
+    "the ends of int8": lambda X: (127 * (X - 1)).astype(np.int8),
+    "standardised": lambda X: (X - X.mean(axis=0)) / (X.std(axis=0) + 0.1),
+    "sparse": lambda X: sparse.csc_array(X.astype(np.float32)),
+}
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+def test_packed_products_match_a_direct_projection(coding):
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, rng.uniform(0.001, 0.5, 700), (401, 700))
+    X[:, 0], X[:, 1] = 2, X[:, 1] > 0
+    y, always = rng.standard_normal(401), np.column_stack([rng.random(401), X[:, 5]])
+    stored = CODINGS[coding](X)
+    model = regression(stored, always=always, weights=np.full(401, 3.0))
+    target = model.target(y, Prior(np.zeros(700), 1.0))
+    assert len(target.design.packed.sums) == 700
+    assert not target.design.gram_rows[[0, 5]].any()
+
+    values = (stored.toarray() if sparse.issparse(stored) else stored).astype(float)
+    flat = np.column_stack([np.ones(401), always])
+    left = values - flat @ np.linalg.lstsq(flat, values)[0]
+    gram = 3.0 * left.T @ left
+    np.testing.assert_allclose(target.design.gram_rows, gram, atol=1e-12 * gram.max())
+    np.testing.assert_allclose(
+        target.design.squared_norms, gram.diagonal(), atol=1e-12 * gram.max()
+    )
+    np.testing.assert_allclose(target.response_products, 3.0 * y @ left, atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype, odd", [(np.int8, 3), (np.float64, 1 + 1e-9), (np.float32, 0.6)])
+def test_one_other_value_keeps_a_matrix_from_being_packed(dtype, odd):
+    X = np.random.default_rng(0).binomial(2, 0.4, (401, 700)).astype(dtype)
+    X[X[:, -1] == (2 if odd == 3 else 1), -1] = odd  # Three values, unequally spaced.
+    assert len(regression(X).design.packed.sums) == 0
+
+
+def test_the_vectorised_log_and_exp():
+    x = np.concatenate([np.linspace(-700, 700, 2001), np.linspace(-1, 1, 2001)])
+    np.testing.assert_allclose([vector_exp(each) for each in x], np.exp(x), rtol=2e-13)
+    np.testing.assert_allclose([vector_log(each) for each in np.exp(x)], x, rtol=1e-15, atol=1e-15)
 
 
 @pytest.mark.parametrize("shape", [0.05, 0.4, 1.0, 2.3, 30.0, 2000.0])

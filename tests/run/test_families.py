@@ -48,9 +48,10 @@ def test_five_signals_among_five_thousand():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((500, 5000))
     y = rng.random(500) < 1 / (1 + np.exp(-X[:, :5] @ [1.2, -1.2, 1.2, -1.2, 1.2]))
-    pip = asi.summary(fit(X, y, family="bernoulli", cores=2))["pip"]
+    idata = fit(X, y, family="bernoulli", cores=2)
+    pip = asi.summary(idata)["pip"]
     assert pip[:5].min() > 0.99
-    assert pip[5:].sum() < 3
+    assert asi.select(idata) == [0, 1, 2, 3, 4]
 
 
 def test_perfectly_separated_classes_give_a_finite_answer():
