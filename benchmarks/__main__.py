@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import platform
 import warnings
 from importlib import import_module
@@ -19,6 +20,8 @@ SUITES = {
     "hand_written": "a hand-written Tecator model, against PyMC's default samplers",
     "prediction": "Tecator predictions against the lasso and ridge",
     "scale": "threads, growth in n and p, and genome-sized problems",
+    "peers": "against millipede, particles, PyMC's default samplers and BMS",
+    "paper": "the paper's experiments and baselines",
 }
 
 
@@ -35,16 +38,19 @@ def main() -> None:
         help="a folder of further cases: .npz files with X, y, g, h and, if known, pip and se",
     )
     parser.add_argument("--only", nargs="+", default=[], help="the names of the cases to run")
+    parser.add_argument("--write", action="store_true", help="update the docs' tables and figure")
     arguments = parser.parse_args()
 
+    os.environ["OMP_NUM_THREADS"] = "1"  # For the peers, which load their libraries later.
     warm_up()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pytensor")
     print(f"Python {platform.python_version()}, PyMC {pm.__version__}, {platform.machine()}\n")
-    options = Options(arguments.quick, arguments.cases, tuple(arguments.only))
+    options = Options(arguments.quick, arguments.cases, tuple(arguments.only), arguments.write)
     with threadpool_limits(1):
         for suite in arguments.suites:
-            import_module(f"benchmarks.{suite}").run(options)
+            module = f"{suite}.suite" if (Path(__file__).parent / suite).is_dir() else suite
+            import_module(f"benchmarks.{module}").run(options)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The problems that are measured. All use the independent slab, with fixed g and h."""
+"""The problems that are measured."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -13,8 +13,8 @@ class Case(NamedTuple):
     name: str
     X: np.ndarray
     y: np.ndarray
-    g: float
-    h: float
+    g: float | None  # None, for either, means `fit`'s default prior.
+    h: float | None
     pip: np.ndarray | None = None  # A reference answer, and its standard error.
     se: np.ndarray | None = None
 

@@ -1,5 +1,6 @@
 """Timing, the yardstick and tables."""
 
+import re
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,12 +13,23 @@ import numpy as np
 import pymc_asi as asi
 from benchmarks.cases import Case
 
+DOCS = Path(__file__).parents[1] / "docs"
+
 
 @dataclass(frozen=True)
 class Options:
     quick: bool
     cases: Path | None
     only: tuple[str, ...]
+    write: bool
+
+    @property
+    def seeds(self) -> int:
+        return 2 if self.quick else 3
+
+    @property
+    def max_time(self) -> float:
+        return 20 if self.quick else 600
 
 
 class Timed(NamedTuple):
@@ -55,6 +67,32 @@ def fit_case(case: Case, seed: int, **options: Any) -> Fitted:
     )
 
 
+class DefaultRun(NamedTuple):
+    run: Run
+    mcse: np.ndarray
+    warned: bool
+    wall: float
+
+
+_default_runs: dict[tuple[Any, ...], DefaultRun] = {}
+
+
+def default_runs(case: Case, seeds: int, max_time: float = 600, **options: Any) -> list[DefaultRun]:
+    """Whole calls of `fit`, remembered so that two suites needn't both make them."""
+    keys = [(case.name, case.y.tobytes(), max_time, str(options), seed) for seed in range(seeds)]
+    for seed, key in enumerate(keys):
+        if key not in _default_runs:
+            fitted, cpu, wall = timed(fit_case, case, seed, max_time=max_time, **options)
+            _default_runs[key] = DefaultRun(Run(fitted.pip, cpu), fitted.mcse, fitted.warned, wall)
+    return [_default_runs[key] for key in keys]
+
+
+def cost(runs: Sequence[Run], case: Case) -> float:
+    """The yardstick: squared error × CPU time."""
+    seconds = float(np.mean([run.seconds for run in runs]))
+    return squared_error([run.pip for run in runs], case) * seconds
+
+
 def squared_error(pips: Sequence[np.ndarray], case: Case) -> float:
     """The mean over runs of the squared error, summed over predictors.
 
@@ -72,13 +110,26 @@ def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
-def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    def cell(value: Any) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+def rounded(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
 
+
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    table = "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
-    print(f"### {title}\n\n{table}\n", flush=True)
+    table = "\n".join(f"| {' | '.join(map(rounded, line))} |" for line in lines)
+    print(f"\n### {title}\n\n{table}\n", flush=True)
     return table
+
+
+def publish(
+    options: Options, page: str, title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]
+) -> None:
+    """Print a table and, if asked, put it in the docs below the comment that holds its title."""
+    table = print_table(title, header, rows)
+    if options.write:
+        path, marker = DOCS / f"{page}.md", f"<!-- {title} -->\n"
+        before, after = path.read_text(encoding="utf-8").split(marker)
+        after = re.sub(r"\A\n?(\|.*\n)+", "", after)
+        path.write_text(f"{before}{marker}\n{table}\n{after}", encoding="utf-8")

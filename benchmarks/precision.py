@@ -4,14 +4,7 @@ import numpy as np
 
 from benchmarks.cases import Case, real_cases
 from benchmarks.engine_runs import start_sampler
-from benchmarks.measuring import (
-    Options,
-    fit_case,
-    geometric_mean,
-    print_table,
-    squared_error,
-    timed,
-)
+from benchmarks.measuring import Options, Run, cost, default_runs, geometric_mean, publish, timed
 from pymc_asi.engine.chain import Settings
 
 PUBLISHED_ITERATIONS = 2**20
@@ -20,24 +13,19 @@ PUBLISHED_ITERATIONS = 2**20
 def run(options: Options) -> None:
     rows, gains, scores = [], [], []
     for case in real_cases(options.cases, options.only):
-        seeds = range(2 if options.quick else 3)
-        runs = [
-            timed(fit_case, case, seed, max_time=60 if options.quick else 600) for seed in seeds
-        ]
-        pips = [each.value.pip for each in runs]
-        ours = squared_error(pips, case) * np.mean([each.cpu for each in runs])
-        others = [timed(published, case, seed) for seed in range(3 if options.quick else 6)]
-        theirs = squared_error([each.value for each in others], case)
-        gains.append(float(theirs * np.mean([each.cpu for each in others]) / ours))
+        runs = default_runs(case, options.seeds, options.max_time)
+        pips = [each.run.pip for each in runs]
+        others = [Run(*timed(published, case, seed)[:2]) for seed in range(2 * options.seeds)]
+        gains.append(cost(others, case) / cost([each.run for each in runs], case))
         error: float | str = "no reference"
         if case.pip is not None and case.se is not None:
-            error = float((np.abs(pips - case.pip) - 2 * case.se).max())
+            error = f"{(np.abs(pips - case.pip) - 2 * case.se).max():.3f}"
             middling = (case.pip > 0.05) & (case.pip < 0.95)
-            for fitted, _, _ in runs:
-                errors = np.hypot(fitted.mcse, case.se)[middling]
-                scores += list(np.abs(fitted.pip - case.pip)[middling] / errors)
+            for each in runs:
+                errors = np.hypot(each.mcse, case.se)[middling]
+                scores += list(np.abs(each.run.pip - case.pip)[middling] / errors)
         seconds = ", ".join(f"{each.wall:.1f}" for each in runs)
-        warned = sum(each.value.warned for each in runs)
+        warned = sum(each.warned for each in runs)
         rows.append([case.name, "{} × {}".format(*case.X.shape), seconds, error, warned, gains[-1]])
     rows.append(["geometric mean", "", "", "", "", geometric_mean(gains)])
     header = [
@@ -48,7 +36,7 @@ def run(options: Options) -> None:
         "warnings",
         "gain over published ASI",
     ]
-    print_table("Time to ±0.01", header, rows)
+    publish(options, "performance", "Time to ±0.01", header, rows)
     if scores:
         share = np.mean(np.array(scores) < 2.5)
         print(f"Within 2.5 combined standard errors: {share:.1%} of {len(scores)}.\n")

@@ -10,7 +10,7 @@ import numpy as np
 import pymc_asi as asi
 from benchmarks.cases import genotypes, simulation
 from benchmarks.engine_runs import start_sampler
-from benchmarks.measuring import Options, fit_case, print_table, timed
+from benchmarks.measuring import Options, fit_case, publish, timed
 from pymc_asi.compat import groups_of
 from pymc_asi.engine.chain import Settings
 from pymc_asi.engine.design import fill_rows
@@ -30,10 +30,10 @@ class Scan(NamedTuple):
 def run(options: Options) -> None:
     case = simulation(500, 5000, 2)
     seconds = np.zeros(2)
-    for _ in range(1 if options.quick else 3):
-        seconds += [timed(fit_case, case, 0, cores=cores, precision=0.001).wall for cores in (1, 2)]
+    for _ in range(1 if options.quick else 2):
+        seconds += [timed(fit_case, case, 0, cores=cores, precision=0.002).wall for cores in (1, 2)]
     rows = [("Two threads against one", float(seconds[0] / seconds[1])), *bandwidth()]
-    print_table("Threads and memory bandwidth", ["measure", "value"], rows)
+    publish(options, "performance", "Threads and memory bandwidth", ["measure", "value"], rows)
 
     shapes = [(993, 7975), (9930, 7975), (993, 79_748)] + [(1000, 1_000_000)] * (not options.quick)
     scans = [in_fresh_process(*shape) for shape in shapes]
@@ -48,7 +48,7 @@ def run(options: Options) -> None:
         "warned",
     ]
     table = [[f"{n:,} × {p:,}", *each] for (n, p), each in zip(shapes, scans, strict=True)]
-    print_table("Genotypes as int8, with a forced covariate and half-Cauchy g", header, table)
+    publish(options, "performance", "Simulated genotypes", header, table)
 
 
 def bandwidth() -> list[tuple[str, float]]:

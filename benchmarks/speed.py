@@ -14,7 +14,7 @@ import pymc as pm
 import pymc_asi as asi
 from benchmarks.cases import Case, simulation
 from benchmarks.engine_runs import start_sampler
-from benchmarks.measuring import Options, print_table, timed
+from benchmarks.measuring import Options, publish, timed
 from benchmarks.numpy_asi import NumpyASI
 from pymc_asi.engine import chain as chain_module
 from pymc_asi.engine.chain import Settings
@@ -43,7 +43,7 @@ def run(options: Options) -> None:
     if not options.quick:
         with tempfile.TemporaryDirectory() as empty:
             rows.append(("The same, compiling from cold", start_up({"NUMBA_CACHE_DIR": empty})))
-    print_table("Speed at n = 500, p = 5000, on one core", ["measure", "value"], rows)
+    publish(options, "performance", "The engine", ["measure", "value"], rows)
 
 
 def rates(case: Case) -> tuple[float, float]:

@@ -40,7 +40,7 @@ def without_intercept(case: Case) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(both[1:, :-1]), both[1:, -1].copy()
 
 
-def millipede(case: Case, **settings: float) -> Runner:
+def millipede(case: Case, explore: float = 1.0) -> Runner:
     """The sampler without its selector class, which would also draw coefficients at every step."""
     import torch
     from millipede import NormalLikelihoodSampler
@@ -49,7 +49,7 @@ def millipede(case: Case, **settings: float) -> Runner:
     X, y = map(torch.from_numpy, without_intercept(case))
     prior = {"S": float(case.h * X.shape[1]), "tau": 1 / case.g, "include_intercept": False}
     sampler = NormalLikelihoodSampler(
-        X, y, **prior, precompute_XX=True, verbose_constructor=False, **settings
+        X, y, **prior, precompute_XX=True, verbose_constructor=False, explore=explore
     )
 
     def run(seed: int, seconds: float) -> Run:
@@ -68,8 +68,10 @@ def millipede(case: Case, **settings: float) -> Runner:
 
 def particles(case: Case, chains: int = 100) -> Runner:
     """Waste-free SMC. Its length can't be cut short, so a first run measures its pace."""
+    import numba
     from particles import SMC, binary_smc, distributions, smc_samplers
 
+    numba.set_num_threads(1)
     prior = distributions.IID(binary_smc.Bernoulli(case.h), case.X.shape[1])
     model = binary_smc.BayesianVS(
         without_intercept(case), prior, nu=0.0, lamb=0.0, iv2=1 / case.g, jitted=True

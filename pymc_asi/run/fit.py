@@ -88,7 +88,7 @@ def fit(
     temperatures
         The length of the tempering ladder, or "auto" to use one only where it is needed.
     swaps
-        Mix in swaps between rival predictors and jumps between modes.
+        Mix in swaps between rival predictors, splits and merges, and jumps between modes.
     precision
         Run until every inclusion probability has at most this Monte Carlo error, and the
         chains agree. None runs a fixed length.

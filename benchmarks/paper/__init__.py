@@ -1,0 +1,1 @@
+"""The experiments of Griffin, Łatuszyński and Steel, and the samplers that they compare with."""

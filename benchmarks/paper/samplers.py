@@ -1,0 +1,151 @@
+"""Every sampler of the paper behind one interface, and runs of a given time."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from sklearn.linear_model import lars_path
+
+from benchmarks.cases import Case
+from benchmarks.measuring import Run
+from benchmarks.paper.baselines import hamming_ball, independence
+from pymc_asi.engine.chain import Settings
+from pymc_asi.engine.design import make_design
+from pymc_asi.engine.regression import Regression
+from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine.state import make_scratch, make_states, state_at
+from pymc_asi.engine.sweep import place
+from pymc_asi.engine.target import Target
+from pymc_asi.inputs.data import Extras, read_data
+from pymc_asi.inputs.priors import PriorChoice, read_priors
+
+TUNING_SHARE = 0.2
+WHOLE_GRAM_COLUMNS = 5000
+
+
+class Posterior(NamedTuple):
+    target: Target
+    inclusion: np.ndarray
+
+    def prior_draw(self, rng: np.random.Generator) -> np.ndarray:
+        return np.flatnonzero(rng.random(len(self.inclusion)) < self.inclusion)
+
+
+def posterior(case: Case, always: Any = None, standardize: bool = False) -> Posterior:
+    """With all of X'X where it fits, so that no sampler waits on a cache that it doesn't fill."""
+    data = read_data(case.X, case.y, Extras(always), standardize=standardize)
+    prior = read_priors(PriorChoice(case.g, case.h, None, "independent", None), data).models
+    regression = Regression(data.predictors, data.weights)
+    old, p = regression.design, case.X.shape[1]
+    if p <= WHOLE_GRAM_COLUMNS and len(old.columns):
+        regression.design = whole = make_design(old.packed, old.columns, old.source, old.starts, p)
+        whole.gram_rows[:] = old.columns @ old.columns.T
+        whole.slot_of[:] = whole.slots["column"] = np.arange(p)
+    return Posterior(regression.target(data.y, prior), prior.inclusion())
+
+
+class Walk(Protocol):
+    def tune(self, iterations: int) -> None: ...
+
+    def sample(self, iterations: int) -> np.ndarray:
+        """How many of these iterations each predictor was in for."""
+
+
+Starter = Callable[[Posterior, np.random.Generator], Walk]
+
+
+class Engine:
+    """ASI, EIA or add-delete-swap as published, with the replicas averaged."""
+
+    def __init__(
+        self, problem: Posterior, rng: np.random.Generator, start: Any = None, **settings: Any
+    ) -> None:
+        self.settings, g = Settings(swaps=False, **settings), problem.target.parameters.g
+        start = problem.prior_draw(rng) if start is None else start
+        self.sampler = Sampler(problem.target, problem.inclusion, (start, g), self.settings, rng)
+
+    def tune(self, iterations: int) -> None:
+        self.sampler.run(iterations)
+
+    def sample(self, iterations: int) -> np.ndarray:
+        if self.sampler.tuning:
+            self.sampler.stop_tuning(self.settings.replicas)
+        self.sampler.chain.tallies.occupancy[:] = 0.0
+        self.sampler.run(iterations)
+        return np.asarray(self.sampler.chain.tallies.occupancy.mean(axis=0))
+
+
+def engine(method: str, **settings: Any) -> Starter:
+    return partial(Engine, method=method, **settings)
+
+
+class Baseline:
+    def __init__(self, problem: Posterior, rng: np.random.Generator) -> None:
+        self.p, self.rng, target = len(problem.inclusion), rng, problem.target
+        states = make_states(1, min(self.p, 300))
+        place(states, 0, target, problem.prior_draw(rng), float(target.parameters.g))
+        self.parts = state_at(states, 0), target, make_scratch(min(self.p, 300))
+
+
+class HammingBall(Baseline):
+    def tune(self, iterations: int) -> None:
+        self.sample(iterations)
+
+    def sample(self, iterations: int) -> np.ndarray:
+        occupancy = np.zeros(self.p)
+        hamming_ball(*self.parts, np.arange(self.p), iterations, occupancy, self.rng)
+        return occupancy
+
+
+class JiSchmidler(Baseline):
+    """Ji and Schmidler (2013), on the indicators alone: the proposal learns their means."""
+
+    def __init__(self, problem: Posterior, rng: np.random.Generator) -> None:
+        super().__init__(problem, rng)
+        if self.p > 300 or problem.target.parameters.random_g:
+            raise ValueError("This baseline is for a fixed g and at most 300 predictors.")
+        self.chances, self.updates = np.array([problem.inclusion, problem.inclusion]), 0
+
+    def tune(self, iterations: int) -> None:
+        for _ in range(-(-iterations // 100)):
+            self.updates += 1
+            learnt, floor = self.chances[1], 0.5 / self.p
+            learnt += (self.sample(100) / 100 - learnt) / (self.updates + 2) ** 0.7
+            learnt.clip(floor, 1 - floor, out=learnt)
+
+    def sample(self, iterations: int) -> np.ndarray:
+        occupancy, log_empty = np.zeros(self.p), np.log1p(-self.chances).sum(axis=1)
+        independence(*self.parts, self.chances, log_empty, iterations, occupancy, self.rng)
+        return occupancy
+
+
+def lasso_model(X: np.ndarray, y: np.ndarray, steps: int = 30) -> np.ndarray:
+    """The model on the first steps of the lasso's path that has the least BIC."""
+    X, y, n = X - X.mean(axis=0), y - y.mean(), len(y)
+    X /= np.maximum(X.std(axis=0), 1e-12)
+    path = lars_path(X, y, method="lasso", max_iter=min(steps, n // 2))[2]
+    residuals = np.square(y[:, None] - X @ path).sum(axis=0)
+    best = np.argmin(n * np.log(residuals) + np.log(n) * np.count_nonzero(path, axis=0))
+    return np.flatnonzero(path[:, best])
+
+
+def run_for(start: Starter, problem: Posterior, seed: int, seconds: float) -> Run:
+    """Tune, then sample until the CPU time is up."""
+    began = time.process_time()
+    walk, stretch = start(problem, np.random.default_rng(seed)), 1
+    total, iterations = np.zeros(len(problem.inclusion)), 0
+    while (spent := time.process_time() - began) < seconds or not iterations:
+        if spent < TUNING_SHARE * seconds:
+            walk.tune(stretch)
+        else:
+            total, iterations = total + walk.sample(stretch), iterations + stretch
+        if time.process_time() - began - spent < seconds / 50:
+            stretch *= 2
+    return Run(total / iterations, spent)
+
+
+def repeat(start: Starter, problem: Posterior, runs: int, seconds: float) -> list[Run]:
+    start(problem, np.random.default_rng(0)).sample(1)  # Compiling isn't timed.
+    return [run_for(start, problem, seed, seconds) for seed in range(runs)]
