@@ -2,14 +2,17 @@
 
 import numpy as np
 import pandas as pd
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import pymc_asi as asi
 from tests import problems
 from tests.harness import LIMIT, quick_fit
 
-SEEDED = settings(max_examples=12, derandomize=True, deadline=None, database=None)
+# Shrinking a failure would take hundreds of fits.
+SEEDED = settings(
+    max_examples=12, derandomize=True, deadline=None, database=None, phases=[Phase.generate]
+)
 SHIFTS, SCALES = st.floats(-1e6, 1e6), st.floats(1e-6, 1e6)
 
 
@@ -21,7 +24,7 @@ def assert_same_pip(first, second):
 
 
 def table(X, y, seed, **options):
-    return asi.summary(quick_fit(X, y, random_seed=seed, **options))
+    return asi.summary(quick_fit(X, y, random_seed=seed, chains=4, **options))
 
 
 def frame(seed):

@@ -51,7 +51,7 @@ def test_five_signals_among_five_thousand():
     idata = fit(X, y, family="bernoulli", cores=2)
     pip = asi.summary(idata)["pip"]
     assert pip[:5].min() > 0.99
-    assert asi.select(idata) == [0, 1, 2, 3, 4]
+    assert sorted(asi.select(idata)) == [0, 1, 2, 3, 4]
 
 
 def test_perfectly_separated_classes_give_a_finite_answer():
