@@ -24,7 +24,7 @@ def main() -> None:
         gamma = pm.Bernoulli("gamma", 0.5, dims="predictor", dtype="int8")
         g = pm.HalfCauchy("g", 1)
         asi.MarginalLinear("lang", X, gamma, g=g, offset=effect[classroom], observed=pupils["lang"])
-        idata = pm.sample(500, tune=500, step=asi.ASIStep(), chains=2, random_seed=1)
+        idata = pm.sample(tune=500, step=asi.ASIStep(), chains=4, random_seed=1)
         idata = asi.recover(idata, random_seed=1)
 
     print(asi.summary(idata).round(3))

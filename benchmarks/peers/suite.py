@@ -60,7 +60,9 @@ def check(peer: Peer) -> None:
     case = Case("small", X, 0.5 * X[:, 1] - 0.4 * X[:, 5] + rng.standard_normal(60), 2.0, 0.3)
     slab = "zellner" if peer is BMS else "independent"
     exact = asi.enumerate_models(X, case.y, g=case.g, h=case.h, slab=slab, standardize=False)
-    error = np.abs(peer.prepare(case)(0, 4.0).pip - np.asarray(exact.pip)).max()
+    runner = peer.prepare(case)
+    pip = np.mean([runner(seed, 2.0).pip for seed in range(3)], axis=0)
+    error = np.abs(pip - np.asarray(exact.pip)).max()
     print(f"{peer.name} is within {error:.3f} of enumeration.")
     if error > AGREEMENT:
         raise RuntimeError(f"{peer.name} doesn't sample the same posterior.")
