@@ -66,7 +66,7 @@ def millipede(case: Case, explore: float = 1.0) -> Runner:
     return run
 
 
-def particles(case: Case, chains: int = 100) -> Runner:
+def particles(case: Case, chains: int = 1000) -> Runner:
     """Waste-free SMC. Its length can't be cut short, so a first run measures its pace."""
     import numba
     from particles import SMC, binary_smc, distributions, smc_samplers
@@ -109,27 +109,20 @@ BMS_SCRIPT = """
 arguments <- commandArgs(TRUE); number <- as.numeric(arguments[3:8])
 data <- matrix(readBin(arguments[1], "double", number[1] * (number[2] + 1)), number[1])
 set.seed(number[5])
-run <- function(iterations) system.time(fit <<- BMS::bms(
-    data, burn = iterations %/% 10, iter = iterations, nmodel = 0, mcmc = arguments[2],
+fit <- BMS::bms(
+    data, burn = number[6] %/% 10, iter = number[6], nmodel = 0, mcmc = arguments[2],
     g = number[3], mprior = "fixed", mprior.size = number[4], start.value = 0,
     user.int = FALSE, g.stats = FALSE
-))[["user.self"]]
-set_up <- run(10)
-iterations <- 20000
-repeat {
-    seconds <- run(iterations) - set_up
-    if (seconds > 0.7 * number[6]) break
-    iterations <- round(iterations * min(10, number[6] / max(seconds, 0.01)))
-}
-cat(seconds, coef(fit, order.by.pip = FALSE)[, "PIP"])
+)
+cat(as.numeric(fit$info$timed, units = "secs"), coef(fit, order.by.pip = FALSE)[, "PIP"])
 """
 
 
 def bms(case: Case, moves: str = "bd") -> Runner:
-    """It has only Zellner's slab."""
+    """It has only Zellner's slab. The time is its own reading of its sampling loop."""
 
-    def run(seed: int, seconds: float) -> Run:
-        numbers = (*case.X.shape, case.g, case.h * case.X.shape[1], seed, seconds)
+    def sample(seed: int, iterations: int) -> Run:
+        numbers = (*case.X.shape, case.g, case.h * case.X.shape[1], seed, iterations)
         with tempfile.TemporaryDirectory() as folder:
             script, data = Path(folder, "run.R"), Path(folder, "data")
             script.write_text(BMS_SCRIPT)
@@ -139,7 +132,8 @@ def bms(case: Case, moves: str = "bd") -> Runner:
         spent, *pip = map(float, printed.split())
         return Run(np.array(pip), spent)
 
-    return run
+    pace = sample(0, 10_000).seconds / 10_000
+    return lambda seed, seconds: sample(seed, int(seconds / pace))
 
 
 def _has_bms() -> bool:

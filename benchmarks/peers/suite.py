@@ -38,7 +38,8 @@ def run(options: Options) -> None:
 
     case = simulation(500, 5000, 2)._replace(name="simulation 500 × 5,000", g=500.0)
     ours = cost([each.run for each in default_runs(case, runs, slab="zellner")], case)
-    row = [case.name, compare(BMS, case, ours, runs, seconds)]
+    # In a shorter run, its burn-in would end before it had tried every predictor.
+    row = [case.name, compare(BMS, case, ours, runs, 4 * seconds)]
     publish(options, "performance", "Gain over BMS", ["case", BMS.name], [row])
 
 
