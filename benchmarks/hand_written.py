@@ -5,7 +5,7 @@ import pymc as pm
 
 import pymc_asi as asi
 from benchmarks.cases import Case, tecator
-from benchmarks.measuring import Options, print_table
+from benchmarks.measuring import Options, publish
 
 
 def spike_and_slab(case: Case) -> pm.Model:
@@ -34,9 +34,8 @@ def chain_pips(
             progressbar=False,
             compute_convergence_checks=False,
         )
-    return idata.posterior["gamma"].mean("draw").values, idata.posterior.attrs[
-        "sampling_time"
-    ] / chains
+    seconds = idata.posterior.attrs["sampling_time"] / chains
+    return idata.posterior["gamma"].mean("draw").values, seconds
 
 
 def run(options: Options) -> None:
@@ -50,4 +49,4 @@ def run(options: Options) -> None:
         gap = float(np.ptp(pips, axis=0).max())
         rows.append([name, f"{draws} + {draws}", 4 * seconds, gap, float(costs[-1] / costs[0])])
     header = ["step", "tune + draws", "seconds", "largest gap between chains", "variance × time"]
-    print_table("A hand-written model on Tecator, four chains on one core", header, rows)
+    publish(options, "performance", "A hand-written model on Tecator", header, rows)

@@ -116,18 +116,13 @@ def rounded(value: Any) -> str:
     return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
 
 
-def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    table = "\n".join(f"| {' | '.join(map(rounded, line))} |" for line in lines)
-    print(f"\n### {title}\n\n{table}\n", flush=True)
-    return table
-
-
 def publish(
     options: Options, page: str, title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]
 ) -> None:
     """Print a table and, if asked, put it in the docs below the comment that holds its title."""
-    table = print_table(title, header, rows)
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join(f"| {' | '.join(map(rounded, line))} |" for line in lines)
+    print(f"\n### {title}\n\n{table}\n", flush=True)
     if options.write:
         path, marker = DOCS / f"{page}.md", f"<!-- {title} -->\n"
         before, after = path.read_text(encoding="utf-8").split(marker)

@@ -15,7 +15,7 @@ def run(options: Options) -> None:
     for case in real_cases(options.cases, options.only):
         runs = default_runs(case, options.seeds, options.max_time)
         pips = [each.run.pip for each in runs]
-        others = [Run(*timed(published, case, seed)[:2]) for seed in range(2 * options.seeds)]
+        others = [Run(*timed(published, case, seed)[:2]) for seed in range(4 * options.seeds)]
         gains.append(cost(others, case) / cost([each.run for each in runs], case))
         error: float | str = "no reference"
         if case.pip is not None and case.se is not None:

@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 import pymc_asi as asi
 from benchmarks.cases import tecator
-from benchmarks.measuring import Options, fit_case, print_table
+from benchmarks.measuring import Options, fit_case, publish
 
 
 def run(options: Options) -> None:
@@ -31,11 +31,12 @@ def run(options: Options) -> None:
         low, high = draws.quantile([0.05, 0.95], ("chain", "draw")).values
         rows.append([name, error(mean), f"{((low < test.y) & (test.y < high)).sum()} of 43"])
     rivals = {
-        "lasso, 10-fold": LassoLarsCV(cv=10, max_iter=2000),
-        "ridge, leave-one-out": RidgeCV(np.logspace(-10, 3, 131)),
+        "Lasso, 10-fold cross-validation": LassoLarsCV(cv=10, max_iter=2000),
+        "Ridge, leave-one-out": RidgeCV(np.logspace(-10, 3, 131)),
     }
     for name, rival in rivals.items():
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             fitted = make_pipeline(StandardScaler(), rival).fit(train.X, train.y)
         rows.append([name, error(fitted.predict(test.X)), ""])
-    print_table("Tecator predictions", ["method", "RMSE", "in the 90% interval"], rows)
+    header = ["method", "RMSE", "in the 90% interval"]
+    publish(options, "performance", "Tecator predictions", header, rows)
