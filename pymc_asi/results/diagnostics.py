@@ -16,6 +16,7 @@ R_HAT_LIMIT, NOTABLE_ERROR = 1.05, 0.015
 # The error beyond which a run with no stated precision counts as too short.
 USUAL_TOLERANCE = 0.05
 MOST_BATCHES = 128
+NEGLIGIBLE_PROBABILITY = 0.001
 
 # For each chain, for each batch, a vector or sparse row over the predictors.
 Batches = Sequence[Sequence[Any]] | np.ndarray
@@ -42,11 +43,7 @@ class Estimates(NamedTuple):
 def estimate(
     occupancy: Batches, conditionals: Batches | None = None, batch_length: float = np.inf
 ) -> Estimates:
-    """From the share of each batch that a predictor was in, and its mean conditional probability.
-
-    The conditionals are far better for a predictor that seldom flips. Passes are few, though,
-    so for one that flips in most batches the estimator with the smaller variance is taken.
-    """
+    """From each batch's share of iterations with a predictor in, and its mean conditional."""
     chains, count, p = len(occupancy), len(occupancy[0]), occupancy[0][0].shape[-1]
     out = Estimates(np.zeros((chains, p)), np.zeros(p), np.ones(p))
     step = max(1, 2**19 // (chains * count))
@@ -55,13 +52,26 @@ def estimate(
         means = counted = _stack(occupancy, block)
         if conditionals is not None:
             smooth = _stack(conditionals, block)
-            lively = ((counted > 0) & (counted < 1)).mean(axis=(0, 1)) >= 0.5
-            steadier = counted.var(axis=(0, 1)) < smooth.var(axis=(0, 1))
-            means = np.where(lively & steadier, counted, smooth)
+            means = np.where(_counts_are_better(counted, smooth), counted, smooth)
         out.chain_pip[:, block] = means.mean(axis=1)
         out.mcse[block] = standard_error(means)
         out.r_hat[block] = _r_hat(counted, batch_length)
     return out
+
+
+def _counts_are_better(counted: Floats, smooth: Floats) -> np.ndarray:
+    """The conditionals are far better for a predictor that seldom flips, but passes are few.
+
+    They can all miss a state that is seldom visited, and would then agree on a wrong answer.
+    The counts see every visit, and show it by lying further from 0 or 1.
+    """
+    over = (0, 1)
+    lively = ((counted > 0) & (counted < 1)).mean(axis=over) >= 0.5
+    variance = smooth.var(axis=over)
+    unseen = np.abs(smooth.mean(axis=over) - 0.5) - np.abs(counted.mean(axis=over) - 0.5)
+    error = np.sqrt(variance / (smooth.shape[0] * smooth.shape[1]))
+    missed = unseen > np.maximum(NEGLIGIBLE_PROBABILITY, 3.0 * error)
+    return missed | (lively & (counted.var(axis=over) < variance))
 
 
 def estimate_from_draws(gamma: np.ndarray) -> Estimates:

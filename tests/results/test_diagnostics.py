@@ -6,6 +6,7 @@ import xarray as xr
 
 import pymc_asi as asi
 from pymc_asi.compat import make_result
+from pymc_asi.results.diagnostics import estimate
 
 
 def result(gamma, **others):
@@ -42,6 +43,15 @@ def test_chains_stuck_apart_are_named():
         table = asi.summary(result(gamma))
     assert table.loc["x1", "mcse"] >= 0.5
     assert table.notna().all().all()
+
+
+def test_a_state_that_every_pass_missed_is_counted():
+    """The first two are seldom in and seldom out. The third was never in, and has a small PIP."""
+    visits = np.random.default_rng(0).uniform(0.04, 0.08, (4, 8))
+    occupancy = np.dstack([visits, 1 - visits, 0 * visits])
+    found = estimate(occupancy, np.broadcast_to([1e-9, 1 - 1e-9, 0.003], occupancy.shape))
+    np.testing.assert_allclose(found.pip, [visits.mean(), 1 - visits.mean(), 0.003])
+    assert found.mcse[:2].min() > 0.001
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 2), (2, 3, 2), (1, 400, 2)])
