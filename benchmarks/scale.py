@@ -28,14 +28,11 @@ class Scan(NamedTuple):
 
 
 def run(options: Options) -> None:
-    case = simulation(500, 5000, 2)
-    seconds = np.zeros(2)
-    for _ in range(1 if options.quick else 2):
-        seconds += [timed(fit_case, case, 0, cores=cores, precision=0.002).wall for cores in (1, 2)]
-    rows = [("Two threads against one", float(seconds[0] / seconds[1])), *bandwidth()]
+    rows = [two_threads(precision, options.seeds) for precision in (0.01, 0.0002)] + bandwidth()
     publish(options, "performance", "Threads and memory bandwidth", ["measure", "value"], rows)
 
-    shapes = [(993, 7975), (9930, 7975), (993, 79_748)] + [(1000, 1_000_000)] * (not options.quick)
+    shapes = [(993, 7975), (9930, 7975), (993, 79_748)]
+    shapes += [] if options.quick else [(1000, 100_000), (1000, 1_000_000)]
     scans = [in_fresh_process(*shape) for shape in shapes]
     header = [
         "n × p",
@@ -49,6 +46,15 @@ def run(options: Options) -> None:
     ]
     table = [[f"{n:,} × {p:,}", *each] for (n, p), each in zip(shapes, scans, strict=True)]
     publish(options, "performance", "Simulated genotypes", header, table)
+
+
+def two_threads(precision: float, seeds: int) -> tuple[str, float]:
+    """Whole calls of `fit`, which reads the data and builds the result on one thread."""
+    case, seconds = simulation(500, 5000, 2), np.zeros(2)
+    for seed in range(seeds):
+        seconds += [timed(fit_case, case, seed, cores=k, precision=precision).wall for k in (1, 2)]
+    label = f"Two threads against one, to ±{precision:g} ({seconds[0] / seeds:.1f} s on one)"
+    return label, float(seconds[0] / seconds[1])
 
 
 def bandwidth() -> list[tuple[str, float]]:

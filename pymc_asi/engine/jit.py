@@ -107,7 +107,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if not self.shown:
             self.shown = True
-            log.warning("Compiling the pymc-asi engine. This happens once, in under a minute.")
+            log.warning("Compiling the pymc-asi engine. This happens once, in about a minute.")
 
     def on_end(self, _: event.Event) -> None:
         pass

@@ -208,7 +208,9 @@ class Tuner:
 
     def _schedule_passes(self) -> None:
         if self.settings.swaps or self.chain.control.method == ASI:
-            period = min(2.0 * self.pass_cost, self.window / LEAST_PASSES_PER_WINDOW)
+            dear = self.pass_cost > LONGEST_WINDOW  # The passes are then nearly all of the work.
+            least = LEAST_PASSES_PER_WINDOW // (2 if dear else 1)
+            period = min(2.0 * self.pass_cost, self.window / least)
             self.chain.control.pass_period = power_of_two(max(period, SHORTEST_PASS_PERIOD))
 
 
