@@ -2,7 +2,8 @@
 
 Usage: python plink.py STUDY.bed
 
-The trait is the sixth column of STUDY.fam, where -9 and NA mean missing.
+The trait is the sixth column of STUDY.fam, where -9 and NA mean missing. As in PLINK, a trait of
+only 0, 1 and 2 is a status: missing, control and case. One of only 0 and 1 is control and case.
 """
 
 import sys
@@ -20,6 +21,8 @@ def main(path: str) -> None:
     with open_bed(path) as bed:
         trait = pd.to_numeric(pd.Series(bed.pheno).replace("NA", np.nan)).to_numpy()
         measured = ~np.isnan(trait) & (trait != MISSING_TRAIT)
+        if set(trait[measured]) == {0, 1, 2}:
+            measured &= trait != 0
         dosages = bed.read(np.s_[measured, :], dtype="int8")  # One byte each, and used as it is.
         names = pd.Index(bed.sid)
         if not names.is_unique:  # Often "." for every variant without an ID.
@@ -28,7 +31,7 @@ def main(path: str) -> None:
         missing = variant == MISSING_CALL
         variant[missing] = np.bincount(variant[~missing], minlength=1).argmax()
 
-    case_control = set(trait[measured]) == {1, 2}
+    case_control = set(trait[measured]) in ({1, 2}, {0, 1})
     X = pd.DataFrame(dosages, columns=names, copy=False)
     family = "bernoulli" if case_control else "normal"
     idata = asi.fit(X, trait[measured], family=family, random_seed=1, progressbar=False)

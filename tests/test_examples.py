@@ -2,10 +2,13 @@
 
 import runpy
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from bed_reader import to_bed
+
+import pymc_asi as asi
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FINDINGS = {
@@ -40,3 +43,18 @@ def test_plink_files_with_missing_calls_and_traits(tmp_path, capsys):
     main_of("plink")(str(tmp_path / "study.bed"))
     [line] = [line for line in capsys.readouterr().out.splitlines() if "rs20" in line]
     assert "rs21" in line
+
+
+@pytest.mark.parametrize(("control", "case", "missing"), [("1", "2", "0"), ("0", "1", "-9")])
+def test_a_plink_status_is_binary_without_its_missing_rows(
+    tmp_path, monkeypatch, control, case, missing
+):
+    rng = np.random.default_rng(0)
+    dosages = rng.binomial(2, 0.3, (100, 5)).astype(float)
+    status = [missing] * 10 + [control, case] * 45
+    to_bed(tmp_path / "study.bed", dosages, {"pheno": status})
+    fit = Mock(wraps=asi.fit)
+    monkeypatch.setattr(asi, "fit", fit)
+    main_of("plink")(str(tmp_path / "study.bed"))
+    assert fit.call_args.kwargs["family"] == "bernoulli"
+    assert list(fit.call_args.args[1]) == [float(control), float(case)] * 45
