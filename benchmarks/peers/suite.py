@@ -12,8 +12,9 @@ from benchmarks.peers.runners import BMS, MILLIPEDE, PARTICLES, PYMC, Peer
 
 # These can sample the independent slab. BMS is measured apart, under Zellner's.
 PEERS = (MILLIPEDE, PARTICLES, PYMC)
-# A peer must be this near to enumeration on a small problem, or it isn't sampling our posterior.
-AGREEMENT = 0.05
+# On a small problem, a peer must match enumeration to this, beyond four standard errors.
+AGREEMENT = 0.005
+CHECK_RUNS = 12
 
 
 def run(options: Options) -> None:
@@ -62,10 +63,11 @@ def check(peer: Peer) -> None:
     slab = "zellner" if peer is BMS else "independent"
     exact = asi.enumerate_models(X, case.y, g=case.g, h=case.h, slab=slab, standardize=False)
     runner = peer.prepare(case)
-    pip = np.mean([runner(seed, 2.0).pip for seed in range(3)], axis=0)
-    error = np.abs(pip - np.asarray(exact.pip)).max()
-    print(f"{peer.name} is within {error:.3f} of enumeration.")
-    if error > AGREEMENT:
+    pips = np.array([runner(seed, 2.0).pip for seed in range(CHECK_RUNS)])
+    error = np.abs(pips.mean(axis=0) - np.asarray(exact.pip))
+    standard_error = pips.std(axis=0, ddof=1) / np.sqrt(CHECK_RUNS)
+    print(f"{peer.name} is within {error.max():.3f} of enumeration.")
+    if np.any(error > AGREEMENT + 4 * standard_error):
         raise RuntimeError(f"{peer.name} doesn't sample the same posterior.")
 
 
