@@ -96,6 +96,11 @@ def entry(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def as_floats(values: Any) -> Floats:
+    """The one kind of array that the engine is compiled for: writable, contiguous float64."""
+    return np.require(values, np.float64, "CWE")
+
+
 def record_type(**fields: type) -> np.dtype[Any]:
     """A dtype of named scalars, which kernels can change in place."""
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pymc_asi.engine.coefficients import draw_slopes
 from pymc_asi.engine.design import fill_rows, make_design, whole_gram_pays
-from pymc_asi.engine.jit import Floats, Ints
+from pymc_asi.engine.jit import Floats, Ints, as_floats
 from pymc_asi.engine.packed import pack, unpacked
 from pymc_asi.engine.projection import Projection
 from pymc_asi.engine.source import Matrix, all_products, make_source
@@ -62,7 +62,14 @@ class Regression:
 
     def __init__(self, predictors: Predictors, weights: Floats, fleeting: bool = False) -> None:
         """`fleeting` says that the weights won't last, so nothing is worked out before its use."""
-        self.predictors = predictors
+        # PyMC 5 makes a literal float32, and each new type would compile the engine again.
+        predictors = predictors._replace(
+            centres=as_floats(predictors.centres),
+            scales=as_floats(predictors.scales),
+            starts=np.require(predictors.starts, np.int64, "CW"),
+            always=as_floats(predictors.always),
+        )
+        self.predictors, weights = predictors, as_floats(weights)
         self.projection = projection = Projection(weights, predictors.always, predictors.intercept)
         matrix = predictors.matrix
         n, width = matrix.shape
@@ -99,6 +106,7 @@ class Regression:
         self, target: Target, response: Floats, members: Ints, g: Floats, rng: Generator
     ) -> Coefficients:
         """An exact draw for each row of `members`, which is padded with -1."""
+        members, g = np.require(members, np.int64, "CW"), as_floats(g)
         widths = np.append(np.diff(self.predictors.starts), 0)
         widest = int(widths[members].sum(axis=1).max())
         columns = np.full((len(members), widest), -1)

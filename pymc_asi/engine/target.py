@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.design import Design
-from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type, routine
+from pymc_asi.engine.jit import Floats, Ints, Record, as_floats, entry, kernel, record_type, routine
 from pymc_asi.engine.source import dot, read_projected, weigh_rows
 
 # Under Zellner's slab, a column with less than this share of its squared norm left over by
@@ -88,7 +88,7 @@ def with_prior(target: Target, prior: Prior) -> Target:
     parameters.random_g = prior.g_table is not None
     return target._replace(
         log_odds=np.array(prior.log_odds, np.float64),
-        g_table=np.zeros((2, 0)) if prior.g_table is None else np.array(prior.g_table, order="C"),
+        g_table=np.zeros((2, 0)) if prior.g_table is None else as_floats(prior.g_table),
         parameters=parameters,
     )
 
