@@ -12,7 +12,7 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Options
-from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.engine.compilation import warm_up
 
 SUITES = {
     "speed": "the engine against NumPy, its share of pm.sample, compiling and start-up",

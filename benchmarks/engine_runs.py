@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import logit
 
 from benchmarks.cases import Case
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.regression import Predictors, Regression
+from pymc_asi.engine.chain.chain import Settings
+from pymc_asi.engine.posterior.regression import Predictors, Regression
+from pymc_asi.engine.posterior.target import Prior
 from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.target import Prior
 
 
 def start_sampler(

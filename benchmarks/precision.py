@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.cases import Case, real_cases
 from benchmarks.engine_runs import start_sampler
 from benchmarks.measuring import Options, Run, cost, default_runs, geometric_mean, publish, timed
-from pymc_asi.engine.chain import Settings
+from pymc_asi.engine.chain.chain import Settings
 
 PUBLISHED_ITERATIONS = 2**20
 

@@ -12,9 +12,9 @@ from benchmarks.cases import genotypes, simulation
 from benchmarks.engine_runs import start_sampler
 from benchmarks.measuring import Options, fit_case, publish, timed
 from pymc_asi.compat import groups_of
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.design import fill_rows
-from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.engine.chain.chain import Settings
+from pymc_asi.engine.compilation import warm_up
+from pymc_asi.engine.matrix.design import fill_rows
 
 
 class Scan(NamedTuple):

@@ -16,8 +16,8 @@ from benchmarks.cases import Case, simulation
 from benchmarks.engine_runs import start_sampler
 from benchmarks.measuring import Options, publish, timed
 from benchmarks.numpy_asi import NumpyASI
-from pymc_asi.engine import chain as chain_module
-from pymc_asi.engine.chain import Settings
+from pymc_asi.engine.chain import chain as chain_module
+from pymc_asi.engine.chain.chain import Settings
 
 START_UP = """
 import time

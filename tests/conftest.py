@@ -1,8 +1,8 @@
 import matplotlib
 import pytest
 
-from pymc_asi.engine.sweep import advance
-from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.engine.chain.sweep import advance
+from pymc_asi.engine.compilation import warm_up
 
 matplotlib.use("Agg")
 

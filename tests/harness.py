@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 
 import pymc_asi as asi
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.regression import Predictors, Regression
+from pymc_asi.engine.chain.chain import Settings
+from pymc_asi.engine.posterior.regression import Predictors, Regression
 from pymc_asi.engine.sampler import Sampler
 
 BATCHES = 40

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.moves import move_g, random_index
-from pymc_asi.engine.state import (
+from pymc_asi.engine.moves.moves import move_g, random_index
+from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
     build,
@@ -19,7 +19,7 @@ from pymc_asi.engine.state import (
     members_of,
     position,
 )
-from pymc_asi.engine.target import Target
+from pymc_asi.engine.posterior.target import Target
 
 BLOCK = 10
 BLOCKS_PER_REFRESH = 32

@@ -11,13 +11,13 @@ from sklearn.linear_model import lars_path
 from benchmarks.cases import Case
 from benchmarks.measuring import Run
 from benchmarks.paper.baselines import hamming_ball, independence
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.design import make_design
-from pymc_asi.engine.regression import Regression
+from pymc_asi.engine.chain.chain import Settings
+from pymc_asi.engine.chain.sweep import place
+from pymc_asi.engine.matrix.design import make_design
+from pymc_asi.engine.posterior.regression import Regression
+from pymc_asi.engine.posterior.state import make_scratch, make_states, state_at
+from pymc_asi.engine.posterior.target import Target
 from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.state import make_scratch, make_states, state_at
-from pymc_asi.engine.sweep import place
-from pymc_asi.engine.target import Target
 from pymc_asi.inputs.data import Extras, read_data
 from pymc_asi.inputs.priors import PriorChoice, read_priors
 

@@ -33,7 +33,7 @@ _OPTIONS: dict[str, Any] = {
 
 # Numba checks only a cached function's own file, and would miss a change in its callees.
 _SOURCE_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:12]
 
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_asi.engine.chain import Chain, Settings
-from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP
+from pymc_asi.engine.chain.chain import Chain, Settings
+from pymc_asi.engine.chain.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP
 from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.target import Target
-from pymc_asi.engine.tuner import Tuner
+from pymc_asi.engine.posterior.target import Target
+from pymc_asi.engine.tuning.tuner import Tuner
 
 ACCEPTANCES = {
     "acceptance": FLIP,

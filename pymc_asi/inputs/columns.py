@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_asi.engine.jit import Floats
+from pymc_asi.engine import Floats
 
 MOST_LEVELS = 100
 _NUMBER = r"\s*[-+(]?\s*[$€£<>]?\s*(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*"

@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_asi.engine.families import FAMILIES
-from pymc_asi.engine.jit import Floats
-from pymc_asi.engine.projection import Projection, squared_norms
-from pymc_asi.engine.regression import Predictors
-from pymc_asi.engine.source import Matrix
+from pymc_asi.engine import FAMILIES, Floats, Matrix, Predictors, Projection, squared_norms
 from pymc_asi.inputs.frames import read_table
 from pymc_asi.inputs.layout import Layout, column_blocks, dense, plain_layout, require_finite
 from pymc_asi.inputs.options import require_choice

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import ParameterValueError
 
-from pymc_asi.engine.jit import Floats
+from pymc_asi.engine import Floats
 
 LOG_RANGE = 300.0
 # The error allowed in the log density at its peak. It grows in step with the depth below that.

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pymc_asi.engine.source import STORED_TYPES, Matrix
+from pymc_asi.engine import STORED_TYPES, Matrix
 
 
 class Table(NamedTuple):

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.source import Matrix
+from pymc_asi.engine import Floats, Ints, Matrix
 from pymc_asi.inputs.columns import as_numbers, dummies, find_levels, not_finite
 from pymc_asi.inputs.frames import Table, read_table
 

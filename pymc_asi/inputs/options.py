@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_asi.engine.adaptation import METHODS
-from pymc_asi.engine.chain import Settings
+from pymc_asi.engine import METHODS, Settings
 
 
 def require_choice(argument: str, value: Any, choices: Collection[str]) -> None:

@@ -11,8 +11,7 @@ import pymc as pm
 from pytensor.graph import Variable
 from scipy.special import logit
 
-from pymc_asi.engine.jit import Floats
-from pymc_asi.engine.target import Prior
+from pymc_asi.engine import Floats, Prior
 from pymc_asi.inputs.data import Data, some
 from pymc_asi.inputs.densities import tabulate, tabulate_distribution
 from pymc_asi.inputs.options import require_between, require_choice

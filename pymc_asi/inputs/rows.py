@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_asi.engine.jit import Floats
+from pymc_asi.engine import Floats
 from pymc_asi.inputs.columns import as_numbers, labels_of, not_finite, refuse_disguised
 from pymc_asi.inputs.frames import index_of, to_pandas
 

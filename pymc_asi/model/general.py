@@ -12,20 +12,21 @@ from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 from scipy.special import expit
 
-from pymc_asi.engine import adaptation
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.jit import Floats
-from pymc_asi.engine.moves import (
+from pymc_asi.engine import (
+    ACCEPTANCES,
+    BURST,
     Change,
+    FlipProposal,
+    Floats,
+    Settings,
     acceptance_probability,
+    adaptation,
+    first_ladder,
+    make_scratch,
     propose_add_delete_swap,
     propose_flips,
+    respace,
 )
-from pymc_asi.engine.proposal import FlipProposal
-from pymc_asi.engine.sampler import ACCEPTANCES
-from pymc_asi.engine.state import make_scratch
-from pymc_asi.engine.sweep import BURST
-from pymc_asi.engine.tempering import first_ladder, respace
 from pymc_asi.model.graph import compile_at_point, dependents
 from pymc_asi.model.indicators import require_binary
 from pymc_asi.model.updater import StepsPerDraw, Updater

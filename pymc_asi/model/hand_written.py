@@ -5,11 +5,15 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import PointType
 
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.families import log_likelihood, working_data
-from pymc_asi.engine.jit import Floats
-from pymc_asi.engine.regression import Predictors, Regression
-from pymc_asi.engine.target import Prior
+from pymc_asi.engine import (
+    Floats,
+    Predictors,
+    Prior,
+    Regression,
+    Settings,
+    log_likelihood,
+    working_data,
+)
 from pymc_asi.inputs.layout import Layout, require_finite
 from pymc_asi.inputs.rows import Rows
 from pymc_asi.model.graph import Inputs, Owned, Unsuitable, compile_at_point

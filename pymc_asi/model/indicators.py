@@ -8,8 +8,7 @@ import pymc as pm
 from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.target import draw_h_log_odds
+from pymc_asi.engine import Floats, Ints, draw_h_log_odds
 from pymc_asi.inputs.priors import prior_log_odds
 from pymc_asi.model.graph import bare, dependents, is_drawn_from, parameters, random_inputs
 

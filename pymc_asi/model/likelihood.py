@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
-from pymc_asi.engine.target import PIVOT_FLOOR, RANK_TOLERANCE, RESIDUAL_FLOOR
+from pymc_asi.engine import PIVOT_FLOOR, RANK_TOLERANCE, RESIDUAL_FLOOR
 from pymc_asi.inputs.data import Data, Extras, read_data, warn_of_constants
 from pymc_asi.inputs.layout import Layout
 from pymc_asi.inputs.options import require_choice

@@ -7,9 +7,7 @@ import pymc as pm
 from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.regression import Regression
-from pymc_asi.engine.target import Prior, Target, with_prior
+from pymc_asi.engine import Prior, Regression, Settings, Target, with_prior
 from pymc_asi.inputs.data import stored_by_column
 from pymc_asi.inputs.densities import tabulate_distribution
 from pymc_asi.inputs.priors import read_positive

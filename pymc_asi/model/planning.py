@@ -6,7 +6,7 @@ from typing import Any
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine.chain import Settings
+from pymc_asi.engine import Settings
 from pymc_asi.model.general import GeneralUpdater
 from pymc_asi.model.graph import Unsuitable, dependents, is_drawn_from
 from pymc_asi.model.hand_written import HandWrittenUpdater

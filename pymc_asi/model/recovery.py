@@ -13,12 +13,18 @@ from pymc.printing import str_for_dist
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable, zeros
 
-from pymc_asi.engine.chain import Chain, Settings
-from pymc_asi.engine.design import with_own_cache
-from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.regression import Coefficients, Predictors
-from pymc_asi.engine.target import Prior, Target
-from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.engine import (
+    Chain,
+    Coefficients,
+    Floats,
+    Ints,
+    Predictors,
+    Prior,
+    Settings,
+    Target,
+    warm_up,
+    with_own_cache,
+)
 from pymc_asi.inputs.data import Data
 from pymc_asi.inputs.layout import Layout
 from pymc_asi.model.graph import (

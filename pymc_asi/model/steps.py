@@ -10,10 +10,7 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.jit import log
-from pymc_asi.engine.sampler import STATISTICS
-from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.engine import STATISTICS, Settings, log, warm_up
 from pymc_asi.inputs.options import checked, require_count
 from pymc_asi.model.planning import plan
 from pymc_asi.results.format import FORMAT_STATISTIC, FORMAT_VERSION

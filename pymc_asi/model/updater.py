@@ -7,9 +7,7 @@ import numpy as np
 from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.target import Prior, Target
+from pymc_asi.engine import Prior, Sampler, Settings, Target
 from pymc_asi.model.graph import Inputs
 from pymc_asi.model.indicators import Indicators, require_binary
 

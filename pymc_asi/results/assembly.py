@@ -8,9 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.regression import Coefficients
-from pymc_asi.engine.target import Prior
+from pymc_asi.engine import Coefficients, Floats, Ints, Prior
 from pymc_asi.inputs.data import Data, always_names
 from pymc_asi.inputs.layout import dense
 from pymc_asi.results.diagnostics import Estimates

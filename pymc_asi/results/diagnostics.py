@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_asi.engine.jit import Floats
+from pymc_asi.engine import Floats
 from pymc_asi.inputs.data import some
 
 # Chains disagree where R-hat is above this, and the disagreement is large enough to matter.

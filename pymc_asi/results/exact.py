@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_asi.engine.enumeration import model_probabilities
-from pymc_asi.engine.jit import Floats, announcing_compilation
-from pymc_asi.engine.regression import Regression
+from pymc_asi.engine import Floats, Regression, announcing_compilation, model_probabilities
 from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
 from pymc_asi.inputs.options import require_count
 from pymc_asi.inputs.priors import PriorChoice, read_priors

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_asi.engine.jit import Ints
+from pymc_asi.engine import Ints
 from pymc_asi.inputs.data import some
 from pymc_asi.results.assembly import SAMPLE
 from pymc_asi.results.memory import require_memory

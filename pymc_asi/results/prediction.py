@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_asi.engine.families import draw_response, log_likelihood, mean_response
-from pymc_asi.engine.jit import Floats
-from pymc_asi.engine.source import Matrix
+from pymc_asi.engine import Floats, Matrix, draw_response, log_likelihood, mean_response
 from pymc_asi.inputs.data import Extras
 from pymc_asi.inputs.layout import dense
 from pymc_asi.inputs.options import require_choice

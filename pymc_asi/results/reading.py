@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_asi.compat import Result, groups_of
-from pymc_asi.engine.jit import Floats, Ints
+from pymc_asi.engine import Floats, Ints
 from pymc_asi.inputs.layout import Layout
 from pymc_asi.results.assembly import SAMPLE, members_from_indicators
 from pymc_asi.results.diagnostics import (

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_asi.compat import Result
-from pymc_asi.engine.jit import Floats
+from pymc_asi.engine import Floats
 from pymc_asi.inputs.options import require_between
 from pymc_asi.results.reading import Selection
 

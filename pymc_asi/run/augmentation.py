@@ -5,12 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_asi.engine.adaptation import G_TARGET_ACCEPT, step_size
-from pymc_asi.engine.families import log_likelihood, working_data
-from pymc_asi.engine.moves import acceptance_probability
-from pymc_asi.engine.regression import Coefficients, Regression
-from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.target import Target, g_quantile, log_g_density
+from pymc_asi.engine import (
+    G_TARGET_ACCEPT,
+    Coefficients,
+    Regression,
+    Sampler,
+    Target,
+    acceptance_probability,
+    g_quantile,
+    log_g_density,
+    log_likelihood,
+    step_size,
+    working_data,
+)
 from pymc_asi.run.problem import Problem
 
 # Iterations for each draw of the weights: about as much work as the rest of a cycle.

@@ -7,12 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_asi.engine.design import Design
-from pymc_asi.engine.ensemble import DRAW
-from pymc_asi.engine.jit import Ints, Records
-from pymc_asi.engine.regression import Coefficients
-from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.starts import random_start
+from pymc_asi.engine import DRAW, Coefficients, Design, Ints, Records, Sampler, random_start
 from pymc_asi.results.assembly import join, padded
 from pymc_asi.run.augmentation import CYCLE, Augmentation
 from pymc_asi.run.problem import Problem

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from pymc_asi.engine.tuner import DEEPENING, FIRST_WINDOW, LONGEST_WINDOW, power_of_two
+from pymc_asi.engine import DEEPENING, FIRST_WINDOW, LONGEST_WINDOW, power_of_two
 from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.run.chains import WIDE, ChainRun, Sample, Tune
 from pymc_asi.run.problem import Problem, RunSettings

@@ -5,8 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pymc_asi.compat import Result
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.engine import Settings, warm_up
 from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
 from pymc_asi.inputs.options import read_seed, require_count
 from pymc_asi.inputs.priors import PriorChoice, read_priors

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_asi.compat import Result, make_result
-from pymc_asi.engine.target import draw_h_log_odds
+from pymc_asi.engine import draw_h_log_odds
 from pymc_asi.results import assembly
 from pymc_asi.results.assembly import SAMPLE
 from pymc_asi.results.format import GROUP

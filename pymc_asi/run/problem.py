@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.regression import Regression
+from pymc_asi.engine import Regression, Settings
 from pymc_asi.inputs.data import Data, stored_by_column
 from pymc_asi.inputs.options import checked, require_between, require_count
 from pymc_asi.inputs.priors import Priors

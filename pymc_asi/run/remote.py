@@ -18,8 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_asi.engine.design import refill_rows
-from pymc_asi.engine.warm_up import warm_up
+from pymc_asi.engine import refill_rows, warm_up
 from pymc_asi.run.chains import ChainRun, Sample, Tune
 from pymc_asi.run.problem import Problem
 from pymc_asi.run.threads import Clock

@@ -9,11 +9,13 @@ import pytest
 from scipy import stats
 from scipy.special import logit
 
-from pymc_asi.engine import chain as chain_module
-from pymc_asi.engine import design, moves, sweep
-from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, mean_acceptance
-from pymc_asi.engine.proposal import proposal_at, rebuild_rates
-from pymc_asi.engine.target import Prior
+from pymc_asi.engine.chain import chain as chain_module
+from pymc_asi.engine.chain import sweep
+from pymc_asi.engine.chain.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, mean_acceptance
+from pymc_asi.engine.matrix import design
+from pymc_asi.engine.moves import moves
+from pymc_asi.engine.moves.proposal import proposal_at, rebuild_rates
+from pymc_asi.engine.posterior.target import Prior
 from pymc_asi.inputs.densities import tabulate
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, engine_draws, regression, tuned_sampler
@@ -70,8 +72,8 @@ def test_blocks_weights_always_and_known_variance(storage, slab, monkeypatch):
     if storage != "whole gram":
         monkeypatch.setattr(design, "FULL_GRAM_COLUMNS", 0)
         monkeypatch.setattr(design, "CACHE_BYTES", 64)
-        monkeypatch.setattr("pymc_asi.engine.regression.SMALL_MATRIX", 0)
-        monkeypatch.setattr("pymc_asi.engine.regression.REWEIGHTED_GRAM_COLUMNS", 0)
+        monkeypatch.setattr("pymc_asi.engine.posterior.regression.SMALL_MATRIX", 0)
+        monkeypatch.setattr("pymc_asi.engine.posterior.regression.REWEIGHTED_GRAM_COLUMNS", 0)
     X, y = problems.correlated(9)
     X = X.astype(np.float32) if storage == "streamed" else X
     rng = np.random.default_rng(0)
@@ -97,7 +99,7 @@ def test_blocks_weights_always_and_known_variance(storage, slab, monkeypatch):
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
 @pytest.mark.parametrize("cache", ["whole", "some rows", "none"])
 def test_packed_genotypes(cache, slab, monkeypatch):
-    monkeypatch.setattr("pymc_asi.engine.regression.SMALL_MATRIX", 0)
+    monkeypatch.setattr("pymc_asi.engine.posterior.regression.SMALL_MATRIX", 0)
     if cache != "whole":
         monkeypatch.setattr(design, "FULL_GRAM_COLUMNS", 0)
         monkeypatch.setattr(design, "CACHE_BYTES", 64)

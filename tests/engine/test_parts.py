@@ -5,12 +5,13 @@ import pytest
 from scipy import sparse
 from scipy.special import expit
 
-from pymc_asi.engine import design, sweep
-from pymc_asi.engine.adaptation import TUNING, adapt_individually, margin
-from pymc_asi.engine.elementary import vector_exp, vector_log
-from pymc_asi.engine.families import polya_gamma
-from pymc_asi.engine.proposal import FlipProposal, draw_additions, rebuild_rates
-from pymc_asi.engine.target import Prior
+from pymc_asi.engine.chain import sweep
+from pymc_asi.engine.matrix import design
+from pymc_asi.engine.moves.adaptation import TUNING, adapt_individually, margin
+from pymc_asi.engine.moves.proposal import FlipProposal, draw_additions, rebuild_rates
+from pymc_asi.engine.posterior.elementary import vector_exp, vector_log
+from pymc_asi.engine.posterior.families import polya_gamma
+from pymc_asi.engine.posterior.target import Prior
 from tests import exact, problems
 from tests.harness import assert_mean, regression, tuned_sampler
 

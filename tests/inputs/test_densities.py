@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_asi.engine.target import log_g_density
+from pymc_asi.engine.posterior.target import log_g_density
 from pymc_asi.inputs.densities import tabulate_distribution
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import pymc_asi as asi
-from pymc_asi.engine import chain as chain_module
+from pymc_asi.engine.chain import chain as chain_module
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, assert_pip, marginal_model, sample
 

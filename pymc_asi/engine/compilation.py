@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 
-from pymc_asi.engine.chain import Settings
-from pymc_asi.engine.families import polya_gamma
+from pymc_asi.engine.chain.chain import Settings
 from pymc_asi.engine.jit import announcing_compilation
-from pymc_asi.engine.regression import Predictors, Regression
+from pymc_asi.engine.posterior.families import polya_gamma
+from pymc_asi.engine.posterior.regression import Predictors, Regression
+from pymc_asi.engine.posterior.target import Prior
 from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.survey import survey
-from pymc_asi.engine.target import Prior
+from pymc_asi.engine.tuning.survey import survey
 
 
 @cache

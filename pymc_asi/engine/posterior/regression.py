@@ -6,14 +6,14 @@ import numpy as np
 from numpy.random import Generator
 from scipy import sparse
 
-from pymc_asi.engine.coefficients import draw_slopes
-from pymc_asi.engine.design import fill_rows, make_design, whole_gram_pays
 from pymc_asi.engine.jit import Floats, Ints, as_floats
-from pymc_asi.engine.packed import pack, unpacked
-from pymc_asi.engine.projection import Projection
-from pymc_asi.engine.source import Matrix, all_products, make_source
-from pymc_asi.engine.state import make_states
-from pymc_asi.engine.target import Prior, Target, make_target, measure_columns
+from pymc_asi.engine.matrix.design import fill_rows, make_design, whole_gram_pays
+from pymc_asi.engine.matrix.packed import pack, unpacked
+from pymc_asi.engine.matrix.projection import Projection
+from pymc_asi.engine.matrix.source import Matrix, all_products, make_source
+from pymc_asi.engine.posterior.coefficients import draw_slopes
+from pymc_asi.engine.posterior.state import make_states
+from pymc_asi.engine.posterior.target import Prior, Target, make_target, measure_columns
 
 # A matrix with fewer entries is simply copied to float64, whatever its type.
 SMALL_MATRIX = 2**18

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints, kernel, routine, view
-from pymc_asi.engine.state import position
+from pymc_asi.engine.posterior.state import position
 
 # With ζ near 1 on a flat target every indicator flips in every step, and the chain is periodic.
 MAX_ZETA = 0.9

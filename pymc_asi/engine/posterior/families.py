@@ -5,7 +5,7 @@ from numpy.random import Generator
 from scipy.special import expit, gammaln
 
 from pymc_asi.engine.jit import Floats
-from pymc_asi.engine.polya_gamma import fill_polya_gamma
+from pymc_asi.engine.posterior.polya_gamma import fill_polya_gamma
 
 FAMILIES = ("normal", "bernoulli", "negative_binomial")
 

@@ -5,8 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type, routine
-from pymc_asi.engine.packed import Packed, packed_cross_products, packed_products
-from pymc_asi.engine.source import STREAMED_CHUNK, Source, dot, products, read_projected, weigh_rows
+from pymc_asi.engine.matrix.packed import Packed, packed_cross_products, packed_products
+from pymc_asi.engine.matrix.source import (
+    STREAMED_CHUNK,
+    Source,
+    dot,
+    products,
+    read_projected,
+    weigh_rows,
+)
 
 CACHE_BYTES = 2**27
 # Up to this many columns, all of X'X costs less than the rows that a run would ask for.

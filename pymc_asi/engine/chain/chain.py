@@ -9,9 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from pymc_asi.engine.adaptation import METHODS, TUNING, start_proposal
-from pymc_asi.engine.design import with_own_cache
-from pymc_asi.engine.ensemble import (
+from pymc_asi.engine.chain.ensemble import (
     CONTROL,
     COUNTS,
     DRAW,
@@ -20,15 +18,23 @@ from pymc_asi.engine.ensemble import (
     Workspace,
     make_tallies,
 )
+from pymc_asi.engine.chain.sweep import BURST, advance, place
 from pymc_asi.engine.jit import Floats, Ints, Records
-from pymc_asi.engine.jumps import empty_atlas
-from pymc_asi.engine.pass_space import make_pass_space
-from pymc_asi.engine.proposal import MAX_ZETA, FlipProposal, proposal_at
-from pymc_asi.engine.splits import make_splits
-from pymc_asi.engine.state import make_scratch, make_states, members_of, row_start, state_at
-from pymc_asi.engine.swaps import TRIO, make_rivals
-from pymc_asi.engine.sweep import BURST, advance, place
-from pymc_asi.engine.target import Target
+from pymc_asi.engine.matrix.design import with_own_cache
+from pymc_asi.engine.moves.adaptation import METHODS, TUNING, start_proposal
+from pymc_asi.engine.moves.jumps import empty_atlas
+from pymc_asi.engine.moves.proposal import MAX_ZETA, FlipProposal, proposal_at
+from pymc_asi.engine.moves.splits import make_splits
+from pymc_asi.engine.moves.swaps import TRIO, make_rivals
+from pymc_asi.engine.posterior.pass_space import make_pass_space
+from pymc_asi.engine.posterior.state import (
+    make_scratch,
+    make_states,
+    members_of,
+    row_start,
+    state_at,
+)
+from pymc_asi.engine.posterior.target import Target
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.target import Target, g_quantile, log_g_density
+from pymc_asi.engine.posterior.target import Target, g_quantile, log_g_density
 
 # A very vague prior would start g where a random walk takes long to come back from.
 MODERATE_LOG_G = 10.0

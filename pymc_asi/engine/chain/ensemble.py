@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_asi.engine.jit import Floats, Ints, Records, record_type
-from pymc_asi.engine.jumps import Atlas, Visits, make_visits
-from pymc_asi.engine.pass_space import PassSpace
-from pymc_asi.engine.proposal import FlipProposal
-from pymc_asi.engine.splits import Splits
-from pymc_asi.engine.state import Scratch, State
-from pymc_asi.engine.swaps import Rivals, Sightings, make_sightings
+from pymc_asi.engine.moves.jumps import Atlas, Visits, make_visits
+from pymc_asi.engine.moves.proposal import FlipProposal
+from pymc_asi.engine.moves.splits import Splits
+from pymc_asi.engine.moves.swaps import Rivals, Sightings, make_sightings
+from pymc_asi.engine.posterior.pass_space import PassSpace
+from pymc_asi.engine.posterior.state import Scratch, State
 
 FLIP, SWAP, SPLIT, JUMP, EXCHANGE = range(5)
 COUNTS = record_type(

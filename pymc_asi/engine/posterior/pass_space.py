@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_asi.engine.design import read_row
 from pymc_asi.engine.jit import Floats, Record, kernel, routine
-from pymc_asi.engine.source import dot
-from pymc_asi.engine.state import State, row_start
-from pymc_asi.engine.target import Target, log_column_penalty, log_fit, ridge, shrinkage
+from pymc_asi.engine.matrix.design import read_row
+from pymc_asi.engine.matrix.source import dot
+from pymc_asi.engine.posterior.state import State, row_start
+from pymc_asi.engine.posterior.target import Target, log_column_penalty, log_fit, ridge, shrinkage
 
 CHUNK = 256
 

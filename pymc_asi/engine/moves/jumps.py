@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type
-from pymc_asi.engine.moves import Change, no_change
-from pymc_asi.engine.state import Scratch, State, build, log_prior, position
-from pymc_asi.engine.target import Target, first_above
+from pymc_asi.engine.moves.moves import Change, no_change
+from pymc_asi.engine.posterior.state import Scratch, State, build, log_prior, position
+from pymc_asi.engine.posterior.target import Target, first_above
 
 ENTRY = record_type(
     key=np.int64,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type, routine
-from pymc_asi.engine.proposal import MAX_ZETA, FlipProposal, rebuild_rates, set_add
+from pymc_asi.engine.moves.proposal import MAX_ZETA, FlipProposal, rebuild_rates, set_add
 
 ASI, EIA, ADD_DELETE_SWAP = range(3)
 METHODS = {"asi": ASI, "eia": EIA, "add_delete_swap": ADD_DELETE_SWAP}

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, kernel, routine
-from pymc_asi.engine.moves import acceptance_probability
-from pymc_asi.engine.state import State, build, log_prior, members_of
-from pymc_asi.engine.target import Target
+from pymc_asi.engine.moves.moves import acceptance_probability
+from pymc_asi.engine.posterior.state import State, build, log_prior, members_of
+from pymc_asi.engine.posterior.target import Target
 
 MAX_TEMPERATURES = 24
 # The rejection rate between neighbours at which round trips are cheapest (Syed et al., 2022).

@@ -4,19 +4,19 @@ import math
 
 from numpy.random import Generator
 
-from pymc_asi.engine.elementary import vector_exp, vector_log
 from pymc_asi.engine.jit import routine
-from pymc_asi.engine.pass_space import (
+from pymc_asi.engine.moves.rivalry import note_rivalries
+from pymc_asi.engine.moves.swaps import Sightings, note_rival
+from pymc_asi.engine.posterior.elementary import vector_exp, vector_log
+from pymc_asi.engine.posterior.pass_space import (
     CHUNK,
     PassSpace,
     member_bayes_factor,
     solve_chunk,
     solve_members,
 )
-from pymc_asi.engine.rivalry import note_rivalries
-from pymc_asi.engine.state import Scratch, State, evaluate_change, members_of, position
-from pymc_asi.engine.swaps import Sightings, note_rival
-from pymc_asi.engine.target import (
+from pymc_asi.engine.posterior.state import Scratch, State, evaluate_change, members_of, position
+from pymc_asi.engine.posterior.target import (
     PIVOT_FLOOR,
     RANK_TOLERANCE,
     RESIDUAL_FLOOR,

@@ -5,9 +5,9 @@ import math
 from numpy.random import Generator
 
 from pymc_asi.engine.jit import Floats, Ints, entry
-from pymc_asi.engine.source import subtract
-from pymc_asi.engine.state import State, build, position, row_start, state_at
-from pymc_asi.engine.target import RESIDUAL_FLOOR, Target, shrinkage
+from pymc_asi.engine.matrix.source import subtract
+from pymc_asi.engine.posterior.state import State, build, position, row_start, state_at
+from pymc_asi.engine.posterior.target import RESIDUAL_FLOOR, Target, shrinkage
 
 
 @entry

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_asi.engine.jit import Floats, entry
-from pymc_asi.engine.state import (
+from pymc_asi.engine.posterior.state import (
     State,
     add_predictor,
     build,
@@ -17,7 +17,7 @@ from pymc_asi.engine.state import (
     score,
     state_at,
 )
-from pymc_asi.engine.target import Target, g_quantile, log_g_density
+from pymc_asi.engine.posterior.target import Target, g_quantile, log_g_density
 
 PANEL = np.polynomial.legendre.leggauss(6)
 NEGLIGIBLE, MINOR = math.log(1e-12), math.log(1e-5)

@@ -6,20 +6,20 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from pymc_asi.engine.adaptation import ASI
-from pymc_asi.engine.chain import Chain, Settings
-from pymc_asi.engine.design import with_own_cache
-from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, mean_acceptance
+from pymc_asi.engine.chain.chain import Chain, Settings
+from pymc_asi.engine.chain.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, mean_acceptance
+from pymc_asi.engine.chain.sweep import BURST
+from pymc_asi.engine.chain.tempering import first_ladder, respace
 from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.jumps import extend_atlas, make_visits, weigh
-from pymc_asi.engine.scout import Scout
-from pymc_asi.engine.splits import make_splits
-from pymc_asi.engine.starts import random_start
-from pymc_asi.engine.survey import survey
-from pymc_asi.engine.swaps import make_rivals, make_sightings, take_sightings
-from pymc_asi.engine.sweep import BURST
-from pymc_asi.engine.target import Target
-from pymc_asi.engine.tempering import first_ladder, respace
+from pymc_asi.engine.matrix.design import with_own_cache
+from pymc_asi.engine.moves.adaptation import ASI
+from pymc_asi.engine.moves.jumps import extend_atlas, make_visits, weigh
+from pymc_asi.engine.moves.splits import make_splits
+from pymc_asi.engine.moves.swaps import make_rivals, make_sightings, take_sightings
+from pymc_asi.engine.posterior.target import Target
+from pymc_asi.engine.tuning.scout import Scout
+from pymc_asi.engine.tuning.starts import random_start
+from pymc_asi.engine.tuning.survey import survey
 
 FIRST_WINDOW, LONGEST_WINDOW = 2**9, 2**16
 SHORTEST_PASS_PERIOD, LEAST_PASSES_PER_WINDOW = 64, 8

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from pymc_asi.engine.chain import Chain
-from pymc_asi.engine.ensemble import Workspace, make_tallies
+from pymc_asi.engine.chain.chain import Chain
+from pymc_asi.engine.chain.ensemble import Workspace, make_tallies
 from pymc_asi.engine.jit import Floats, entry
-from pymc_asi.engine.pass_space import member_bayes_factor, solve_members
-from pymc_asi.engine.starts import random_model
-from pymc_asi.engine.state import State, drop_predictor, members_of, score, state_at
-from pymc_asi.engine.target import Target, log_size_odds
+from pymc_asi.engine.posterior.pass_space import member_bayes_factor, solve_members
+from pymc_asi.engine.posterior.state import State, drop_predictor, members_of, score, state_at
+from pymc_asi.engine.posterior.target import Target, log_size_odds
+from pymc_asi.engine.tuning.starts import random_model
 
 SHORTEST_TRIP, LONGEST_TRIP = 512, 2048
 LARGEST_PRUNED = 100

@@ -11,10 +11,10 @@ from numpy.random import Generator
 from scipy import sparse
 
 from pymc_asi.engine.jit import Ints, Records, kernel, routine
-from pymc_asi.engine.moves import Change, no_change, random_index
-from pymc_asi.engine.state import Scratch, position
-from pymc_asi.engine.swaps import Rivals, Sightings, make_rivals, sighting_weight
-from pymc_asi.engine.target import first_above
+from pymc_asi.engine.moves.moves import Change, no_change, random_index
+from pymc_asi.engine.moves.swaps import Rivals, Sightings, make_rivals, sighting_weight
+from pymc_asi.engine.posterior.state import Scratch, position
+from pymc_asi.engine.posterior.target import first_above
 
 LARGE_GAIN = 4.0
 

@@ -9,15 +9,15 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_asi.engine.chain import Chain
-from pymc_asi.engine.conditionals import conditional_pass
-from pymc_asi.engine.design import cache_rows, has_room
-from pymc_asi.engine.ensemble import Workspace
+from pymc_asi.engine.chain.chain import Chain
+from pymc_asi.engine.chain.ensemble import Workspace
 from pymc_asi.engine.jit import Ints, entry, kernel
-from pymc_asi.engine.jumps import Atlas, Visits, admission_level, extend_atlas, note_visit
-from pymc_asi.engine.state import State, build, log_prior, make_states, position, state_at
-from pymc_asi.engine.swaps import Sightings, make_sightings
-from pymc_asi.engine.target import Target
+from pymc_asi.engine.matrix.design import cache_rows, has_room
+from pymc_asi.engine.moves.jumps import Atlas, Visits, admission_level, extend_atlas, note_visit
+from pymc_asi.engine.moves.swaps import Sightings, make_sightings
+from pymc_asi.engine.posterior.conditionals import conditional_pass
+from pymc_asi.engine.posterior.state import State, build, log_prior, make_states, position, state_at
+from pymc_asi.engine.posterior.target import Target
 
 MODELS_PER_ROUND = 2048
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_asi.engine.jit import Floats, Ints, Records, kernel, record_type, routine
-from pymc_asi.engine.moves import Change, no_change, random_index
-from pymc_asi.engine.state import Scratch, position
-from pymc_asi.engine.target import first_above
+from pymc_asi.engine.moves.moves import Change, no_change, random_index
+from pymc_asi.engine.posterior.state import Scratch, position
+from pymc_asi.engine.posterior.target import first_above
 
 SIGHTING = record_type(member=np.int32, rival=np.int32, weight=np.float32, log_ratio=np.float32)
 TRIO = record_type(whole=np.int32, first=np.int32, second=np.int32, weight=np.float32)

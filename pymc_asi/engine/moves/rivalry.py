@@ -8,11 +8,11 @@ import math
 from numpy.random import Generator
 
 from pymc_asi.engine.jit import Ints, kernel, routine
-from pymc_asi.engine.pass_space import PassSpace, covariance, member_gain, regress_chunk
-from pymc_asi.engine.splits import note_trio
-from pymc_asi.engine.state import State, members_of, position
-from pymc_asi.engine.swaps import Sightings, note_rival
-from pymc_asi.engine.target import (
+from pymc_asi.engine.moves.splits import note_trio
+from pymc_asi.engine.moves.swaps import Sightings, note_rival
+from pymc_asi.engine.posterior.pass_space import PassSpace, covariance, member_gain, regress_chunk
+from pymc_asi.engine.posterior.state import State, members_of, position
+from pymc_asi.engine.posterior.target import (
     Target,
     first_above,
     log_column_penalty,

@@ -2,7 +2,20 @@
 
 from numpy.random import Generator
 
-from pymc_asi.engine.adaptation import (
+from pymc_asi.engine.chain.ensemble import (
+    EXCHANGE,
+    FLIP,
+    JUMP,
+    SPLIT,
+    SWAP,
+    Ensemble,
+    Tallies,
+    Workspace,
+)
+from pymc_asi.engine.chain.tempering import exchange_probability, log_transfer_ratio
+from pymc_asi.engine.jit import Ints, Record, Records, entry, kernel, routine
+from pymc_asi.engine.matrix.design import cache_rows, has_room
+from pymc_asi.engine.moves.adaptation import (
     ADD_DELETE_SWAP,
     ASI,
     EIA,
@@ -12,21 +25,19 @@ from pymc_asi.engine.adaptation import (
     average_conditionals,
     set_asi_proposal,
 )
-from pymc_asi.engine.conditionals import conditional_pass
-from pymc_asi.engine.design import cache_rows, has_room
-from pymc_asi.engine.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, Ensemble, Tallies, Workspace
-from pymc_asi.engine.jit import Ints, Record, Records, entry, kernel, routine
-from pymc_asi.engine.jumps import note_visit, propose_jump
-from pymc_asi.engine.moves import (
+from pymc_asi.engine.moves.jumps import note_visit, propose_jump
+from pymc_asi.engine.moves.moves import (
     acceptance_probability,
     decide,
     move_g,
     propose_add_delete_swap,
     propose_flips,
 )
-from pymc_asi.engine.proposal import proposal_at
-from pymc_asi.engine.splits import propose_split
-from pymc_asi.engine.state import (
+from pymc_asi.engine.moves.proposal import proposal_at
+from pymc_asi.engine.moves.splits import propose_split
+from pymc_asi.engine.moves.swaps import propose_swap
+from pymc_asi.engine.posterior.conditionals import conditional_pass
+from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
     add_predictor,
@@ -37,9 +48,7 @@ from pymc_asi.engine.state import (
     score,
     state_at,
 )
-from pymc_asi.engine.swaps import propose_swap
-from pymc_asi.engine.target import Target, measure_all
-from pymc_asi.engine.tempering import exchange_probability, log_transfer_ratio
+from pymc_asi.engine.posterior.target import Target, measure_all
 
 # Periods, in iterations. All are multiples of BURST, the period of exchanges.
 BURST = 8

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_asi.engine.design import cross_products
 from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type, routine, view
-from pymc_asi.engine.source import dot
-from pymc_asi.engine.target import (
+from pymc_asi.engine.matrix.design import cross_products
+from pymc_asi.engine.matrix.source import dot
+from pymc_asi.engine.posterior.target import (
     Target,
     log_fit,
     log_size_odds,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_asi.engine.design import Design
 from pymc_asi.engine.jit import Floats, Ints, Record, as_floats, entry, kernel, record_type, routine
-from pymc_asi.engine.source import dot, read_projected, weigh_rows
+from pymc_asi.engine.matrix.design import Design
+from pymc_asi.engine.matrix.source import dot, read_projected, weigh_rows
 
 # Under Zellner's slab, a column with less than this share of its squared norm left over by
 # the model's other columns makes the model rank-deficient.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from pymc_asi.engine.jit import Ints, kernel, routine
-from pymc_asi.engine.proposal import FlipProposal, draw_additions
-from pymc_asi.engine.state import (
+from pymc_asi.engine.moves.proposal import FlipProposal, draw_additions
+from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
     build,
@@ -17,7 +17,7 @@ from pymc_asi.engine.state import (
     members_of,
     position,
 )
-from pymc_asi.engine.target import Target, log_g_density
+from pymc_asi.engine.posterior.target import Target, log_g_density
 
 
 class Change(NamedTuple):

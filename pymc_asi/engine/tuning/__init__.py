@@ -1,0 +1,1 @@
+"""Windows, restarts, and what is revised between them."""
