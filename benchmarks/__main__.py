@@ -12,10 +12,14 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Options
-from pymc_asi.engine.compilation import warm_up
+from pymc_asi.engine import warm_up
 
 SUITES = {
     "speed": "the engine against NumPy, its share of pm.sample, compiling and start-up",
+    "tables": "ordinary tables under the default priors",
+    "wide_defaults": "the default priors with far more predictors than rows",
+    "ablation": "what each mechanism of the sampler is worth",
+    "deadline": "how closely `max_time` is kept",
     "precision": "time to the default precision, and efficiency against the published ASI",
     "hand_written": "a hand-written Tecator model, against PyMC's default samplers",
     "prediction": "Tecator predictions against the lasso and ridge",
@@ -38,15 +42,31 @@ def main() -> None:
         help="a folder of further cases: .npz files with X, y, g, h and, if known, pip and se",
     )
     parser.add_argument("--only", nargs="+", default=[], help="the names of the cases to run")
+    parser.add_argument(
+        "--references",
+        type=Path,
+        help="a folder of answers for the tables: TABLE.csv, with the columns name, pip and se",
+    )
+    parser.add_argument("--against", metavar="COMMIT", help="run an earlier commit as well")
+    parser.add_argument("--max-time", type=float, help="seconds for one call of `fit`")
     parser.add_argument("--write", action="store_true", help="update the docs' tables and figure")
     arguments = parser.parse_args()
 
     os.environ["OMP_NUM_THREADS"] = "1"  # For the peers, which load their libraries later.
-    warm_up()
+    warm_up((10, 10))
+    warm_up((10, 10_000))
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pytensor")
     print(f"Python {platform.python_version()}, PyMC {pm.__version__}, {platform.machine()}\n")
-    options = Options(arguments.quick, arguments.cases, tuple(arguments.only), arguments.write)
+    options = Options(
+        arguments.quick,
+        arguments.cases,
+        tuple(arguments.only),
+        arguments.write,
+        arguments.against,
+        arguments.references,
+        arguments.max_time,
+    )
     with threadpool_limits(1):
         for suite in arguments.suites:
             module = f"{suite}.suite" if (Path(__file__).parent / suite).is_dir() else suite

@@ -4,10 +4,7 @@ import numpy as np
 from scipy.special import logit
 
 from benchmarks.cases import Case
-from pymc_asi.engine.chain.chain import Settings
-from pymc_asi.engine.posterior.regression import Predictors, Regression
-from pymc_asi.engine.posterior.target import Prior
-from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine import Predictors, Prior, Regression, Sampler, Settings
 
 
 def start_sampler(
@@ -20,3 +17,10 @@ def start_sampler(
     target = Regression(predictors, np.ones(n)).target(case.y, prior)
     start = np.flatnonzero(rng.random(p) < case.h) if start is None else start
     return Sampler(target, prior.inclusion(), (start, case.g), settings, rng)
+
+
+def sample_shares(sampler: Sampler, iterations: int) -> np.ndarray:
+    """Each predictor's share of so many iterations, over the replicas."""
+    sampler.chain.start_tallies(1)
+    sampler.run(iterations)
+    return np.asarray(sampler.chain.shares()[0, :, 0].mean(axis=0), np.float64)

@@ -13,6 +13,7 @@ import numpy as np
 import pymc_asi as asi
 from benchmarks.cases import Case
 
+LONGEST_CHARGE = 600.0  # The default `max_time`.
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -22,6 +23,9 @@ class Options:
     cases: Path | None
     only: tuple[str, ...]
     write: bool
+    against: str | None = None
+    references: Path | None = None
+    limit: float | None = None
 
     @property
     def seeds(self) -> int:
@@ -29,7 +33,7 @@ class Options:
 
     @property
     def max_time(self) -> float:
-        return 20 if self.quick else 600
+        return self.limit or (20 if self.quick else 600)
 
 
 class Timed(NamedTuple):
@@ -57,7 +61,7 @@ class Fitted(NamedTuple):
 
 
 def fit_case(case: Case, seed: int, **options: Any) -> Fitted:
-    options = {"g": case.g, "h": case.h, "standardize": False, "progressbar": False} | options
+    options = case.options | options
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         idata = asi.fit(case.X, case.y, random_seed=seed, **options)
@@ -79,12 +83,28 @@ _default_runs: dict[tuple[Any, ...], DefaultRun] = {}
 
 def default_runs(case: Case, seeds: int, max_time: float = 600, **options: Any) -> list[DefaultRun]:
     """Whole calls of `fit`, remembered so that two suites needn't both make them."""
-    keys = [(case.name, case.y.tobytes(), max_time, str(options), seed) for seed in range(seeds)]
+    keys = [
+        (case.name, np.asarray(case.y).tobytes(), max_time, str(options), seed)
+        for seed in range(seeds)
+    ]
     for seed, key in enumerate(keys):
         if key not in _default_runs:
             fitted, cpu, wall = timed(fit_case, case, seed, max_time=max_time, **options)
             _default_runs[key] = DefaultRun(Run(fitted.pip, cpu), fitted.mcse, fitted.warned, wall)
     return [_default_runs[key] for key in keys]
+
+
+def seconds_to_precision(run: DefaultRun) -> float:
+    """CPU time to ±0.01. A run that was cut short is charged what its error implies."""
+    implied = run.run.seconds * max(1.0, run.mcse.max() / 0.01) ** 2
+    return float(max(run.run.seconds, min(implied, LONGEST_CHARGE)))
+
+
+def largest_error(runs: Sequence[DefaultRun], case: Case) -> str:
+    """Against the reference, less twice its standard error."""
+    if case.pip is None or case.se is None:
+        return "no reference"
+    return f"{np.nanmax(np.abs([each.run.pip for each in runs] - case.pip) - 2 * case.se):.3f}"
 
 
 def cost(runs: Sequence[Run], case: Case) -> float:
@@ -116,13 +136,18 @@ def rounded(value: Any) -> str:
     return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
 
 
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join(f"| {' | '.join(map(rounded, line))} |" for line in lines)
+    print(f"\n### {title}\n\n{table}\n", flush=True)
+    return table
+
+
 def publish(
     options: Options, page: str, title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]
 ) -> None:
     """Print a table and, if asked, put it in the docs below the comment that holds its title."""
-    lines = [header, ["---"] * len(header), *rows]
-    table = "\n".join(f"| {' | '.join(map(rounded, line))} |" for line in lines)
-    print(f"\n### {title}\n\n{table}\n", flush=True)
+    table = print_table(title, header, rows)
     if options.write:
         path, marker = DOCS / f"{page}.md", f"<!-- {title} -->\n"
         before, after = path.read_text(encoding="utf-8").split(marker)

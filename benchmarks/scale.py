@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 import pymc_asi as asi
-from benchmarks.cases import genotypes, simulation
+from benchmarks.cases import Case, concrete, genotypes, simulation, tecator
 from benchmarks.engine_runs import start_sampler
 from benchmarks.measuring import Options, fit_case, publish, timed
 from pymc_asi.compat import groups_of
-from pymc_asi.engine.chain.chain import Settings
-from pymc_asi.engine.compilation import warm_up
+from pymc_asi.engine import Settings, warm_up
 from pymc_asi.engine.matrix.design import fill_rows
 
 
@@ -28,7 +27,11 @@ class Scan(NamedTuple):
 
 
 def run(options: Options) -> None:
-    rows = [two_threads(precision, options.seeds) for precision in (0.01, 0.0002)] + bandwidth()
+    rows = [
+        two_threads(*each, options.seeds)
+        for each in ((tecator(), 0.01), (tecator(), 0.0012), (concrete(), 0.01))
+    ]
+    rows += bandwidth()
     publish(options, "performance", "Threads and memory bandwidth", ["measure", "value"], rows)
 
     shapes = [(993, 7975), (9930, 7975), (993, 79_748)]
@@ -48,13 +51,13 @@ def run(options: Options) -> None:
     publish(options, "performance", "Simulated genotypes", header, table)
 
 
-def two_threads(precision: float, seeds: int) -> tuple[str, float]:
+def two_threads(case: Case, precision: float, seeds: int) -> tuple[str, float]:
     """Whole calls of `fit`, which reads the data and builds the result on one thread."""
-    case, seconds = simulation(500, 5000, 2), np.zeros(2)
+    seconds = np.zeros(2)
     for seed in range(seeds):
         seconds += [timed(fit_case, case, seed, cores=k, precision=precision).wall for k in (1, 2)]
-    label = f"Two threads against one, to ±{precision:g} ({seconds[0] / seeds:.1f} s on one)"
-    return label, float(seconds[0] / seconds[1])
+    run = f"{case.name} to ±{precision:g} ({seconds[0] / seeds:.1f} s on one)"
+    return f"Two threads against one, {run}", float(seconds[0] / seconds[1])
 
 
 def bandwidth() -> list[tuple[str, float]]:
@@ -73,7 +76,7 @@ def in_fresh_process(n: int, p: int) -> Scan:
 
 
 def scan(n: int, p: int) -> Scan:
-    warm_up()
+    warm_up((n, p))
     before = peak_gb()
     case, causal = genotypes(n, p)
     covariate = np.random.default_rng(1).standard_normal(n)

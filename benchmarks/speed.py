@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -13,20 +14,23 @@ import pymc as pm
 
 import pymc_asi as asi
 from benchmarks.cases import Case, simulation
+from benchmarks.earlier import checked_out
 from benchmarks.engine_runs import start_sampler
 from benchmarks.measuring import Options, publish, timed
 from benchmarks.numpy_asi import NumpyASI
+from pymc_asi.engine import Settings
 from pymc_asi.engine.chain import chain as chain_module
-from pymc_asi.engine.chain.chain import Settings
 
 START_UP = """
 import time
+import numpy as np
 import pymc
+X = np.random.default_rng(0).standard_normal((50, {p}))
 start = time.perf_counter()
 import pymc_asi
 from pymc_asi.run.driver import Driver
 Driver.run = lambda _: exit(print(time.perf_counter() - start))
-pymc_asi.fit([[1, 0], [2, 1], [4, 1], [3, 3]], [1, 2, 3, 5])
+pymc_asi.fit(X, X[:, 0] + np.arange(50))
 """
 
 
@@ -41,8 +45,11 @@ def run(options: Options) -> None:
         ("Seconds from importing PyMC to sampling, cached", start_up({})),
     ]
     if not options.quick:
-        with tempfile.TemporaryDirectory() as empty:
-            rows.append(("The same, compiling from cold", start_up({"NUMBA_CACHE_DIR": empty})))
+        rows.append(("The same from cold, for a table", cold_start(10)))
+        rows.append(("The same from cold, for wide data", cold_start(10_000)))
+    if options.against:
+        with checked_out(options.against) as folder:
+            print(f"From cold at {options.against}: {cold_start(10, folder):.1f} s")
     publish(options, "performance", "The engine", ["measure", "value"], rows)
 
 
@@ -64,11 +71,12 @@ def rates(case: Case) -> tuple[float, float]:
 def engine_share(case: Case) -> float:
     inside, advance = 0.0, chain_module.advance
 
-    def clocked(*arguments: Any) -> None:
+    def clocked(*arguments: Any) -> bool:
         nonlocal inside
         start = time.perf_counter()
-        advance(*arguments)
+        done = advance(*arguments)
         inside += time.perf_counter() - start
+        return done
 
     with pm.Model(), patch.object(chain_module, "advance", clocked):
         gamma = pm.Bernoulli("gamma", case.h, shape=case.X.shape[1], dtype="int8")
@@ -80,7 +88,14 @@ def engine_share(case: Case) -> float:
     return float(inside / idata.posterior.attrs["sampling_time"])
 
 
-def start_up(environment: dict[str, str]) -> float:
-    command = [sys.executable, "-c", START_UP]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
+def cold_start(p: int, folder: Path | None = None) -> float:
+    with tempfile.TemporaryDirectory() as empty:
+        return start_up({"NUMBA_CACHE_DIR": empty}, p, folder)
+
+
+def start_up(environment: dict[str, str], p: int = 10, folder: Path | None = None) -> float:
+    command = [sys.executable, "-c", START_UP.format(p=p)]
+    done = subprocess.run(
+        command, env=os.environ | environment, cwd=folder, capture_output=True, check=True
+    )
     return float(done.stdout)

@@ -1,17 +1,20 @@
 import matplotlib
 import pytest
 
-from pymc_asi.engine.chain.sweep import advance
-from pymc_asi.engine.compilation import warm_up
+from pymc_asi.engine import warm_up
+from pymc_asi.engine.chain.loop import advance
 
 matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True)
-def one_compiled_engine_serves_every_input():
+def two_compiled_loops_serve_every_input():
+    """One for tables, and one that can read X."""
     yield
-    assert len(advance.signatures) == 1
+    assert len(advance.signatures) == 2
 
 
 def pytest_configure():
-    warm_up()  # Before the workers of pytest-xdist start, so that only one process compiles.
+    """Before the workers of pytest-xdist start, so that only one process compiles."""
+    for shape in ((10, 10), (10, 10_000)):
+        warm_up(shape, moving=True, fleeting=True)

@@ -6,13 +6,19 @@ import numpy as np
 import pymc as pm
 
 import pymc_asi as asi
-from pymc_asi.engine.chain.chain import Settings
-from pymc_asi.engine.posterior.regression import Predictors, Regression
-from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine import Predictors, Regression, Sampler, Settings
 
 BATCHES = 40
 # Student's t with 39 degrees of freedom passes this once in 80,000 comparisons.
 LIMIT = 5.0
+
+
+def error_bound(sd, draws, tau=1.0):
+    """The most that batch means may report for draws whose autocorrelation time is `tau`.
+
+    Their estimate of the true error has a relative standard deviation of 1/√(2 (BATCHES - 1)).
+    """
+    return sd * np.sqrt(tau / draws) * (1.0 + LIMIT / np.sqrt(2.0 * (BATCHES - 1)))
 
 
 def assert_mean(values, expected, sharpness, what="mean", events=False):
@@ -22,7 +28,9 @@ def assert_mean(values, expected, sharpness, what="mean", events=False):
     means = values[: length * BATCHES].reshape(BATCHES, length, *values.shape[1:]).mean(axis=1)
     error = means.std(axis=0, ddof=1) / np.sqrt(BATCHES)
     least = 0.0
-    if events:  # One that is seldom seen can't show its error, so lend it the others' stickiness.
+    if events:
+        # One that is seldom seen can't show its error. If the sampler is right, that error is
+        # √(q (1 - q) τ / draws), and the common events show τ. test_harness.py checks this.
         independent = np.sqrt((expected * (1 - expected)).clip(min=0) / len(values))
         common = (expected > 0.05) & (expected < 0.95)
         least = independent * np.max(error[common] / independent[common], initial=1.0) * ~common
@@ -102,7 +110,9 @@ def tuned_sampler(target, prior, tune=8192, seed=0, **settings):
 
 def engine_draws(chain, draws=20_000, period=16):
     """Indicators, and g, from a chain of the engine."""
-    records, members = chain.run_keeping(draws * period, period)
-    gamma = np.zeros((draws, len(chain.cold.log_odds) + 1), np.int8)
-    np.put_along_axis(gamma, members, 1, axis=1)
-    return gamma[:, :-1], records["g"]
+    chain.keep_draws(draws, period)
+    chain.run(draws * period)
+    kept = chain.take_draws()
+    gamma = np.zeros((draws, chain.p + 1), np.int8)
+    np.put_along_axis(gamma, kept.members, 1, axis=1)
+    return gamma[:, :-1], kept.records["g"]

@@ -7,19 +7,19 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.engine.jit import Floats, Ints
-from pymc_asi.engine.moves.moves import move_g, random_index
+from pymc_asi.engine.moves.change import random_index
+from pymc_asi.engine.moves.slab import move_g
 from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
     build,
     copy_state,
     evaluate_change,
-    log_prior,
-    log_prior_change,
+    log_posterior,
     members_of,
     position,
 )
-from pymc_asi.engine.posterior.target import Target
+from pymc_asi.engine.posterior.target import Target, log_size_odds
 
 BLOCK = 10
 BLOCKS_PER_REFRESH = 32
@@ -31,11 +31,10 @@ compiled = numba.njit(_nrt=False, fastmath={"reassoc", "contract"}, error_model=
 @compiled
 def _try_flip(state: State, target: Target, scratch: Scratch, j: int) -> float:
     """The change in log posterior. The flipped model is left in `scratch.trial`."""
-    inside = int(position(members_of(state), j) >= 0)
+    inside = int(position(state.members, state.head.n_members, j) >= 0)
     scratch.drops[0] = scratch.adds[0] = j
-    drops, adds = scratch.drops[:inside], scratch.adds[: 1 - inside]
-    prior = log_prior_change(target, state.head.n_members, drops, adds)
-    return prior + evaluate_change(state, target, scratch, inside, 1 - inside)
+    odds = target.log_odds[j] + log_size_odds(target.parameters, state.head.n_members - inside)
+    return (1 - 2 * inside) * odds + evaluate_change(state, target, scratch, inside, 1 - inside)
 
 
 @compiled
@@ -98,7 +97,7 @@ def _log_weight(state: State, target: Target, chances: Floats, log_empty: Floats
     proposal = np.logaddexp(
         fixed + math.log(DEFENSIVE_SHARE), learnt + math.log1p(-DEFENSIVE_SHARE)
     )
-    return state.head.log_evidence + log_prior(target, members) - proposal
+    return log_posterior(state, target) - proposal
 
 
 @compiled

@@ -9,15 +9,12 @@ import numpy as np
 from sklearn.linear_model import lars_path
 
 from benchmarks.cases import Case
+from benchmarks.engine_runs import sample_shares
 from benchmarks.measuring import Run
 from benchmarks.paper.baselines import hamming_ball, independence
-from pymc_asi.engine.chain.chain import Settings
-from pymc_asi.engine.chain.sweep import place
+from pymc_asi.engine import BURST, Regression, Sampler, Settings, Target
 from pymc_asi.engine.matrix.design import make_design
-from pymc_asi.engine.posterior.regression import Regression
-from pymc_asi.engine.posterior.state import make_scratch, make_states, state_at
-from pymc_asi.engine.posterior.target import Target
-from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine.posterior.state import build, make_scratch, make_states, state_at
 from pymc_asi.inputs.data import Extras, read_data
 from pymc_asi.inputs.priors import PriorChoice, read_priors
 
@@ -42,6 +39,7 @@ def posterior(case: Case, always: Any = None, standardize: bool = False) -> Post
     if p <= WHOLE_GRAM_COLUMNS and len(old.columns):
         regression.design = whole = make_design(old.packed, old.columns, old.source, old.starts, p)
         whole.gram_rows[:] = old.columns @ old.columns.T
+        whole.squared_norms[:] = old.squared_norms
         whole.slot_of[:] = whole.slots["column"] = np.arange(p)
     return Posterior(regression.target(data.y, prior), prior.inclusion())
 
@@ -72,9 +70,10 @@ class Engine:
     def sample(self, iterations: int) -> np.ndarray:
         if self.sampler.tuning:
             self.sampler.stop_tuning(self.settings.replicas)
-        self.sampler.chain.tallies.occupancy[:] = 0.0
-        self.sampler.run(iterations)
-        return np.asarray(self.sampler.chain.tallies.occupancy.mean(axis=0))
+        if iterations >= BURST:
+            return iterations * sample_shares(self.sampler, iterations)
+        self.sampler.run(iterations)  # Too few for the engine to count.
+        return iterations * np.isin(np.arange(self.sampler.chain.p), self.sampler.chain.members())
 
 
 def engine(method: str, **settings: Any) -> Starter:
@@ -85,7 +84,7 @@ class Baseline:
     def __init__(self, problem: Posterior, rng: np.random.Generator) -> None:
         self.p, self.rng, target = len(problem.inclusion), rng, problem.target
         states = make_states(1, min(self.p, 300))
-        place(states, 0, target, problem.prior_draw(rng), float(target.parameters.g))
+        build(state_at(states, 0), target, problem.prior_draw(rng), float(target.parameters.g))
         self.parts = state_at(states, 0), target, make_scratch(min(self.p, 300))
 
 

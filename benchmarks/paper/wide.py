@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.cases import Case, autoregressive, genotypes
+from benchmarks.cases import Case, genotypes, pcr_shape
 from benchmarks.measuring import Options, fit_case, publish, timed
 from benchmarks.paper.samplers import HammingBall, engine, lasso_model, posterior, repeat
 
@@ -11,11 +11,9 @@ RUNS = 3
 
 def run(options: Options) -> None:
     rng, seconds = np.random.default_rng(0), 1.0 if options.quick else 5.0
-    X = autoregressive(60, 22_576, 0.6, rng)
-    y = X[:, [100, 5000, 15_000]] @ [1.0, -1.0, 1.0] + rng.standard_normal(60)
     snps, weight = genotypes(993, 79_748)[0], rng.standard_normal(993)
     columns = [
-        gaps(Case("PCR", X, y, None, None), None, seconds),
+        gaps(pcr_shape(), None, seconds),
         gaps(snps._replace(y=snps.y + weight, g=None), weight, seconds),
     ]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]

@@ -25,7 +25,8 @@ def run(options: Options) -> None:
     rows: list[list[Any]] = []
     for case in real_cases(options.cases, options.only):
         ours = cost(
-            [each.run for each in default_runs(case, options.seeds, options.max_time)], case
+            [each.run for each in default_runs(case, options.seeds, options.max_time, cores=1)],
+            case,
         )
         rows.append([case.name, *(compare(peer, case, ours, runs, seconds) for peer in PEERS)])
     means: list[Any] = ["geometric mean"]

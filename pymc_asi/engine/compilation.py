@@ -1,30 +1,41 @@
-"""Compile the samplers, or load them from the cache, before any thread or worker needs them."""
+"""Compile what a call will need, or load it from the cache, before any thread or worker does."""
 
 from functools import cache
 
 import numpy as np
 
-from pymc_asi.engine.chain.chain import Settings
 from pymc_asi.engine.jit import announcing_compilation
+from pymc_asi.engine.matrix.design import FULL_GRAM_COLUMNS, fill_rows
+from pymc_asi.engine.matrix.source import all_products
 from pymc_asi.engine.posterior.families import polya_gamma
-from pymc_asi.engine.posterior.regression import Predictors, Regression
-from pymc_asi.engine.posterior.target import Prior
+from pymc_asi.engine.posterior.regression import Predictors, Regression, is_table
+from pymc_asi.engine.posterior.target import Prior, measure_columns
 from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.tuning.survey import survey
+from pymc_asi.engine.settings import FIRST_WINDOW, Settings
+
+
+def warm_up(shape: tuple[int, ...], moving: bool = False, fleeting: bool = False) -> None:
+    """For an X of this shape. The target may be `moving`, and its weights `fleeting`."""
+    _warm_up(is_table(shape[0], shape[1], fleeting), moving, fleeting)
 
 
 @cache
-def warm_up() -> None:
-    rng = np.random.default_rng(0)
-    X, y = rng.standard_normal((8, 2)), rng.standard_normal(8)
-    predictors = Predictors(X, np.zeros(2), np.ones(2), np.arange(3), np.zeros((0, 8)))
-    prior, empty = Prior(np.zeros(2), g=1.0), np.zeros(0, np.int64)
+def _warm_up(table: bool, moving: bool, fleeting: bool) -> None:
+    rng, p = np.random.default_rng(0), 2 if table else FULL_GRAM_COLUMNS + 1
+    X, y = rng.standard_normal((4, p)), rng.standard_normal(4)
+    predictors = Predictors(X, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, 4)))
+    prior, empty = Prior(np.full(p, -9.0), g=1.0), np.zeros(0, np.int64)
     with announcing_compilation():
-        regression = Regression(predictors, np.ones(8))
+        regression = Regression(predictors, np.ones(4))
         target = regression.target(y, prior)
         sampler = Sampler(target, prior.inclusion(), (empty, 1.0), Settings(), rng)
-        sampler.retarget(target)
-        sampler.run(4096)
-        regression.draw_coefficients(target, y, empty[None], np.ones(1), rng)
-        survey(sampler.chain, 1)
-        polya_gamma(np.ones(1), np.ones(1), rng)
+        if not table:
+            measure_columns(target)
+            all_products(target.design.source, y)
+            fill_rows(sampler.chain.cold.design, np.arange(1), np.arange(1))
+        if moving:
+            sampler.retarget(target)
+            sampler.run(FIRST_WINDOW)
+            regression.draw_coefficients(target, y, empty[None], np.ones(1), rng)
+        if fleeting:
+            polya_gamma(np.ones(1), np.ones(1), rng)

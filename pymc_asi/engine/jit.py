@@ -1,5 +1,6 @@
 """How the engine is compiled and cached."""
 
+import gc
 import hashlib
 import logging
 from collections.abc import Callable, Iterator
@@ -10,13 +11,16 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.compiler import Compiler
 from numba.core.typing.templates import infer_global
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
+from pymc_asi.engine.shortcut import KernelCompiler
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Halt = NDArray[np.bool_]  # One flag, which another thread may set to stop the compiled loop.
+NEVER: Halt = np.zeros(1, np.bool_)
 Record = Any
 Records = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,31 +36,16 @@ _OPTIONS: dict[str, Any] = {
 }
 
 # Numba checks only a cached function's own file, and would miss a change in its callees.
+_SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
 _SOURCE_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    b"".join(
+        s
+        for s in _SOURCES
+        if b"@kernel" in s or b"@routine" in s or b"@entry" in s or b"@lower" in s
+    )
 ).hexdigest()[:12]
 
-
-class _LeaveToCaller(Compiler):
-    """Lower a kernel, and leave optimising and assembling it to the entries that use it.
-
-    Numba would do both again within each caller, at every depth, for twice the compile time.
-    The unoptimised code must stay out of the JIT, or it would stand in for the entries' own.
-    """
-
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        context = self.state.targetctx
-        library = self.state.library = context.codegen().create_library(function.__qualname__)
-        library._optimize_final_module = lambda: None
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-        self.state.flags.no_compile = True
-        handle = object().__sizeof__  # Numba files a function under a unique built-in.
-        result = super().compile_extra(function)._replace(entry_point=handle)
-        context.insert_user_function(result.entry_point, result.fndesc, [library])
-        return result
-
-
-_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LeaveToCaller}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": KernelCompiler}
 _COMPILED: list[Any] = []
 
 
@@ -107,19 +96,27 @@ def record_type(**fields: type) -> np.dtype[Any]:
 
 
 class _CompileNotice(event.Listener):
-    shown = False
+    """Also rests the garbage collector, whose sweeps would take a tenth of the time."""
 
-    def on_start(self, _: event.Event) -> None:
-        if not self.shown:
+    shown, collecting, depth = False, False, 0
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("pymc_asi"):
             self.shown = True
-            log.warning("Compiling the pymc-asi engine. This happens once, in about a minute.")
+            log.warning("Compiling the pymc-asi engine. This happens once, in about 20 seconds.")
+        if self.depth == 0:
+            self.collecting = gc.isenabled()
+            gc.disable()
+        self.depth += 1
 
     def on_end(self, _: event.Event) -> None:
-        pass
+        self.depth -= 1
+        if self.depth == 0 and self.collecting:
+            gc.enable()
 
 
 @contextmanager
 def announcing_compilation() -> Iterator[None]:
-    """Log one line if anything inside has to be compiled rather than read from the cache."""
+    """Log one line if the engine has to be compiled, rather than read from the cache."""
     with event.install_listener("numba:compile", _CompileNotice()):
         yield

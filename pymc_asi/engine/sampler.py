@@ -1,26 +1,32 @@
-"""What both doors drive: a chain that tunes, then samples, and reports how it is doing."""
-
-from collections.abc import Callable
+"""What the doors drive: a chain that tunes, then samples, and reports how it is doing."""
 
 import numpy as np
 
-from pymc_asi.engine.chain.chain import Chain, Settings
-from pymc_asi.engine.chain.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP
-from pymc_asi.engine.jit import Floats, Ints
+from pymc_asi.engine import settings as judgement
+from pymc_asi.engine.chain.chain import Chain, Start
+from pymc_asi.engine.chain.ensemble import EXCHANGE, FLIP, JUMP, SWAP
+from pymc_asi.engine.chain.loop import BURST
+from pymc_asi.engine.jit import NEVER, Floats, Halt
+from pymc_asi.engine.matrix.design import Design, refill_rows
 from pymc_asi.engine.posterior.target import Target
+from pymc_asi.engine.settings import Settings
+from pymc_asi.engine.tuning.costs import iteration_cost, pass_period
+from pymc_asi.engine.tuning.revision import note_visits, revise_picks, revise_table
 from pymc_asi.engine.tuning.tuner import Tuner
 
-ACCEPTANCES = {
+KINDS = {
     "acceptance": FLIP,
     "swap_acceptance": SWAP,
-    "split_acceptance": SPLIT,
     "jump_acceptance": JUMP,
     "exchange_rate": EXCHANGE,
 }
+# No move is a split. The name stays, at 0, for the programs that read it.
+ACCEPTANCES = (*KINDS, "split_acceptance")
 STATISTICS: dict[str, type] = {
     **dict.fromkeys([*ACCEPTANCES, "flips", "zeta"], np.float64),
     **dict.fromkeys(["model_size", "iterations", "temperatures", "round_trips"], np.int64),
 }
+STRETCH_COST = 3e7  # Nanoseconds.
 
 
 class Sampler:
@@ -28,11 +34,13 @@ class Sampler:
         self,
         target: Target,
         inclusion: Floats,
-        start: tuple[Ints, float],
+        start: Start,
         settings: Settings,
         rng: np.random.Generator,
+        alone: bool = True,
     ) -> None:
-        self.tuner = Tuner(target, inclusion, start, settings, rng)
+        """Unless it is `alone`, the caller compares its windows with other chains'."""
+        self.tuner = Tuner(target, inclusion, start, settings, rng, alone)
         self.chain: Chain = self.tuner.chain
         self._rates = dict.fromkeys(ACCEPTANCES, 0.0)
         self._reported = self.chain.totals()
@@ -41,29 +49,64 @@ class Sampler:
     def tuning(self) -> bool:
         return self.chain is self.tuner.chain
 
-    def stop_tuning(self, replicas: int = 1) -> None:
-        self.chain = self.tuner.freeze(replicas)
+    def stop_tuning(self, replicas: int = 1, halt: Halt = NEVER) -> None:
+        self.chain = self.tuner.freeze(replicas, halt)
         self._reported = self.chain.totals()
 
     def resume_tuning(self) -> None:
-        self.chain = self.tuner.chain
+        """From where the sample has got to."""
+        reached, self.chain = self.chain, self.tuner.chain
+        self.chain.ensemble = self.chain.ensemble._replace(table=reached.ensemble.table)
+        self.chain.move_to(reached.members(), reached.g())
         self._reported = self.chain.totals()
+
+    def take_notes(self, iterations: int) -> None:
+        """For a `revise` after this many more iterations of the sample."""
+        note_visits(self.chain, iterations, self.tuner.size)
+
+    def revise(self, shares: np.ndarray) -> None:
+        """Learn from the sample. The caller does this ever more seldom, so adaptation dies out."""
+        revise_picks(self.chain, shares)
+        revise_table(self.chain)
 
     def retarget(self, target: Target) -> None:
         (self.tuner if self.tuning else self.chain).retarget(target)
 
-    def run(self, iterations: int, interrupted: Callable[[], bool] = bool) -> None:
-        if self.tuning:
-            self.tuner.run(iterations, interrupted)
-        else:
-            self.chain.run(iterations)
+    def run(self, iterations: int, halt: Halt = NEVER) -> int:
+        """Returns the iterations made: all, unless halted."""
+        return (self.tuner if self.tuning else self.chain).run(iterations, halt)
+
+    def stretch(self) -> int:
+        """Iterations enough to outweigh a call, and few enough for chains to take turns."""
+        cost = iteration_cost(self.chain) * self.chain.ensemble.walker_at.size * BURST
+        return BURST * int(1 + STRETCH_COST // cost)
+
+    def pace(self) -> tuple[float, float, float]:
+        """In iterations: a good period for passes, a pass's cost, and a good period for draws."""
+        rungs, cost = len(self.chain.temperatures), self.tuner.pass_cost
+        spacing = judgement.DRAW_SPACING / (rungs * iteration_cost(self.chain))
+        return (
+            max(pass_period(cost, self.tuner.size, self.tuner.window // 2) / rungs, 1.0),
+            max(cost / rungs, 1.0),
+            spacing,
+        )
+
+    def designs(self) -> list[Design]:
+        chains = (self.chain, self.tuner.chain)
+        designs = [target.design for chain in chains for target in (chain.cold, chain.hot)]
+        return list({id(design.gram_rows): design for design in designs}.values())
+
+    def refill_caches(self) -> None:
+        """Cached rows don't travel. Without them the chain would round, and so move, otherwise."""
+        for design in self.designs():
+            refill_rows(design)
 
     def statistics(self) -> dict[str, float]:
         """Since the last call. A rate with no proposal behind it keeps its last value."""
         chain, totals = self.chain, self.chain.totals()
-        tried, proposed, acceptance, flips, _ = (totals - self._reported).T.tolist()
+        tried, proposed, acceptance, flips = (totals - self._reported).T.tolist()
         self._reported = totals
-        for name, kind in ACCEPTANCES.items():
+        for name, kind in KINDS.items():
             if proposed[kind]:
                 self._rates[name] = acceptance[kind] / proposed[kind]
         iterations = sum(tried)

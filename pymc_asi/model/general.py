@@ -15,16 +15,11 @@ from scipy.special import expit
 from pymc_asi.engine import (
     ACCEPTANCES,
     BURST,
-    Change,
-    FlipProposal,
     Floats,
+    PaperMove,
     Settings,
     acceptance_probability,
-    adaptation,
     first_ladder,
-    make_scratch,
-    propose_add_delete_swap,
-    propose_flips,
     respace,
 )
 from pymc_asi.model.graph import compile_at_point, dependents
@@ -40,17 +35,6 @@ class Walker:
     gamma: np.ndarray
     logp: float = -math.inf
     heading_cold: bool | None = None
-
-
-class Rung:
-    """One temperature's adaptation."""
-
-    def __init__(self, p: int, settings: Settings) -> None:
-        self.tuning = np.zeros(1, adaptation.TUNING)[0]
-        self.proposal = FlipProposal(np.zeros(p), np.zeros(p), np.zeros(2 * p))
-        self.estimates = np.full((2, p), min(0.5, 5.0 / p), np.float32)
-        method = adaptation.METHODS[settings.method]
-        adaptation.start_proposal(self.proposal, self.tuning, self.estimates, method)
 
 
 class GeneralUpdater(Updater):
@@ -74,18 +58,15 @@ class GeneralUpdater(Updater):
         self.reset()
 
     def reset(self) -> None:
-        self.rungs: list[Rung] = []
+        self.rungs: list[PaperMove] = []
 
     def _start(self, gamma: np.ndarray) -> None:
         p, settings = len(gamma), self.settings
         require_binary(" and ".join(self.names), gamma)
         count = 1 if settings.temperatures == "auto" else settings.temperatures
-        self.rungs = [Rung(p, settings) for _ in range(count)]
+        self.rungs = [PaperMove(p, settings) for _ in range(count)]
         self.temperatures = first_ladder(count)
         self.ladders = [[Walker(gamma) for _ in range(count)] for _ in range(settings.replicas)]
-        # Only the lists of changes are used, so there is no room for a factor.
-        drops, adds = np.zeros((2, p), np.int64)
-        self.scratch = make_scratch(0)._replace(drops=drops, adds=adds)
         self.rejections: list[Floats] = []
         self.rates = dict.fromkeys(ACCEPTANCES, 0.0)
         self.iteration = self.round_trips = 0
@@ -143,7 +124,7 @@ class GeneralUpdater(Updater):
         }
 
     def _iterate(self, points: list[PointType], tune: bool, rng: np.random.Generator) -> None:
-        period = max(16, len(self.scratch.adds))  # A pass costs p evaluations.
+        period = max(16, self.rungs[0].p)  # A pass costs p evaluations.
         if tune and self.settings.method == "asi" and self.iteration % period == 0:
             ladder = self.ladders[self.iteration // period % len(self.ladders)]
             for rung, walker in enumerate(ladder):
@@ -163,20 +144,15 @@ class GeneralUpdater(Updater):
     def _move(
         self, rung: int, walker: Walker, point: PointType, tune: bool, rng: np.random.Generator
     ) -> None:
-        settings, scratch, own = self.settings, self.scratch, self.rungs[rung]
-        members, p = np.flatnonzero(walker.gamma), len(walker.gamma)
-        swapping = settings.swaps and rng.random() < SWAP_SHARE
-        if swapping:
-            change = Change(0, 0, 0.0)
-            if 0 < len(members) < p:
-                scratch.drops[0] = rng.choice(members)
-                scratch.adds[0] = rng.choice(np.flatnonzero(walker.gamma == 0))
-                change = Change(1, 1, 0.0)
-        elif settings.method == "add_delete_swap":
-            change = propose_add_delete_swap(members, p, scratch, rng)
+        own, members = self.rungs[rung], np.flatnonzero(walker.gamma)
+        swapping = self.settings.swaps and rng.random() < SWAP_SHARE
+        if not swapping:
+            drops, adds, log_proposal_ratio = own.propose(members, rng)
+        elif 0 < len(members) < own.p:
+            outsiders, log_proposal_ratio = np.flatnonzero(walker.gamma == 0), 0.0
+            drops, adds = (each[[rng.integers(len(each))]] for each in (members, outsiders))
         else:
-            change = propose_flips(members, own.proposal, own.tuning.zeta, scratch, rng)
-        drops, adds = scratch.drops[: change.n_drops], scratch.adds[: change.n_adds]
+            return
         if len(drops) + len(adds) == 0:
             return
         proposed = walker.gamma.copy()
@@ -184,19 +160,15 @@ class GeneralUpdater(Updater):
         logp, acceptance = self._evaluate(point, proposed), 1.0
         if walker.logp > -math.inf:  # An impossible start wanders until it finds its way out.
             log_ratio = self.temperatures[rung] * (logp - walker.logp)
-            acceptance = acceptance_probability(log_ratio + change.log_proposal_ratio)
+            acceptance = acceptance_probability(log_ratio + log_proposal_ratio)
         accepted = rng.random() < acceptance
         if accepted:
             walker.gamma, walker.logp = proposed, logp
         if rung == 0:
             self.seen["swap_acceptance" if swapping else "acceptance"].append(acceptance)
             self.seen["flips"].append(accepted * (len(drops) + len(adds)))
-        if tune and not swapping and settings.method == "asi":
-            adaptation.adapt_zeta(own.tuning, p, acceptance, settings.target_accept)
-        elif tune and not swapping and settings.method == "eia":
-            adaptation.adapt_individually(
-                own.proposal, own.tuning, drops, adds, acceptance, settings.thresholds
-            )
+        if tune and not swapping:
+            own.learn_from_acceptance(drops, adds, acceptance)
 
     def _learn_from_pass(self, rung: int, walker: Walker, point: PointType) -> None:
         if walker.logp == -math.inf:
@@ -207,9 +179,7 @@ class GeneralUpdater(Updater):
             gamma[j] ^= 1
             log_odds[j] = (self._evaluate(point, gamma) - walker.logp) * (1 if gamma[j] else -1)
             gamma[j] ^= 1
-        conditionals = expit(self.temperatures[rung] * log_odds)
-        adaptation.average_conditionals(own.estimates, own.tuning, conditionals)
-        adaptation.set_asi_proposal(own.proposal, own.tuning, own.estimates)
+        own.learn_from_pass(expit(self.temperatures[rung] * log_odds))
 
     def _exchange(
         self, ladder: list[Walker], points: list[PointType], rng: np.random.Generator

@@ -12,6 +12,7 @@ from pymc_asi.engine import (
     Regression,
     Settings,
     log_likelihood,
+    warm_up,
     working_data,
 )
 from pymc_asi.inputs.layout import Layout, require_finite
@@ -69,6 +70,8 @@ class HandWrittenUpdater(CompiledUpdater):
         self.owned = indicators.owned + integrated
         self.inputs = Inputs(model, indicators.expressions | form.expressions)
         self._verify(model, form)
+        n, p = self.values["X"].shape
+        warm_up((n + 1, p), moving=True, fleeting=True)
         self.reset()
         names = " and ".join(repr(rv.name) for rv in integrated)
         self.path = f"the compiled path, as a {form.family} regression with {names} integrated out"

@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine import Prior, Regression, Settings, Target, with_prior
+from pymc_asi.engine import Prior, Regression, Settings, Target, warm_up, with_prior
 from pymc_asi.inputs.data import stored_by_column
 from pymc_asi.inputs.densities import tabulate_distribution
 from pymc_asi.inputs.priors import read_positive
@@ -32,6 +32,7 @@ class MarginalForm:
 
     def __init__(self, model: pm.Model, likelihood: TensorVariable) -> None:
         self.data = read_likelihood(model, likelihood)
+        self.fleeting = bool(random_inputs(model, [parameters(likelihood)[5]]))  # The weights.
         self.zellner = bool(value_now(parameters(likelihood)[-1]))
         self._rows = Rows(self.data.predictors.matrix.shape, None)
         self._target: Target | None = None
@@ -42,9 +43,8 @@ class MarginalForm:
             weights = values["weights"]
             if not (weights > 0).all():
                 self._rows.weights(weights)
-            fleeting = self._target is not None
-            self.data = stored_by_column(self.data) if fleeting else self.data
-            self.regression = Regression(self.data.predictors, weights, fleeting)
+            self.data = stored_by_column(self.data) if self.fleeting else self.data
+            self.regression = Regression(self.data.predictors, weights, self.fleeting)
         if self._target is None or changed & {"weights", "offset"}:
             if not np.isfinite(values["offset"]).all():
                 self._rows.offset(values["offset"])
@@ -88,7 +88,8 @@ class MarginalUpdater(CompiledUpdater):
             expressions["g"] = g
         self.inputs = Inputs(model, expressions)
         self.path = f"the compiled path, through the MarginalLinear {likelihood.name!r}"
-        self._read_model(model.initial_point(0) if self.inputs.moving else None)
+        form = self._read_model(model.initial_point(0) if self.inputs.moving else None)
+        warm_up(form.data.predictors.matrix.shape, bool(self.inputs.moving), form.fleeting)
         self.reset()
 
     def reset(self) -> None:

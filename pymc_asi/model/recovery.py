@@ -22,8 +22,7 @@ from pymc_asi.engine import (
     Prior,
     Settings,
     Target,
-    warm_up,
-    with_own_cache,
+    announcing_compilation,
 )
 from pymc_asi.inputs.data import Data
 from pymc_asi.inputs.layout import Layout
@@ -100,8 +99,9 @@ class RaoBlackwell:
 
     def add(self, chain: int, draw: int, target: Target, prior: Prior, members: Ints) -> None:
         if self.chain is None:
-            own = target._replace(design=with_own_cache(target.design))
-            self.chain = Chain(own, prior.inclusion(), [(members, prior.g)], Settings(), self.rng)
+            self.chain = Chain(
+                target, prior.inclusion(), [(members, prior.g)], Settings(), self.rng
+            )
         self.chain.retarget(target)
         batch = (draw - self.draws % self.length) // self.length
         self.sums[chain, batch] += self.chain.conditionals(members, prior.g)
@@ -115,7 +115,6 @@ def recover_group(selection: Selection, model: pm.Model, seed: int) -> xr.Datase
     gamma = model.named_vars.get(selection.name)
     if gamma not in model.free_RVs or value_now(gamma.size) != len(selection.names):
         raise ValueError(f"`model` has no indicators {selection.name!r} like those of `idata`.")
-    warm_up()
     rng = np.random.default_rng(seed)
     indicators = Indicators(model, gamma, lambda _: True)
     try:
@@ -129,7 +128,8 @@ def recover_group(selection: Selection, model: pm.Model, seed: int) -> xr.Datase
                 f"The model's data for {likelihood.name!r} differ from those in `idata`. "
                 "Restore with `pm.set_data` the data that it was sampled with."
             )
-        data, draws, estimates = recover(selection, model, indicators, likelihood, rng)
+        with announcing_compilation():
+            data, draws, estimates = recover(selection, model, indicators, likelihood, rng)
     except Unsuitable as reason:
         raise ValueError(
             f"The coefficients of {selection.name!r} can't be recovered, because {reason}. "

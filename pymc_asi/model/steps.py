@@ -10,7 +10,7 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_asi.engine import STATISTICS, Settings, log, warm_up
+from pymc_asi.engine import STATISTICS, Settings, log
 from pymc_asi.inputs.options import checked, require_count
 from pymc_asi.model.planning import plan
 from pymc_asi.results.format import FORMAT_STATISTIC, FORMAT_VERSION
@@ -46,7 +46,6 @@ class IndicatorStep(BlockedStep):
         self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.owned]
         for updater in self._updaters:
             log.info("%s: %s takes %s.", type(self).__name__, updater.owned[0].name, updater.path)
-        warm_up()  # Before PyMC starts its workers, so that they don't each compile.
         self.set_rng(np.random.default_rng())
 
     def set_rng(self, rng: Any) -> None:

@@ -30,6 +30,8 @@ class Updater(ABC):
 
 
 class CompiledUpdater(Updater):
+    """It compiles as it is made, so that PyMC's workers don't each have to."""
+
     indicators: Indicators
     inputs: Inputs
 

@@ -27,7 +27,7 @@ def likeliest(selection: Selection, bytes_each: int) -> Ints:
 
 def dense_indicators(selection: Selection) -> xr.DataArray:
     which = likeliest(selection, 1)
-    values = selection.indicators()[:, which].astype(np.int8).toarray()
+    values = selection.indicators()[:, which].astype(np.int8).toarray(order="C")
     return _by_draw(selection, values, "predictor", selection.names[which])
 
 
@@ -48,7 +48,7 @@ def dense_coefficients(
         labels = selection.names[columns]
     dim = str(indicators.dims[-1])
     shared = indicators.ndim == 3 and indicators[dim].values.tolist() == labels.tolist()
-    values = selection.slopes()[:, columns].toarray()
+    values = selection.slopes()[:, columns].toarray(order="C")
     variables = {
         "beta": _by_draw(selection, values, dim if shared else "column", labels),
         "intercept": stored["intercept"],

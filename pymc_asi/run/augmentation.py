@@ -1,13 +1,14 @@
 """The Gibbs cycle for binary and count responses: weights, model, coefficients, dispersion."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from pymc_asi.engine import (
-    G_TARGET_ACCEPT,
-    Coefficients,
+    DRAW,
+    Draws,
+    Floats,
+    Halt,
     Regression,
     Sampler,
     Target,
@@ -22,6 +23,7 @@ from pymc_asi.run.problem import Problem
 
 # Iterations for each draw of the weights: about as much work as the rest of a cycle.
 CYCLE = 256
+TARGET_ACCEPT = 0.44  # Of the dispersion's random walk.
 
 
 class Augmentation:
@@ -46,21 +48,22 @@ class Augmentation:
         self.response = response - data.offset
         return self.regression.target(self.response, self.problem.priors.models, noise_variance=1.0)
 
-    def run(
-        self, sampler: Sampler, iterations: int, interrupted: Callable[[], bool] = bool
-    ) -> Coefficients:
-        """Returns the last cycle's coefficients, with the dispersion in place of σ."""
-        data = self.problem.data
-        for done in range(0, iterations, CYCLE):
-            target = self.next_target()
-            sampler.retarget(target)
-            sampler.run(min(CYCLE, iterations - done), interrupted)
-            members, g = sampler.chain.members()[None], np.array([sampler.chain.g()])
-            draw = self.regression.draw_coefficients(target, self.response, members, g, self.rng)
-            self.eta = data.predictors.combine(draw) + data.offset
-            if self.table is not None:
-                self._move_dispersion(self.table, sampler.tuning)
-        return draw._replace(sigma=np.array([self.dispersion]))
+    def cycle(self, sampler: Sampler, iterations: int, halt: Halt) -> tuple[Draws, Floats]:
+        """Returns a draw, with the dispersion in place of σ, and its flat coefficients."""
+        data, chain, target = self.problem.data, sampler.chain, self.next_target()
+        sampler.retarget(target)
+        sampler.run(iterations, halt)
+        members, g = chain.members()[None].copy(), chain.g()
+        draw = self.regression.draw_coefficients(
+            target, self.response, members, np.array([g]), self.rng
+        )
+        self.eta = data.predictors.combine(draw) + data.offset
+        if self.table is not None:
+            self._move_dispersion(self.table, sampler.tuning)
+        record = np.array([(chain.control.iteration, members.size, g, self.dispersion)], DRAW)
+        padded = np.full(draw.columns.shape, -1)
+        padded[:, : members.size] = members
+        return Draws(record, padded, draw.columns, draw.slopes), draw.flat
 
     def _move_dispersion(self, table: np.ndarray, tuning: bool) -> None:
         """A random walk on its log, with the Pólya-Gamma weights integrated out."""
@@ -78,4 +81,4 @@ class Augmentation:
             self.dispersion = proposed
         if tuning:
             self.updates += 1
-            self.scale *= math.exp(step_size(self.updates) * (acceptance - G_TARGET_ACCEPT))
+            self.scale *= math.exp(step_size(self.updates) * (acceptance - TARGET_ACCEPT))

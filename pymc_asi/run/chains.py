@@ -1,29 +1,36 @@
-"""One chain of `fit`, working in short stretches so that it can be stopped or moved."""
+"""One chain of `fit`, working in short stretches so that it can take turns or be moved."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pymc_asi.engine import DRAW, Coefficients, Design, Ints, Records, Sampler, random_start
-from pymc_asi.results.assembly import join, padded
+from pymc_asi.engine import (
+    BURST,
+    NEVER,
+    Draws,
+    Floats,
+    Halt,
+    Sampler,
+    Window,
+    join_draws,
+    random_start,
+)
 from pymc_asi.run.augmentation import CYCLE, Augmentation
 from pymc_asi.run.problem import Problem
 
-STRETCH = 2**13  # Iterations between looks at the clock.
-# The search for modes may prolong tuning up to this many iterations.
-LONGEST_SEARCH = 2**20
 WIDE = 50_000  # Predictors beyond which batches are few, and stored with care.
-Interrupted = Callable[[], bool]
+TALLIED_AT_ONCE = 2**18  # Batches times predictors.
 
 
 @dataclass(frozen=True)
 class Tune:
+    """A window of tuning, or the start of one."""
+
     iterations: int
-    until_settled: bool = False
-    unless_easy: bool = False  # An easy posterior cuts it short.
+    draws: int
     hottest: float = 1.0  # An automatic ladder goes at least this deep.
 
 
@@ -34,116 +41,136 @@ class Sample:
     pass_period: int
     draw_period: int
     replicas: int
+    learning: bool = False  # The proposals are revised afterwards.
 
 
 class Kept(NamedTuple):
-    """Draws, one to a row. The normal family's coefficients are drawn later."""
+    """Draws, one to a row. For the normal family `flat` has no columns: it is drawn later."""
 
-    draws: Records
-    members: Ints
-    coefficients: Coefficients | None
+    draws: Draws
+    flat: Floats
 
     def take(self, which: np.ndarray) -> "Kept":
-        drawn = self.coefficients and Coefficients(*(part[which] for part in self.coefficients))
-        return Kept(self.draws[which], self.members[which], drawn)
+        return Kept(self.draws.take(which), self.flat[which])
 
 
 def join_kept(pieces: list[Kept]) -> Kept:
-    drawn = [piece.coefficients for piece in pieces if piece.coefficients is not None]
     return Kept(
-        np.concatenate([piece.draws for piece in pieces]),
-        padded([piece.members for piece in pieces], -1),
-        join(drawn) if drawn else None,
+        join_draws([piece.draws for piece in pieces]),
+        np.concatenate([piece.flat for piece in pieces]),
     )
 
 
 class Batch(NamedTuple):
     occupancy: Any  # A vector, or a sparse row if there are very many predictors.
-    conditionals: np.ndarray | None
-    kept: list[Kept]
+    conditionals: np.ndarray
+    statistics: dict[str, float]
+
+
+class Glimpse(NamedTuple):
+    """The longest window of tuning so far, which is the answer if the run is cut short there."""
+
+    window: Window
+    kept: Kept
     statistics: dict[str, float]
 
 
 class ChainRun:
-    """`batches` gathers what it has sampled until the driver takes them."""
+    """`batches` and `kept` gather what it has sampled until the driver takes them."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
         self.batches: list[Batch] = []
+        self.kept: list[Kept] = []
+        self.glimpse: Glimpse | None = None
         self.tuned = 0
         self.augmentation = None if problem.data.family == "normal" else Augmentation(problem, rng)
         target = problem.target if self.augmentation is None else self.augmentation.next_target()
-        inclusion, start = problem.priors.models.inclusion(), random_start(target, rng)
-        self.sampler = Sampler(target, inclusion, start, problem.settings, rng)
+        inclusion, start = (
+            problem.priors.models.inclusion(),
+            random_start(target, rng, problem.settings),
+        )
+        self.sampler = Sampler(target, inclusion, start, problem.settings, rng, alone=False)
 
     @property
     def shortest_period(self) -> int:
         """The fewest iterations between two draws."""
-        return 8 if self.augmentation is None else CYCLE
+        return BURST if self.augmentation is None else CYCLE
 
-    def perform(self, task: Tune | Sample, interrupted: Interrupted) -> Iterator[None]:
-        """Do the task, yielding between stretches."""
+    def perform(self, task: Tune | Sample, halt: Halt) -> Iterator[None]:
+        """Do the task, or as much as `halt` allows, yielding between stretches."""
+        if halt[0]:
+            return
         if isinstance(task, Tune):
-            yield from self._tune(task, interrupted)
-        else:
-            for _ in range(task.batches):
-                yield from self._sample_batch(task)
+            yield from self._tune(task, halt)
+            return
+        if self.sampler.tuning:
+            self.sampler.stop_tuning(task.replicas if self.augmentation is None else 1, halt)
+        step = max(1, TALLIED_AT_ONCE // self.sampler.chain.p)
+        if task.learning:
+            self.sampler.take_notes(task.batches * task.batch_length)
+        for done in range(0, task.batches, step):
+            yield from self._sample(task, min(step, task.batches - done), halt)
+        if task.learning and not halt[0]:
+            total = sum(batch.occupancy for batch in self.batches)
+            shares = total.toarray()[0] if sparse.issparse(total) else total
+            self.sampler.revise(shares / len(self.batches))
 
-    def designs(self) -> list[Design]:
-        chains = [self.sampler.chain, *self.sampler.tuner.chains()]
-        return [target.design for chain in chains for target in (chain.cold, chain.hot)]
+    def first_glimpse(self) -> Glimpse:
+        """If it has none, from the least work that gives a draw."""
+        if self.glimpse is None:
+            for _ in self._tune(Tune(BURST, 1), NEVER):
+                pass
+        assert self.glimpse is not None
+        return self.glimpse
 
-    def _tune(self, task: Tune, interrupted: Interrupted) -> Iterator[None]:
+    def _tune(self, task: Tune, halt: Halt) -> Iterator[None]:
         sampler, tuner = self.sampler, self.sampler.tuner
         if not sampler.tuning:
-            reached = sampler.chain.members(), sampler.chain.g()
             sampler.resume_tuning()
-            sampler.chain.move_to(*reached)
         tuner.deepen(task.hottest)
-        until = self.tuned + task.iterations
-        while self.tuned < until:
-            count = min(until - self.tuned, tuner.remaining, STRETCH)
-            if self.augmentation is None:
-                sampler.run(count, interrupted)
-            else:
-                self.augmentation.run(sampler, count, interrupted)
-            self.tuned += count
-            if self.tuned == until < LONGEST_SEARCH and task.until_settled and not tuner.settled:
-                until += tuner.remaining
-            if task.unless_easy and tuner.easy:
-                until = self.tuned
-            yield
+        period, began = self.shortest_period, int(sampler.chain.control.iteration)
+        while 2 * period * task.draws <= task.iterations:
+            period *= 2
+        period = period if task.iterations >= period else BURST
+        kept: list[Kept] = []
+        yield from self._run_keeping(task.iterations, period, kept, halt)
+        self.tuned += int(sampler.chain.control.iteration) - began
+        window = tuner.so_far()
+        if window and kept and (self.glimpse is None or window is not self.glimpse.window):
+            whole = join_kept(kept)
+            whole.draws.records["iteration"] -= began
+            self.glimpse = Glimpse(window, whole, sampler.statistics())
 
-    def _sample_batch(self, task: Sample) -> Iterator[None]:
-        sampler = self.sampler
-        if sampler.tuning:
-            sampler.stop_tuning(task.replicas if self.augmentation is None else 1)
-            # Any modes that it meets are of use should tuning resume.
-            visits = sampler.tuner.chain.tallies.visits
-            sampler.chain.tallies = sampler.chain.tallies._replace(visits=visits)
-        chain, kept = sampler.chain, []
-        chain.clear_tallies()
-        chain.control.pass_period = min(task.pass_period, task.batch_length)
-        stretch = min(task.batch_length, STRETCH)
-        for _ in range(task.batch_length // stretch):
-            kept += self._run_keeping(stretch, task.draw_period)
-            yield
-        tallies, passes = chain.tallies, chain.control.passes
-        occupancy = (tallies.occupancy.mean(axis=0) / task.batch_length).astype(np.float32)
-        if len(occupancy) > WIDE:
-            occupancy = sparse.csr_array(occupancy[None])
-        conditionals = (tallies.conditionals / passes).astype(np.float32) if passes else None
-        self.batches.append(Batch(occupancy, conditionals, kept, sampler.statistics()))
+    def _sample(self, task: Sample, batches: int, halt: Halt) -> Iterator[None]:
+        chain, length = self.sampler.chain, task.batch_length
+        chain.start_tallies(batches, length, conditionals=True)
+        chain.control.pass_period = period = min(task.pass_period, length)
+        yield from self._run_keeping(batches * length, task.draw_period, self.kept, halt)
+        shares, statistics = chain.shares()[0].mean(axis=0), self.sampler.statistics()
+        for batch in range((chain.control.iteration - chain.control.origin) // length):
+            occupancy = sparse.csr_array(shares[[batch]]) if chain.p > WIDE else shares[batch]
+            conditionals = chain.tallies.conditionals[batch] * (period / length)
+            self.batches.append(Batch(occupancy, conditionals.astype(np.float32), statistics))
+        chain.start_tallies()
 
-    def _run_keeping(self, iterations: int, period: int) -> list[Kept]:
-        chain = self.sampler.chain
+    def _run_keeping(
+        self, iterations: int, period: int, kept: list[Kept], halt: Halt
+    ) -> Iterator[None]:
+        """Add to `kept` a draw at each multiple of `period`."""
+        sampler, control = self.sampler, self.sampler.chain.control
+        until = int(control.iteration) + iterations
         if self.augmentation is None:
-            return [Kept(*chain.run_keeping(iterations, period), None)]
-        kept, stretch = [], min(iterations, period)
-        for _ in range(iterations // stretch):
-            coefficients = self.augmentation.run(self.sampler, stretch)
-            if chain.control.iteration % period == 0:
-                members = chain.members().copy()
-                draw = np.array([(chain.control.iteration, len(members), chain.g(), np.nan)], DRAW)
-                kept.append(Kept(draw, members[None], coefficients))
-        return kept
+            sampler.chain.keep_draws(until // period - int(control.iteration) // period, period)
+        while control.iteration < until and not halt[0]:
+            left = until - int(control.iteration)
+            if self.augmentation is None:
+                sampler.run(min(left, sampler.stretch()), halt)
+            else:
+                draws, flat = self.augmentation.cycle(sampler, min(left, CYCLE), halt)
+                if control.iteration % period == 0:
+                    kept.append(Kept(draws, flat))
+            if control.iteration < until:
+                yield
+        if self.augmentation is None and len((draws := sampler.chain.take_draws()).records):
+            kept.append(Kept(draws, np.zeros((len(draws.records), 0))))

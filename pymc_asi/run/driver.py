@@ -1,30 +1,28 @@
 """When to tune, how long to sample, and when to stop. Only `max_time` looks at the clock."""
 
 import os
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
-from pymc_asi.engine import DEEPENING, FIRST_WINDOW, LONGEST_WINDOW, power_of_two
+from pymc_asi.engine import DEEPENING, Window, needed_depth, power_of_two, windows_agree
 from pymc_asi.results.diagnostics import Estimates
+from pymc_asi.run.augmentation import CYCLE
 from pymc_asi.run.chains import WIDE, ChainRun, Sample, Tune
+from pymc_asi.run.clock import Clock
 from pymc_asi.run.problem import Problem, RunSettings
 from pymc_asi.run.progress import ProgressBar
-from pymc_asi.run.record import SampleRecord
-from pymc_asi.run.remote import ExecutorLost, RemoteChains, refill_caches, warn_of_loss
-from pymc_asi.run.threads import Clock, run_on_threads
+from pymc_asi.run.record import Outcome, SampleRecord, glimpsed
+from pymc_asi.run.remote import ExecutorLost, RemoteChains, warn_of_loss
+from pymc_asi.run.threads import run_on_threads
 
-USUAL_TUNE = LONGEST_WINDOW - FIRST_WINDOW  # A whole number of windows.
-LEAST_ITERATIONS = 2**17
-BATCHES, BATCHES_FOR_WIDE = 32, 8
-# Passes take about one part in this many of the sampling time, once the batches are that long.
-PASS_RATIO = 4
-# While the error stays above POOR_PRECISION, tuning resumes for one part in RETUNING_RATIO of
-# the iterations just sampled: with its replicas and scout, that costs about as much as they did.
-POOR_PRECISION, RETUNING_RATIO = 0.03, 8
+# With `precision=None`: the most iterations of tuning, and those of the sample.
+FIXED_TUNE, FIXED_SAMPLE = 2**16, 2**17
+# Pólya-Gamma weights settle slowly, and the indicators can agree long before they have.
+LEAST_TUNING_CYCLES = 250
+BATCHES, BATCHES_FOR_WIDE = 16, 8
+# Tuning resumes if the worst error has stayed within this factor while the sample grew fourfold,
+# to at least this many times the last window.
+STALLED, WINDOWS_OF_PATIENCE = 1.4, 8
 
 
 class Driver:
@@ -39,92 +37,113 @@ class Driver:
         )
         self.progress = ProgressBar(settings.progressbar, settings.precision)
         self.wide = len(problem.data.constant) > WIDE
+        fixed_target = problem.data.family == "normal"
+        self.least_tuning = 0 if fixed_target else LEAST_TUNING_CYCLES * CYCLE
+        self.learning = fixed_target and settings.sampler.swaps and settings.tune is None
+        self.records: list[SampleRecord] = []  # The latest two.
         self.seconds = 0.0
         self.stopped = ""  # Why the run was cut short.
 
-    def run(self) -> SampleRecord:
+    def run(self) -> Outcome:
+        began = self.clock.elapsed
         with self.progress:
-            record, finished = self._run()
-        self.seconds = self.clock.elapsed
-        if finished and record is not None:
-            return record
+            finished = self._run()
+        self.seconds = self.clock.elapsed - began
+        if finished:
+            return self.records[-1].outcome()
         cause = f"reached `max_time` ({self.clock.max_time:g} s)"
-        cause = "was interrupted" if self.clock.cancelled.is_set() else cause
+        cause = "was interrupted" if self.clock.cancelled else cause
         self.stopped = f"The run {cause} before it had finished."
-        return record or self._salvage()
+        return self._best_so_far()
 
-    def _run(self) -> tuple[SampleRecord | None, bool]:
-        """The best sample, and whether it is good enough."""
-        settings, best, retunings = self.settings, None, 0
-        automatic = settings.tune is None
-        tune = Tune(USUAL_TUNE if settings.tune is None else settings.tune, automatic, automatic)
-        while self._tune(tune):
+    def _run(self) -> bool:
+        """Returns whether it finished."""
+        settings, hottest = self.settings, 1.0
+        while self._tune(hottest):
             record = SampleRecord(self._first_sample(), settings.chains, settings.draws)
+            self.records = [*self.records[-1:], record]
             task = record.task
             while True:
-                complete = self._sample(task, record)
-                if not complete:
-                    usable = [each for each in (record, best) if each is not None and each.usable]
-                    return min(
-                        usable, key=lambda each: each.estimates.mcse.max(), default=None
-                    ), False
+                if not self._sample(task, record):
+                    return False
                 estimates = record.estimates
                 self.progress.reached(estimates)
                 if settings.precision is None or self._good_enough(estimates):
-                    return record, True
-                if self._needs_tuning(record, retunings):
+                    return True
+                if self._needs_tuning(record):
                     break
-                task = record.next_task(1.1 * (estimates.mcse.max() / settings.precision) ** 2)
-            best, retunings = record, retunings + 1
-            # More scouting is the cheaper cure, so where there is any it gets the first tries.
-            stuck = estimates.disagreeing.any() and (retunings > 2 or not settings.sampler.swaps)
-            hottest = DEEPENING * min(self._depths()) if stuck else 1.0
-            more = LONGEST_WINDOW * max(1, record.iterations // (RETUNING_RATIO * LONGEST_WINDOW))
-            tune = Tune(more, until_settled=True, hottest=hottest)
-        return best, False
+                task = record.next_task(
+                    1.1 * (estimates.mcse.max() / settings.precision) ** 2, self.learning
+                )
+            deepest = min(run.sampler.chain.temperatures[-1] for run in self.runs)
+            hottest = float(DEEPENING * deepest)
+        return False
 
-    def _tune(self, task: Tune) -> bool:
-        """If some chain found that it needs a ladder, the others were lucky, and get one too."""
-        if not self._perform(task):
-            return False
-        depths = self._depths()
-        if self.settings.tune is None and min(depths) < max(depths) == 1.0:
-            return self._perform(Tune(LONGEST_WINDOW // 4, hottest=DEEPENING))
+    def _tune(self, hottest: float) -> bool:
+        """Window after window, until the chains agree. Returns whether the run may go on."""
+        settings, before = self.settings, []
+        most = FIXED_TUNE if settings.precision is None else np.inf
+        most = most if settings.tune is None else settings.tune
+        while (left := most - self.runs[0].tuned) > 0:
+            length = self.runs[0].sampler.tuner.remaining
+            if not self._perform(Tune(int(min(length, left)), settings.draws, hottest)):
+                return False
+            if length >= left:
+                break
+            windows = self._windows()
+            if settings.tune is None and before and self._tuned(before, windows):
+                break
+            before, hottest = windows, needed_depth(windows)
         return True
 
-    def _depths(self) -> list[float]:
-        return [float(run.sampler.chain.temperatures[-1]) for run in self.runs]
+    def _windows(self) -> list[Window]:
+        return [window for run in self.runs if (window := run.sampler.tuner.last)]
+
+    def _tuned(self, before: list[Window], windows: list[Window]) -> bool:
+        settled = all(run.sampler.tuner.settled for run in self.runs)
+        long_enough = self.runs[0].tuned >= self.least_tuning
+        return settled and long_enough and windows_agree(before, windows)
 
     def _good_enough(self, estimates: Estimates) -> bool:
         precise = estimates.mcse.max() <= (self.settings.precision or 1.0)
         return bool(precise and not estimates.disagreeing.any())
 
-    def _needs_tuning(self, record: SampleRecord, retunings: int) -> bool:
-        """Each attempt gets twice as long as the last, so that slow mixing is waited out."""
-        poor = record.estimates.mcse.max() > POOR_PRECISION
-        long_enough = record.iterations >= LEAST_ITERATIONS * 2 ** (retunings + 1)
-        return bool(self.settings.tune is None and poor and long_enough)
+    def _needs_tuning(self, record: SampleRecord) -> bool:
+        """Each attempt gets longer than the last, so that slow mixing is waited out."""
+        if (
+            self.settings.tune is not None
+            or len(record.earlier_errors) < 2
+            or record.batches > record.least_batches
+        ):
+            return False
+        worst = record.estimates.mcse.argmax()
+        errors = [each[worst] for each in (*record.earlier_errors, record.estimates.mcse)]
+        long_enough = record.iterations >= WINDOWS_OF_PATIENCE * self._windows()[0].iterations
+        return bool(long_enough and max(errors) < STALLED * min(errors))
 
     def _first_sample(self) -> Sample:
-        """Long enough for a pass in every batch, and for all the draws in its first quarter."""
-        draws, shortest = self.settings.draws, self.runs[0].shortest_period
-        batches = BATCHES_FOR_WIDE if self.wide else BATCHES
-        cost = np.median([run.sampler.tuner.pass_cost for run in self.runs])
-        pass_period = power_of_two(max(PASS_RATIO * cost, shortest, 64))
-        length = max(LEAST_ITERATIONS // batches, pass_period // PASS_RATIO)
-        while length * batches < draws * shortest:
+        """Just long enough for the draws, and for a pass in every batch."""
+        settings, batches = self.settings, BATCHES_FOR_WIDE if self.wide else BATCHES
+        paces = np.median([run.sampler.pace() for run in self.runs], axis=0)
+        shortest = self.runs[0].shortest_period
+        pass_period, least_batch, spacing = (max(shortest, power_of_two(each)) for each in paces)
+        wanted = max(settings.draws * spacing, FIXED_SAMPLE * (settings.precision is None))
+        if settings.tune is None and settings.precision is not None:  # Less wouldn't be enough.
+            wanted = max(wanted, 2 * self._windows()[0].iterations)
+        length = least_batch
+        while length * batches < wanted:
             length *= 2
         draw_period = shortest
-        while 8 * draws * draw_period <= length * batches:
+        while 2 * draw_period * settings.draws <= length * batches and draw_period < length:
             draw_period *= 2
-        return Sample(batches, length, pass_period, draw_period, self.settings.kept_replicas)
+        return Sample(batches, length, pass_period, draw_period, settings.kept_replicas)
 
     def _sample(self, task: Sample, record: SampleRecord) -> bool:
         self._perform(task)
         batches = [run.batches for run in self.runs]
+        record.add(batches, [run.kept for run in self.runs])
         for run in self.runs:
-            run.batches = []
-        record.add(batches)
+            run.batches, run.kept = [], []
         return min(map(len, batches)) == task.batches
 
     def _perform(self, task: Tune | Sample) -> bool:
@@ -138,45 +157,27 @@ class Driver:
                 self._come_home()
         if self.remote is None:
             run_on_threads(self.runs, task, self.cores, self.clock, self.progress.tick)
-        return not self.clock.stopped()
+        return not self.clock.stopped
 
     def _come_home(self) -> None:
         if self.remote is not None and self.remote.returned:
             for run in self.runs:
-                refill_caches(run)
+                run.sampler.refill_caches()
         self.remote = None
 
-    def _salvage(self) -> SampleRecord:
-        """The fewest iterations that give the draws asked for, from wherever the chains are."""
-        shortest, draws = self.runs[0].shortest_period, self.settings.draws
-        length = shortest * 2 ** int(np.ceil(np.log2(max(1.0, draws / BATCHES_FOR_WIDE))))
-        task = Sample(BATCHES_FOR_WIDE, length, 0, shortest, 1)
-        record = SampleRecord(task, self.settings.chains, draws)
-        self.clock = Clock(None)
-        self._come_home()
-        for run in self.runs:
-            run.sampler.resume_tuning()  # To start the count of iterations afresh.
-        self._sample(task, record)
-        return record
-
-
-@contextmanager
-def deferring_interrupts(clock: Clock) -> Iterator[None]:
-    """Turn Ctrl-C into a request to stop, so that it can't land where work would be lost.
-
-    A handler that the user installed is left alone.
-    """
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if ours:
-        signal.signal(signal.SIGINT, lambda *_: clock.cancelled.set())
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    def _best_so_far(self) -> Outcome:
+        """The most precise sample, unless the longest window of tuning was longer."""
+        usable = [record for record in self.records if record.usable]
+        best = min(usable, key=lambda record: record.estimates.mcse.max(), default=None)
+        glimpses = [run.glimpse for run in self.runs]
+        if best is not None and not all(
+            each and each.window.iterations * len(each.window.cold) > best.iterations
+            for each in glimpses
+        ):
+            return best.outcome()
+        if not all(glimpses):
+            self._come_home()
+        return glimpsed([run.first_glimpse() for run in self.runs], self.settings.draws)
 
 
 def _available_cores() -> int:

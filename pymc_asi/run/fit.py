@@ -5,15 +5,15 @@ from typing import Any, Literal
 import numpy as np
 
 from pymc_asi.compat import Result
-from pymc_asi.engine import Settings, warm_up
+from pymc_asi.engine import Settings
 from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
 from pymc_asi.inputs.options import read_seed, require_count
 from pymc_asi.inputs.priors import PriorChoice, read_priors
 from pymc_asi.results.reading import Selection
-from pymc_asi.run.driver import Driver, deferring_interrupts
+from pymc_asi.run.clock import Clock, deferring_interrupts
+from pymc_asi.run.driver import Driver
 from pymc_asi.run.output import make_output
-from pymc_asi.run.problem import Problem, RunSettings
-from pymc_asi.run.threads import Clock
+from pymc_asi.run.problem import Problem, RunSettings, warm_up_for
 
 
 def fit(
@@ -121,18 +121,20 @@ def fit(
     settings = RunSettings(
         sampler, count, precision, max_time, chains, draws, tune, cores, progressbar, executor
     )
-    seed = read_seed(random_seed)
+    seed, clock = read_seed(random_seed), Clock(max_time)
     data = read_data(
         X, y, Extras(always, groups, weights, offset), family=family, standardize=standardize
     )
     priors = read_priors(PriorChoice(g, h, expected_size, slab, dispersion), data)
     warn_of_constants(data, stacklevel=2)
-    warm_up()
+    with clock.paused():
+        warm_up_for(data)
 
-    clock, rng = Clock(max_time), np.random.default_rng(seed)
-    problem = Problem(data, priors, sampler)
-    driver = Driver(problem, settings, clock, rng)
-    with deferring_interrupts(clock):
-        result = make_output(problem, driver, driver.run(), str(seed), rng)
+    rng = np.random.default_rng(seed)
+    with clock.running():
+        problem = Problem(data, priors, sampler, clock.halt)
+        driver = Driver(problem, settings, clock, rng)
+        with deferring_interrupts(clock):
+            result = make_output(problem, driver, driver.run(), str(seed), rng)
     Selection(result).warn_if_unreliable()
     return result

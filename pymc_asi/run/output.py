@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_asi.compat import Result, make_result
-from pymc_asi.engine import draw_h_log_odds
+from pymc_asi.engine import Coefficients, draw_h_log_odds
 from pymc_asi.results import assembly
 from pymc_asi.results.assembly import SAMPLE
 from pymc_asi.results.format import GROUP
@@ -15,7 +15,7 @@ from pymc_asi.results.posterior import dense_coefficients, dense_indicators
 from pymc_asi.results.reading import Selection
 from pymc_asi.run.driver import Driver
 from pymc_asi.run.problem import Problem, RunSettings
-from pymc_asi.run.record import SampleRecord
+from pymc_asi.run.record import Outcome
 
 # The error beyond which a run of fixed length counts as too short.
 FIXED_LENGTH_TOLERANCE = 0.025
@@ -23,23 +23,26 @@ PROVENANCE = ("format_version", "library_version", "priors", "random_seed", "pos
 
 
 def make_output(
-    problem: Problem, driver: Driver, record: SampleRecord, seed: str, rng: np.random.Generator
+    problem: Problem, driver: Driver, outcome: Outcome, seed: str, rng: np.random.Generator
 ) -> Result:
     data, prior, settings = problem.data, problem.priors.models, driver.settings
-    kept, shape = record.final_draws(), (settings.chains, settings.draws)
-    g = np.ascontiguousarray(kept.draws["g"])
-    drawn = kept.coefficients or problem.regression.draw_coefficients(
-        problem.target, problem.response, kept.members, g, rng
+    (records, members, columns, slopes), flat = outcome.kept
+    shape, g, sigma = (
+        (settings.chains, settings.draws),
+        records["g"].copy(),
+        records["sigma"].copy(),
     )
-    draws = assembly.on_users_scale(
-        data, kept.members.reshape(*shape, kept.members.shape[1]), drawn
-    )
+    drawn = Coefficients(columns, slopes, flat, sigma)
+    if data.family == "normal":
+        drawn = problem.regression.with_flat_part(problem.response, columns, slopes, sigma, rng)
+    members = members[:, : records["model_size"].max()]
+    draws = assembly.on_users_scale(data, members.reshape(*shape, members.shape[1]), drawn)
     notes = {
         "response": "y",
         "priors": json.dumps(problem.priors.description),
         "random_seed": seed,
         "method": settings.sampler.method,
-        "iterations": record.iterations,
+        "iterations": outcome.iterations,
         "tuning_iterations": max(run.tuned for run in driver.runs),
         "stopped": driver.stopped,
         "advice": _advice(settings),
@@ -48,14 +51,14 @@ def make_output(
     making = assembly.Record(
         "gamma", prior.inclusion(), assembly.prior_size(prior), tolerance, notes
     )
-    stored = assembly.selection_group(data, draws, record.estimates, making)
+    stored = assembly.selection_group(data, draws, outcome.estimates, making)
 
     selection = Selection(make_result({"posterior": stored[["intercept"]], GROUP: stored}))
     gamma = dense_indicators(selection)
     coefficients = dense_coefficients(selection, gamma)
     stored.attrs["dense_variables"] = json.dumps(list(coefficients))
     posterior = xr.Dataset({"gamma": gamma, **coefficients})
-    sizes = kept.draws["model_size"].reshape(shape)
+    sizes = records["model_size"].reshape(shape).copy()
     if prior.g_table is not None:
         posterior["g"] = (SAMPLE, g.reshape(shape))
     if prior.beta is not None:
@@ -64,8 +67,8 @@ def make_output(
     posterior.attrs = {name: stored.attrs[name] for name in PROVENANCE if name in stored.attrs}
     posterior.attrs |= {"inference_library": "pymc_asi", "sampling_time": driver.seconds}
 
-    iterations = kept.draws["iteration"].reshape(shape)
-    statistics = record.final_statistics(iterations) | {
+    iterations = records["iteration"].reshape(shape)
+    statistics = outcome.statistics | {
         "model_size": sizes,
         "iterations": np.diff(iterations, prepend=0, axis=1),
     }

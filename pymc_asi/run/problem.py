@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_asi.engine import Regression, Settings
+from pymc_asi.engine import NEVER, Halt, Regression, Settings, warm_up
 from pymc_asi.inputs.data import Data, stored_by_column
 from pymc_asi.inputs.options import checked, require_between, require_count
 from pymc_asi.inputs.priors import Priors
@@ -38,13 +38,18 @@ class RunSettings:
             raise TypeError("`executor` must be a Dask client or a concurrent.futures executor.")
 
 
+def warm_up_for(data: Data) -> None:
+    augmented = data.family != "normal"
+    warm_up(data.predictors.matrix.shape, moving=augmented, fleeting=augmented)
+
+
 class Problem:
     """The data and priors, and for the normal family the one target. Chains only read it."""
 
-    def __init__(self, data: Data, priors: Priors, settings: Settings) -> None:
+    def __init__(self, data: Data, priors: Priors, settings: Settings, halt: Halt = NEVER) -> None:
         data = data if data.family == "normal" else stored_by_column(data)
         self.data, self.priors, self.settings = data, priors, settings
         self.response = data.y - data.offset
         if data.family == "normal":
-            self.regression = Regression(data.predictors, data.weights)
+            self.regression = Regression(data.predictors, data.weights, halt=halt)
             self.target = self.regression.target(self.response, priors.models)

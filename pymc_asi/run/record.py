@@ -1,12 +1,22 @@
 """What the chains have sampled since tuning last ended, in memory that doesn't grow."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_asi.results.diagnostics import Estimates, estimate
-from pymc_asi.run.chains import Batch, Kept, Sample, join_kept
+from pymc_asi.run.chains import Batch, Glimpse, Kept, Sample, join_kept
+
+
+class Outcome(NamedTuple):
+    """What a result is made from."""
+
+    estimates: Estimates
+    iterations: int
+    kept: Kept  # The same number of draws from each chain, one chain after another.
+    statistics: dict[str, np.ndarray]  # By chain and draw.
 
 
 class SampleRecord:
@@ -18,7 +28,9 @@ class SampleRecord:
         self.occupancy: list[list[Any]] = [[] for _ in range(chains)]
         self.conditionals: list[list[np.ndarray]] = [[] for _ in range(chains)]
         self.kept: list[list[Kept]] = [[] for _ in range(chains)]
-        self.statistics: list[list[tuple[int, dict[str, float]]]] = [[] for _ in range(chains)]
+        self.statistics: list[list[dict[str, float]]] = [[] for _ in range(chains)]
+        self.earlier_errors: list[np.ndarray] = []  # At the last two doublings of the sample.
+        self.ends: list[int] = []  # Of the batches that the statistics are of.
         self.batch_length, self.draw_period = first.batch_length, first.draw_period
 
     @property
@@ -29,26 +41,30 @@ class SampleRecord:
     def iterations(self) -> int:
         return self.batches * self.batch_length
 
-    def next_task(self, growth: float) -> Sample:
-        """Lengthen the run by about `growth` times, and at least a quarter and at most double."""
-        quarter = self.least_batches // 4
-        wanted = quarter * int(np.ceil(self.batches * (growth - 1.0) / quarter))
-        count = int(np.clip(wanted, quarter, 2 * self.least_batches - self.batches))
-        task = self.task
-        return Sample(count, self.batch_length, task.pass_period, self.draw_period, task.replicas)
+    def next_task(self, growth: float, learning: bool) -> Sample:
+        """Lengthen the run by about `growth` times, and at most double it."""
+        least = self.least_batches // 4
+        wanted = least * int(np.ceil(self.batches * (min(growth, 2.0) - 1.0) / least))
+        count = int(np.clip(wanted, least, 2 * self.least_batches - self.batches))
+        return replace(
+            self.task,
+            batches=count,
+            batch_length=self.batch_length,
+            draw_period=self.draw_period,
+            learning=learning and growth > 2.0 and count == self.least_batches,
+        )
 
-    def add(self, by_chain: list[list[Batch]]) -> None:
+    def add(self, by_chain: list[list[Batch]], kept: list[list[Kept]]) -> None:
         """Take as many batches as every chain has."""
-        before, count = self.iterations, min(map(len, by_chain))
+        count = min(map(len, by_chain))
+        if count and self.batches == self.least_batches:
+            self.earlier_errors = [*self.earlier_errors[-1:], self.estimates.mcse]
+        self.ends += [self.iterations + (1 + i) * self.batch_length for i in range(count)]
         for chain, batches in enumerate(by_chain):
-            for number, batch in enumerate(batches[:count], start=1):
-                self.occupancy[chain].append(batch.occupancy)
-                if batch.conditionals is not None:
-                    self.conditionals[chain].append(batch.conditionals)
-                self.kept[chain] += batch.kept
-                self.statistics[chain].append(
-                    (before + number * self.batch_length, batch.statistics)
-                )
+            self.occupancy[chain] += [batch.occupancy for batch in batches[:count]]
+            self.conditionals[chain] += [batch.conditionals for batch in batches[:count]]
+            self.statistics[chain] += [batch.statistics for batch in batches[:count]]
+            self.kept[chain] += kept[chain]
         self.__dict__.pop("estimates", None)
         if self.batches == 2 * self.least_batches:
             self.batch_length *= 2
@@ -58,30 +74,45 @@ class SampleRecord:
             while self.iterations >= 2 * self.draws * self.draw_period:
                 self.draw_period *= 2
             for pieces in self.kept:
-                kept = join_kept(pieces)
-                pieces[:] = [kept.take(kept.draws["iteration"] % self.draw_period == 0)]
+                whole = join_kept(pieces)
+                pieces[:] = [whole.take(whole.draws.records["iteration"] % self.draw_period == 0)]
 
     @property
     def usable(self) -> bool:
-        return self.batches >= 2 and self.iterations >= self.draws * self.draw_period
+        return self.batches >= 2
 
     @cached_property
     def estimates(self) -> Estimates:
-        return estimate(self.occupancy, self.conditionals if self.conditionals[0] else None)
+        return estimate(self.occupancy, self.conditionals)
 
-    def final_draws(self) -> Kept:
-        """`draws` evenly spaced draws of each chain, one chain after another."""
+    def outcome(self) -> Outcome:
         chains = [join_kept(pieces) for pieces in self.kept]
-        which = np.linspace(len(chains[0].draws) - 1, 0, self.draws).round().astype(int)[::-1]
-        return join_kept([kept.take(which) for kept in chains])
+        counted = [each.take(each.draws.records["iteration"] <= self.iterations) for each in chains]
+        kept = _evenly(counted, self.draws)
+        at = np.searchsorted(self.ends, kept.draws.records["iteration"][: self.draws])
+        return Outcome(self.estimates, self.iterations, kept, _by_draw(self.statistics, at))
 
-    def final_statistics(self, iterations: np.ndarray) -> dict[str, np.ndarray]:
-        """For draws at these iterations, by chain, the statistics of the batch that each is in."""
-        ends = [end for end, _ in self.statistics[0]]
-        at = np.searchsorted(ends, iterations[0])
-        return {
-            name: np.array([[values[name] for _, values in chain] for chain in self.statistics])[
-                :, at
-            ]
-            for name in self.statistics[0][0][1]
-        }
+
+def glimpsed(glimpses: list[Glimpse], draws: int) -> Outcome:
+    """From tuning alone. The replicas of a chain stand in for its batches."""
+    estimates = estimate([each.window.cold for each in glimpses])
+    iterations = min(each.window.iterations for each in glimpses)
+    statistics = _by_draw([[each.statistics] for each in glimpses], np.zeros(draws, int))
+    return Outcome(estimates, iterations, _evenly([g.kept for g in glimpses], draws), statistics)
+
+
+def _evenly(chains: list[Kept], draws: int) -> Kept:
+    """Evenly spaced draws that end with the last. A run that was cut short may repeat some."""
+    return join_kept(
+        [
+            kept.take(np.linspace(len(kept.flat) - 1, 0, draws).round().astype(int)[::-1])
+            for kept in chains
+        ]
+    )
+
+
+def _by_draw(statistics: list[list[dict[str, float]]], at: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        name: np.array([[values[name] for values in chain] for chain in statistics])[:, at]
+        for name in statistics[0][0]
+    }

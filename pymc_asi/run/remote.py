@@ -11,6 +11,7 @@ import platform
 import time
 import uuid
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any
@@ -18,15 +19,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_asi.engine import refill_rows, warm_up
 from pymc_asi.run.chains import ChainRun, Sample, Tune
-from pymc_asi.run.problem import Problem
-from pymc_asi.run.threads import Clock
+from pymc_asi.run.clock import Clock
+from pymc_asi.run.problem import Problem, warm_up_for
 
 ATTEMPTS = 4
 POLL_SECONDS = 0.005
 # How long past `max_time` the driver waits for workers to hand back what they have.
-GRACE_SECONDS = 5.0
+GRACE_SECONDS = 1.0
 # A worker keeps the problems of its latest runs, so that X reaches it once.
 _problems: dict[str, Problem] = {}
 KEPT_PROBLEMS = 2
@@ -53,7 +53,7 @@ class RemoteChains:
         pending = {i: self._submit(state, task, clock, False) for i, state in enumerate(states)}
         carriers: dict[str, int] = {}  # By worker, the chain that is taking the data there.
         waiting: list[int] = []
-        while pending and not clock.cancelled.is_set() and clock.remaining > -GRACE_SECONDS:
+        while pending and not clock.cancelled and clock.remaining > -GRACE_SECONDS:
             tick()
             time.sleep(POLL_SECONDS)
             for i in [i for i, future in pending.items() if future.done()]:
@@ -110,28 +110,22 @@ def work(
     if problem is None:
         if recipe is None:
             return f"{platform.node()} {os.getpid()}"
-        warm_up()
+        warm_up_for(recipe.arguments[0])
         problem = _problems[token] = Problem(*recipe.arguments)
         for old in list(_problems)[:-KEPT_PROBLEMS]:
             _problems.pop(old, None)
     run = unpack(state, problem)
-    refill_caches(run)
-    for _ in run.perform(task, clock.stopped):
-        if clock.stopped():
-            break
+    run.sampler.refill_caches()
+    with clock.running():
+        for _ in run.perform(task, clock.halt):
+            pass
     return pack(run)
-
-
-def refill_caches(run: ChainRun) -> None:
-    """Cached rows don't travel. Without them the chain would round, and so move, differently."""
-    for design in {id(each.gram_rows): each for each in run.designs()}.values():
-        refill_rows(design)
 
 
 def pack(run: ChainRun) -> bytes:
     """Pickle a chain, with references in place of the problem's arrays and of its caches."""
     shared = {_address(array): i for i, array in enumerate(_arrays(run.problem)) if array.size}
-    caches = {id(design.gram_rows) for design in run.designs() if design.slot_of.min() < 0}
+    caches = {id(design.gram_rows) for design in run.sampler.designs() if design.slot_of.min() < 0}
 
     class Packer(pickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
@@ -163,7 +157,7 @@ def pack(run: ChainRun) -> bytes:
 
     buffer = io.BytesIO()
     Packer(buffer, pickle.HIGHEST_PROTOCOL).dump(run)
-    return buffer.getvalue()
+    return zlib.compress(buffer.getbuffer(), 1)  # Most of it is room that is not in use.
 
 
 def unpack(state: bytes, problem: Problem) -> ChainRun:
@@ -179,7 +173,7 @@ def unpack(state: bytes, problem: Problem) -> ChainRun:
                 made[identity] = np.empty(*details) if kind == "cache" else _view(shared, *details)
             return made[identity]
 
-    run: ChainRun = Unpacker(io.BytesIO(state)).load()
+    run: ChainRun = Unpacker(io.BytesIO(zlib.decompress(state))).load()
     return run
 
 

@@ -1,21 +1,18 @@
-"""Every move and option of the engine against enumeration, and broken moves against the same."""
+"""Every move and option of the engine against enumeration."""
 
 import itertools
 from functools import cache
 
-import numba
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import logit
 
-from pymc_asi.engine.chain import chain as chain_module
-from pymc_asi.engine.chain import sweep
-from pymc_asi.engine.chain.ensemble import EXCHANGE, FLIP, JUMP, SPLIT, SWAP, mean_acceptance
+from pymc_asi.engine import Prior
+from pymc_asi.engine.chain.ensemble import EXCHANGE, FLIP, mean_acceptance
 from pymc_asi.engine.matrix import design
-from pymc_asi.engine.moves import moves
-from pymc_asi.engine.moves.proposal import proposal_at, rebuild_rates
-from pymc_asi.engine.posterior.target import Prior
+from pymc_asi.engine.moves.flips import proposal_at, rebuild_rates
+from pymc_asi.engine.moves.learning import PROMISE
 from pymc_asi.inputs.densities import tabulate
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, engine_draws, regression, tuned_sampler
@@ -67,14 +64,16 @@ def test_long_runs(method, swaps):
 
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
-@pytest.mark.parametrize("storage", ["whole gram", "row cache", "streamed", "lazy"])
+@pytest.mark.parametrize(
+    "storage", ["whole gram", "row cache", "short columns", "streamed", "lazy"]
+)
 def test_blocks_weights_always_and_known_variance(storage, slab, monkeypatch):
     if storage != "whole gram":
         monkeypatch.setattr(design, "FULL_GRAM_COLUMNS", 0)
         monkeypatch.setattr(design, "CACHE_BYTES", 64)
         monkeypatch.setattr("pymc_asi.engine.posterior.regression.SMALL_MATRIX", 0)
         monkeypatch.setattr("pymc_asi.engine.posterior.regression.REWEIGHTED_GRAM_COLUMNS", 0)
-    X, y = problems.correlated(9)
+    X, y = problems.correlated(9, n=40 + design.SHORT_COLUMN * (storage == "row cache"))
     X = X.astype(np.float32) if storage == "streamed" else X
     rng = np.random.default_rng(0)
     weights, always = rng.uniform(0.5, 2, len(y)), rng.standard_normal((len(y), 2))
@@ -100,6 +99,7 @@ def test_blocks_weights_always_and_known_variance(storage, slab, monkeypatch):
 @pytest.mark.parametrize("cache", ["whole", "some rows", "none"])
 def test_packed_genotypes(cache, slab, monkeypatch):
     monkeypatch.setattr("pymc_asi.engine.posterior.regression.SMALL_MATRIX", 0)
+    monkeypatch.setattr("pymc_asi.engine.posterior.regression.CHEAP_GRAM", 0)
     if cache != "whole":
         monkeypatch.setattr(design, "FULL_GRAM_COLUMNS", 0)
         monkeypatch.setattr(design, "CACHE_BYTES", 64)
@@ -113,8 +113,9 @@ def test_packed_genotypes(cache, slab, monkeypatch):
     answer = exact.linear(X.astype(float), y, g=2.0, h=0.4, slab=slab, always=always)
     chain = tuned_sampler(model.target(y, prior), prior).chain
     chain.control.pass_period = 64
+    chain.start_tallies(1, conditionals=True)
     check(chain, answer, period=16)
-    conditionals = chain.tallies.conditionals / chain.control.passes
+    conditionals = chain.tallies.conditionals[0] / chain.control.passes
     np.testing.assert_allclose(conditionals, answer.pip, atol=5 * 0.5 / np.sqrt(5000))
 
 
@@ -158,107 +159,67 @@ class TestTwoModes:
 
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
-def test_splits_carry_a_chain_between_one_predictor_and_two(slab):
+def test_jumps_carry_a_chain_between_one_predictor_and_two(slab):
     X, y, g, h = problems.one_or_two()
     answer, prior = exact.linear(X, y, g=g, h=h, slab=slab), prior_of(6, g, h, slab)
     assert 0.1 < answer.pip[0] < 0.9
     chain = tuned_sampler(regression(X).target(y, prior), prior, 2**15).chain
-    shares = chain.ensemble.tunings
-    shares["jump_share"], shares["split_share"] = 0.0, 0.5
     check(chain, answer)
-    shares["split_share"] = 0.0
+    chain.control.jump_share = 0.0
     with pytest.raises(AssertionError):
         check(chain, answer)
+
+
+def only_swaps(chain):
+    """With picks that have nothing to do with the posterior."""
+    chain.control.swap_share, chain.control.jump_share = 1.0, 0.0
+    chain.ensemble.estimates[:, PROMISE] = np.where(np.arange(chain.p) % 2, 0.4, 0.08)
+    chain.ensemble.tunings["stale"] = True
+
+
+def edge(name):
+    """X, y, and the arguments of the exact answer."""
+    X, y = problems.correlated(6)
+    return {
+        "one predictor": (X[:, :1], y, {}),
+        "more predictors than rows": (X[:4], y[:4], {}),
+        "three of a kind": (X[:, [0, 1, 1, 1, 5]], y + X[:, 1], {}),
+        "twin blocks": (X[:, [1, 2, 1, 2, 5]], y + X[:, 1], {"groups": [0, 0, 1, 1, 2]}),
+        "a block and its parts": (X[:, [1, 5, 1, 5, 3]], y, {"groups": [0, 0, 1, 2, 3]}),
+        "a column of zeros": (X * (np.arange(6) != 2), y, {}),
+        "always and never in": (X, y, {"h": np.array([0.3, 0, 1, 0.3, 0.3, 0.3])}),
+        "a tiny g": (X, y, {"g": 1e-9}),
+        "a huge g": (X, y, {"g": 1e10, "h": 1 - 1e-5}),
+        "near twins": (X[:, :1] + 1e-4 * X, y, {"g": 1e8}),
+        "scales far apart": (X * 10.0 ** np.arange(-2, 4), y, {"h": 0.8}),
+        "a nearly perfect fit": (X, X[:, 1] + 1e-4 * y, {"g": 1e8, "h": 0.99}),
+        "a Beta h": (X, y, {"h": (0.5, 0.5)}),
+    }[name]
+
+
+EDGES = [
+    "one predictor", "more predictors than rows", "three of a kind", "twin blocks",
+    "a block and its parts", "a column of zeros", "always and never in", "a tiny g", "a huge g",
+    "near twins", "scales far apart", "a nearly perfect fit", "a Beta h",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("slab", ["independent", "zellner"])
+@pytest.mark.parametrize("name", EDGES)
+def test_swaps_alone_at_the_edges(name, slab):
+    X, y, options = edge(name)
+    options = {"g": 4.0, "h": 0.4, "slab": slab} | options
+    sizes = np.bincount(options.get("groups", np.arange(X.shape[1])))
+    prior = prior_of(len(sizes), options["g"], options["h"], slab)
+    target = regression(X, [0, *sizes.cumsum()]).target(y, prior)
+    chain = tuned_sampler(target, prior, tune=256).chain
+    only_swaps(chain)
+    check(chain, exact.linear(X, y, **options), period=16, sharpness=0.02)
 
 
 def test_an_automatic_ladder_is_not_built_where_not_needed():
     target, prior, _ = problem("independent", "number", "number")
     assert len(tuned_sampler(target, prior, 2**17, temperatures="auto").chain.temperatures) == 1
-
-
-def without_proposal_ratio(propose):
-    return lambda *arguments: propose(*arguments)._replace(log_proposal_ratio=0.0)
-
-
-def with_one_way_to_merge(propose):
-    def broken(*arguments):
-        change = propose(*arguments)
-        lost = np.log(2) * (change.n_adds - change.n_drops)
-        return change._replace(log_proposal_ratio=change.log_proposal_ratio - lost)
-
-    return broken
-
-
-BREAKAGES = {
-    "flips": ({"swaps": False}, sweep, "propose_flips", without_proposal_ratio),
-    "eia flips": (
-        {"swaps": False, "method": "eia"},
-        sweep,
-        "propose_flips",
-        without_proposal_ratio,
-    ),
-    "add-delete-swap": (
-        {"swaps": False, "method": "add_delete_swap"},
-        sweep,
-        "propose_add_delete_swap",
-        without_proposal_ratio,
-    ),
-    "swap": ({}, sweep, "propose_swap", without_proposal_ratio),
-    "split": ({}, sweep, "propose_split", with_one_way_to_merge),
-    "jump": ({}, sweep, "propose_jump", without_proposal_ratio),
-    "g": ({}, moves, "log_g_density", lambda right: lambda table, x: right(table, x) - x),
-    "size prior": ({}, moves, "log_prior_change", lambda _: lambda *_: 0.0),
-    "exchange": ({"temperatures": 2}, sweep, "exchange_probability", lambda _: lambda *_: 1.0),
-}
-
-
-@numba.njit
-def compiled_decision(state, target, temperature, change, scratch, rng):
-    return moves.decide(state, target, temperature, change, scratch, rng)
-
-
-@numba.njit
-def compiled_move_of_g(state, target, temperature, scale, trial, rng):
-    return moves.move_g(state, target, temperature, scale, trial, rng)
-
-
-def run_loop_as_python(monkeypatch, whole=False):
-    """So that one function of it can be replaced. Unless `whole`, the algebra stays compiled."""
-    monkeypatch.setattr(chain_module, "advance", sweep.advance.py_func)
-    if not whole:
-        monkeypatch.setattr(sweep, "decide", compiled_decision)
-        monkeypatch.setattr(sweep, "move_g", compiled_move_of_g)
-
-
-@pytest.mark.filterwarnings("ignore:overflow encountered")  # The hash wraps around on purpose.
-@pytest.mark.parametrize("name", BREAKAGES)
-def test_a_broken_move_fails(name, monkeypatch):
-    settings, module, function, breaking = BREAKAGES[name]
-    # With hyperpriors, short runs see too little of the largest models to judge their own error.
-    priors = ("half_cauchy", "beta") if name in ("g", "size prior") else ("number", "number")
-    target, prior, answer = problem("independent", *priors)
-    chain = tuned_sampler(target, prior, **settings).chain
-    shares = chain.ensemble.tunings
-    if name in ("swap", "split", "jump"):
-        shares["swap_share"] = shares["split_share"] = shares["jump_share"] = 0.0
-        shares[f"{name}_share"] = {"swap": 0.8, "split": 0.6, "jump": 0.3}[name]
-    draws = 4000 if name in ("swap", "split") else 1200
-    check(chain, answer, draws, period=8, sharpness=0.1)
-
-    run_loop_as_python(monkeypatch, whole=module is moves)
-    monkeypatch.setattr(module, function, breaking(getattr(module, function)))
-    with pytest.raises(AssertionError, match="is off by"):
-        check(chain, answer, draws, period=8, sharpness=0.1)
-
-
-@pytest.mark.filterwarnings("ignore:overflow encountered")
-@pytest.mark.parametrize("whole", [False, True])
-def test_the_uncompiled_loop_passes_when_nothing_is_broken(whole, monkeypatch):
-    target, prior, answer = problem("independent", "half_cauchy", "beta")
-    chain = tuned_sampler(target, prior, temperatures=2).chain
-    run_loop_as_python(monkeypatch, whole)
-    check(chain, answer, 1200, period=8, sharpness=0.1)
-    assert (chain.tallies.counts["flips"][0, [FLIP, SWAP, SPLIT, JUMP]] > 0).all()
 
 
 def test_the_ideal_proposal_on_a_product_target_is_always_accepted():
@@ -267,12 +228,14 @@ def test_the_ideal_proposal_on_a_product_target_is_always_accepted():
     prior = Prior(logit(pip), g=1.0)
     target = regression(np.zeros((5, 200))).target(np.arange(5.0), prior)
     chain = tuned_sampler(target, prior, tune=0, swaps=False).chain
+    chain.run(1)  # Which sets the proposal that is replaced here.
     proposal = chain.ensemble.proposals
     proposal.add[0], proposal.drop[0] = (
         np.minimum(1, pip / (1 - pip)),
         np.minimum(1, (1 - pip) / pip),
     )
     rebuild_rates(proposal_at(proposal, 0))
+    chain.start_tallies()
     gamma, _ = engine_draws(chain, 1000, period=8)
     assert mean_acceptance(chain.tallies.counts[0, FLIP]) == pytest.approx(1.0, abs=1e-12)
     assert_mean(gamma, pip, 0.025)

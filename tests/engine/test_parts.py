@@ -5,13 +5,15 @@ import pytest
 from scipy import sparse
 from scipy.special import expit
 
-from pymc_asi.engine.chain import sweep
+from pymc_asi.engine import Prior
+from pymc_asi.engine.chain.loop import REFACTOR_PERIOD
 from pymc_asi.engine.matrix import design
-from pymc_asi.engine.moves.adaptation import TUNING, adapt_individually, margin
-from pymc_asi.engine.moves.proposal import FlipProposal, draw_additions, rebuild_rates
+from pymc_asi.engine.moves.eia import adapt_individually
+from pymc_asi.engine.moves.flips import FlipProposal, draw_additions, margin, rebuild_rates
+from pymc_asi.engine.moves.learning import PROMISE, TUNING
 from pymc_asi.engine.posterior.elementary import vector_exp, vector_log
 from pymc_asi.engine.posterior.families import polya_gamma
-from pymc_asi.engine.posterior.target import Prior
+from pymc_asi.engine.posterior.state import SLOPES, VARIANCES, state_at
 from tests import exact, problems
 from tests.harness import assert_mean, regression, tuned_sampler
 
@@ -38,12 +40,50 @@ def test_an_updated_factor_does_not_drift_on_nearly_collinear_columns():
     prior = Prior(np.zeros(60), 100.0)
     chain = tuned_sampler(regression(X).target(y, prior), prior).chain
     for _ in range(5):
-        chain.run(sweep.REFACTOR_PERIOD - 1)
+        chain.run(REFACTOR_PERIOD - 1)
         updated = chain.ensemble.states.head["log_evidence"][0]
         direct = exact.log_marginal_density(
             X[:, chain.members()], y, 100.0, "independent", np.ones(100)
         )
         assert updated == pytest.approx(direct, abs=1e-7)
+
+
+@pytest.mark.parametrize("g", [1.0, 1e8])
+@pytest.mark.parametrize("width", [1, 3])
+def test_the_swept_model_follows_the_factor_through_thousands_of_swaps(width, g):
+    X, y = problems.correlated(60, n=100, rho=0.9999)
+    X[:, 30:36] = X[:, :6]
+    prior = Prior(np.full(60 // width, 0.1 * width * np.log(g)), g)
+    target = regression(X, np.arange(0, 61, width)).target(y, prior)
+    chain = tuned_sampler(target, prior).chain
+    chain.control.swap_share, chain.control.jump_share, checked = 1.0, 0.0, 0
+    for _ in range(REFACTOR_PERIOD // 400):
+        chain.run(400)
+        state = state_at(chain.ensemble.states, 0)
+        k = state.head.n_columns
+        if state.head.swept and k:
+            own = X[:, state.columns[:k]] - X[:, state.columns[:k]].mean(axis=0)
+            inverse = np.linalg.pinv(np.vstack([own, np.eye(k) / np.sqrt(g)]))
+            variances = np.square(inverse).sum(axis=1)
+            np.testing.assert_allclose(state.swept[VARIANCES, :k], variances, rtol=1e-4)
+            off = (state.swept[SLOPES, :k] - inverse[:, :100] @ y) / np.sqrt(variances)
+            assert np.abs(off).max() < 1e-4
+            checked += 1
+    assert checked >= 3
+
+
+def test_tuning_finds_the_twin_of_a_signal_among_very_many():
+    """No even spread of picks would: and the twin is of no use beside the signal."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 50_000))
+    X[:, 40_000] = X[:, 7]
+    prior = Prior(np.full(50_000, -10.0), 10.0)
+    target = regression(X).target(2 * X[:, 7] + rng.standard_normal(60), prior)
+    chain = tuned_sampler(target, prior, tune=256).chain
+    assert chain.ensemble.estimates[0, PROMISE, [7, 40_000]].min() > 0.3
+    chain.start_tallies(40, 512)
+    chain.run(40 * 512)
+    assert_mean(chain.shares()[0, 0][:, [7, 40_000]], [0.5, 0.5], 0.03)
 
 
 def test_additions_are_independent_with_the_stated_probabilities():
@@ -82,10 +122,11 @@ def test_adaptation_stops_when_tuning_does(method):
 
     def adapted():
         ensemble = chain.ensemble
-        parts = (ensemble.tunings, *ensemble.proposals, *ensemble.rivals, *ensemble.atlas)
-        parts += (ensemble.splits.trios, *ensemble.splits.involving)
+        parts = (ensemble.tunings, *ensemble.proposals, *ensemble.picks, *ensemble.table)
+        parts += (ensemble.estimates, ensemble.lift)
         return [part.tobytes() for part in parts]
 
+    chain.run(1)  # Which sets the proposals from all that tuning learnt.
     before = adapted()
     chain.run(50_000)
     assert adapted() == before
@@ -105,7 +146,9 @@ def test_a_model_can_outgrow_its_first_allocation():
     prior = Prior(np.full(600, 1.0), 1.0)
     target = regression(np.zeros((5, 600))).target(np.arange(5.0), prior)
     chain = tuned_sampler(target, prior, tune=0, swaps=False).chain
-    draws, members = chain.run_keeping(800, 8)
+    chain.keep_draws(100, 8)
+    chain.run(800)
+    draws, members, *_ = chain.take_draws()
     assert ((members >= 0).sum(axis=1) == draws["model_size"]).all()
     assert_mean(draws["model_size"][20:], 600 * expit(1.0), 2.0)
 
@@ -117,6 +160,12 @@ def test_large_p_has_no_whole_gram_matrix():
     assert chain.cold.design.gram_rows.nbytes <= design.CACHE_BYTES
 
 
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr("pymc_asi.engine.posterior.regression.CHEAP_GRAM", 0)
+
+
+@pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize("dtype", [np.int8, np.float32])
 @pytest.mark.parametrize("form", [np.ascontiguousarray, np.asfortranarray, sparse.csc_array])
 def test_stored_types_are_read_in_place_and_give_the_same_products(dtype, form):
@@ -143,6 +192,7 @@ CODINGS = {
 }
 
 
+@pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize("coding", CODINGS)
 def test_packed_products_match_a_direct_projection(coding):
     rng = np.random.default_rng(0)
@@ -166,6 +216,7 @@ def test_packed_products_match_a_direct_projection(coding):
     np.testing.assert_allclose(target.response_products, 3.0 * y @ left, atol=1e-8)
 
 
+@pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize("dtype, odd", [(np.int8, 3), (np.float64, 1 + 1e-9), (np.float32, 0.6)])
 def test_one_other_value_keeps_a_matrix_from_being_packed(dtype, odd):
     X = np.random.default_rng(0).binomial(2, 0.4, (401, 700)).astype(dtype)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_asi as asi
-from pymc_asi.model import general
+from pymc_asi.engine.moves import uncompiled
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, assert_pip, sample
 
@@ -61,9 +61,9 @@ class TestSharedByTwoResponses:
         self.run(step)
 
     def test_a_broken_ratio_fails(self, monkeypatch):
-        right = general.propose_flips
+        right = uncompiled.propose_flips
         monkeypatch.setattr(
-            general, "propose_flips", lambda *a: right(*a)._replace(log_proposal_ratio=0)
+            uncompiled, "propose_flips", lambda *a: right(*a)._replace(log_proposal_ratio=0)
         )
         with pytest.raises(AssertionError, match="is off by"):
             self.run(asi.ASIStep)

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_asi as asi
 from pymc_asi.model import hand_written
 from tests import exact, problems
-from tests.harness import assert_exact, assert_mean, assert_pip, sample
+from tests.harness import assert_exact, assert_mean, assert_pip, error_bound, sample
 
 SCALES = np.array([0.5, 1.0, 0.7, 1.5])
 TERMS = {
@@ -58,7 +58,12 @@ def answer(family, slab=stats.norm):
     return exact.by_importance(4, (2, 3), log_joint, lambda model: 2 + model.sum())
 
 
-def check(idata, expected, sharpness=0.015):
+# A draw renews the model several times. What it remembers, through h, the spread and the
+# Pólya-Gamma weights, may at most halve the worth of the 6,000 draws.
+SHARPNESS = error_bound(0.5, 6000, tau=2.0)
+
+
+def check(idata, expected, sharpness=SHARPNESS):
     assert_exact(idata.posterior["gamma"], expected, sharpness)
     assert_mean(idata.posterior["alpha"], expected.means["first"][0], sharpness, "alpha")
     if "spread" in idata.posterior:

@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, polygamma
 
 import pymc_asi as asi
 from pymc_asi.engine.chain import chain as chain_module
 from tests import exact, problems
-from tests.harness import assert_exact, assert_mean, assert_pip, marginal_model, sample
+from tests.harness import assert_exact, assert_mean, assert_pip, error_bound, marginal_model, sample
 
 STEPS = [asi.ASIStep, asi.EIAStep, asi.AddDeleteSwapStep]
 X, Y = problems.correlated(10)
@@ -163,8 +163,14 @@ def test_a_hierarchical_prior_on_g():
     with marginal_model(X[:, :5], Y, g):
         idata = sample(asi.ASIStep(steps_per_draw=32), 3000, tune=300)
     answer = exact.linear(X[:, :5], Y, g=stats.betaprime(2, 3, scale=4), h=0.3)
-    assert_exact(idata.posterior["gamma"], answer, 0.015)
-    assert_mean(np.log(idata.posterior["g"]), answer.means["log_g"], 0.05)
+    # g and its scale take turns. If a share r of log g's variance is the scale's, the memory of
+    # that is (1 + r) / (1 - r). The data only lessen r and the variance, so take the prior's.
+    from_scale, own = polygamma(1, [2, 3])
+    tau = (2 * from_scale + own) / own
+    log_g = np.log(idata.posterior["g"])
+    assert_mean(log_g, answer.means["log_g"], error_bound(np.sqrt(from_scale + own), 6000, tau))
+    # The indicators are renewed several times in a draw, and remember only through g.
+    assert_exact(idata.posterior["gamma"], answer, error_bound(0.5, 6000, 1.5))
 
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])

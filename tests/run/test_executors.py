@@ -1,5 +1,6 @@
 """Chains on other processes give the local result."""
 
+import itertools
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -21,15 +22,28 @@ def assert_same(first, second):
 
 
 class Recording:
-    """Passes tasks on, and notes their sizes and whether they carry the data."""
+    """Deals chains out to its pools in turn, and notes the tasks' sizes and which carry the data.
 
-    def __init__(self, executor):
-        self.executor, self.with_data, self.largest = executor, 0, 0
+    A task that comes again goes where it went, so the counts don't depend on chance.
+    """
+
+    def __init__(self, *pools):
+        self.pools, self.homes, self.with_data, self.largest = itertools.cycle(pools), {}, 0, 0
 
     def submit(self, function, token, recipe, state, *rest):
         self.with_data += recipe is not None
         self.largest = max(self.largest, len(state))
-        return self.executor.submit(function, token, recipe, state, *rest)
+        if state not in self.homes:
+            self.homes[state] = next(self.pools)
+        return self.homes[state].submit(function, token, recipe, state, *rest)
+
+
+def test_a_small_problem_travels_light():
+    X, y = problems.correlated(7)
+    with ThreadPoolExecutor(1) as pool:
+        recording = Recording(pool)
+        assert_same(fit(X, y, executor=recording), fit(X, y))
+    assert recording.largest < 100_000
 
 
 @pytest.mark.parametrize("family, dtype", [("normal", np.float32), ("bernoulli", np.float64)])
@@ -43,11 +57,12 @@ def test_a_pool_of_threads(family, dtype):
 def test_a_pool_of_processes_gets_the_data_once_for_each_worker():
     X, y = problems.correlated(1100, n=1000)
     options = {"swaps": False, "tune": 4096, "precision": 0.001, "draws": 100}
-    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
-        recording = Recording(pool)
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as first, ProcessPoolExecutor(1, spawn) as second:
+        recording = Recording(first, second)
         there = fit(X, y, executor=recording, **options)
     assert_same(there, fit(X, y, **options))
-    assert recording.with_data <= 3  # Of 4 chains × many tasks. A pool can misroute one.
+    assert recording.with_data == 2  # Of 4 chains × many tasks.
     assert recording.largest < X.nbytes / 2
 
 
@@ -59,6 +74,7 @@ def test_a_broken_pool_costs_time_and_not_the_run():
     assert_same(there, quick_fit(X, Y))
 
 
+@pytest.mark.filterwarnings("error:Sending large graph")
 def test_a_dask_cluster_with_a_worker_that_dies(monkeypatch):
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_asi as asi
 from tests import exact, problems
-from tests.harness import assert_mean, assert_pip, fit, quick_fit
+from tests.harness import assert_mean, assert_pip, error_bound, fit, quick_fit
 
 
 @pytest.mark.parametrize("options", [{}, {"temperatures": 3, "replicas": 2, "method": "eia"}])
@@ -41,7 +41,9 @@ def test_against_importance_sampling(family, options):
     assert_pip(idata, answer.pip)
     assert_mean(idata.posterior["intercept"], answer.means["first"][0], 0.01)
     if family == "negative_binomial":
-        assert_mean(np.log(idata.posterior["dispersion"]), answer.means["first"][1], 0.03)
+        # Draws are at least one step of a tuned random walk apart, whose memory is 4.4 steps.
+        logs = np.log(idata.posterior["dispersion"].values)
+        assert_mean(logs, answer.means["first"][1], error_bound(logs.std(), logs.size, 4.4))
 
 
 def test_five_signals_among_five_thousand():

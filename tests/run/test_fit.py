@@ -12,6 +12,8 @@ import pytest
 from scipy import sparse, stats
 
 import pymc_asi as asi
+from pymc_asi.engine import warm_up
+from pymc_asi.engine.matrix import design
 from pymc_asi.run import driver
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, assert_pip, fit, quick_fit
@@ -102,6 +104,45 @@ def test_the_recorded_seed_repeats_an_unseeded_run():
     assert first.posterior["gamma"].equals(again.posterior["gamma"])
 
 
+def test_an_easy_problem_stops_as_soon_as_its_chains_agree():
+    notes = fit(X, Y, draws=100)["selection"].attrs
+    assert notes["tuning_iterations"] + notes["iterations"] < 2**15
+
+
+@pytest.mark.parametrize("family", ["normal", "bernoulli", "negative_binomial"])
+def test_once_stopped_in_tuning_it_does_no_more_work_and_reports_the_last_window(
+    family, monkeypatch
+):
+    y = {"normal": Y, "bernoulli": np.median(Y) < Y, "negative_binomial": Y.argsort().argsort()}[
+        family
+    ]
+    perform, stopped = driver.Driver._perform, []
+
+    def stop_in_the_seventh_window(self, task):
+        if task.iterations == 2**14:
+            self.clock.halt[0] = True
+            stopped.append(self)
+        return perform(self, task)
+
+    monkeypatch.setattr(driver.Driver, "_perform", stop_in_the_seventh_window)
+    with pytest.warns(asi.ConvergenceWarning, match="reached `max_time`"):
+        idata = fit(X, y, family=family, g=4, h=0.3, standardize=False, tune=2**20)
+    assert [run.sampler.chain.control.iteration for run in stopped[0].runs] == [2**14 - 256] * 4
+    assert idata["selection"].attrs["iterations"] == 2**13
+    assert idata.posterior["gamma"].shape == (4, 1000, 10)
+    if family == "normal":
+        with warnings.catch_warnings(action="ignore"):
+            assert_pip(idata, exact.linear(X, Y, g=4.0, h=0.3).pip)
+
+
+def test_a_gram_matrix_is_abandoned_at_max_time(monkeypatch):
+    X, y = problems.correlated(600, n=1000)
+    warm_up(X.shape)
+    monkeypatch.setattr(design, "_fill", lambda *_: pytest.fail("It worked on the matrix."))
+    with pytest.warns(asi.ConvergenceWarning, match="reached `max_time`"):
+        assert fit(X, y, max_time=1e-6, draws=10).posterior["gamma"].shape == (4, 10, 600)
+
+
 @pytest.mark.parametrize("family", ["normal", "bernoulli"])
 @pytest.mark.parametrize("max_time", [1e-6, 1.5])
 def test_at_max_time_it_returns_what_it_has(max_time, family):
@@ -118,15 +159,15 @@ def test_ctrl_c_returns_what_it_has(monkeypatch, request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     rounds, reached = itertools.count(), driver.ProgressBar.reached
 
-    def press_during_the_third_round(bar, estimates):
+    def press_during_the_fifth_round(bar, estimates):
         reached(bar, estimates)
-        if next(rounds) == 1:
+        if next(rounds) == 3:
             threading.Timer(0.05, _thread.interrupt_main).start()
 
-    monkeypatch.setattr(driver.ProgressBar, "reached", press_during_the_third_round)
+    monkeypatch.setattr(driver.ProgressBar, "reached", press_during_the_fifth_round)
     with pytest.warns(asi.ConvergenceWarning, match="interrupted"):
         idata = fit(X, Y, g=4, h=0.3, standardize=False, precision=1e-6, max_time=30, cores=2)
-    assert idata["selection"].attrs["iterations"] >= 2 * driver.LEAST_ITERATIONS
+    assert idata["selection"].attrs["iterations"] >= 2**3 * 8 * 1000  # Three doublings.
     with warnings.catch_warnings(action="ignore"):
         assert_pip(idata, exact.linear(X, Y, g=4.0, h=0.3).pip, 0.01)
 

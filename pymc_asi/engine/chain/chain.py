@@ -3,124 +3,88 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
-from pymc_asi.engine.chain.ensemble import (
-    CONTROL,
-    COUNTS,
-    DRAW,
-    EXCHANGE,
-    Ensemble,
-    Workspace,
-    make_tallies,
-)
-from pymc_asi.engine.chain.sweep import BURST, advance, place
-from pymc_asi.engine.jit import Floats, Ints, Records
+from pymc_asi.engine.chain.draws import Draws, make_keeper
+from pymc_asi.engine.chain.ensemble import CONTROL, EXCHANGE, Ensemble, make_tallies
+from pymc_asi.engine.chain.loop import BURST, advance
+from pymc_asi.engine.jit import NEVER, Floats, Halt, Ints
 from pymc_asi.engine.matrix.design import with_own_cache
-from pymc_asi.engine.moves.adaptation import METHODS, TUNING, start_proposal
-from pymc_asi.engine.moves.jumps import empty_atlas
-from pymc_asi.engine.moves.proposal import MAX_ZETA, FlipProposal, proposal_at
-from pymc_asi.engine.moves.splits import make_splits
-from pymc_asi.engine.moves.swaps import TRIO, make_rivals
+from pymc_asi.engine.moves.flips import MAX_ZETA, STEEPEST_RATE, FlipProposal, make_proposals
+from pymc_asi.engine.moves.jumps import empty_table, make_visits
+from pymc_asi.engine.moves.learning import first_tuning
+from pymc_asi.engine.moves.swaps import Picks, make_picks
 from pymc_asi.engine.posterior.pass_space import make_pass_space
-from pymc_asi.engine.posterior.state import (
-    make_scratch,
-    make_states,
-    members_of,
-    row_start,
-    state_at,
-)
+from pymc_asi.engine.posterior.state import make_scratch, make_states
 from pymc_asi.engine.posterior.target import Target
+from pymc_asi.engine.posterior.triangular import row_start
+from pymc_asi.engine.settings import METHODS, Settings
 
-
-@dataclass(frozen=True)
-class Settings:
-    """Which sampler a chain runs."""
-
-    method: str = "asi"
-    replicas: int = 1
-    temperatures: int | Literal["auto"] = 1
-    swaps: bool = True
-    target_accept: float = 0.234
-    thresholds: tuple[float, float] = (0.01, 0.1)
+Start = tuple[Ints, float]  # Members, and a value of g.
 
 
 class Chain:
     """Walkers that share one adaptation: one for each of `starts`, on each rung.
 
-    A start is a list of members and a value of g. The chain begins with one rung. It
-    writes to the cache of the target's design, which no other thread may be using.
+    It begins with one rung, makes only the paper's moves, and tallies nothing but their counts.
     """
 
     def __init__(
         self,
         target: Target,
         inclusion: Floats,
-        starts: Sequence[tuple[Ints, float]],
+        starts: Sequence[Start],
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
-        p, replicas = len(target.log_odds), len(starts)
-        self.rng = rng
-        self.cold = self.hot = target
+        self.p, self.rng = p, _ = len(target.log_odds), rng
+        self.cold = self.hot = target._replace(design=with_own_cache(target.design))
         self.control = np.zeros(1, CONTROL)[0]
         self.control.method = METHODS[settings.method]
         self.control.target_accept = settings.target_accept
         self.control.lower_threshold, self.control.upper_threshold = settings.thresholds
+        self._widths = np.diff(target.design.starts)
+        self._widest = int(self._widths.max())
         self.ensemble = Ensemble(
-            states=make_states(replicas, 0),
-            walker_at=np.arange(replicas).reshape(1, replicas),
-            heading=np.zeros(replicas, np.int64),
-            tunings=np.zeros(1, TUNING),
-            proposals=FlipProposal(np.zeros((1, p)), np.zeros((1, p)), np.zeros((1, 2 * p))),
-            estimates=np.array([[inclusion, np.minimum(inclusion, 1.0 - inclusion)]], np.float32),
-            rivals=make_rivals(sparse.csr_array((p, p))),
-            splits=make_splits(np.zeros(0, TRIO), p),
-            atlas=empty_atlas(),
+            make_states(0, 0),
+            np.zeros((0, 0), np.int64),
+            np.zeros(0, np.int64),
+            *first_tuning(inclusion),
+            make_proposals(1, p),
+            make_picks(1, p),
+            lift=np.zeros(p, np.float32),
+            table=empty_table(),
         )
-        self.tallies = make_tallies(1, replicas, p)
-        self._earlier = np.zeros((EXCHANGE + 1, COUNTS.itemsize // 8))
-        tuning = self.ensemble.tunings[0]
-        tuning.temperature = 1.0
-        tuning.damped = settings.swaps
-        proposal = proposal_at(self.ensemble.proposals, 0)
-        start_proposal(proposal, tuning, self.ensemble.estimates[0], self.control.method)
-        self._widest = int(np.diff(target.design.starts).max())
-        self.work = Workspace(make_scratch(0), make_pass_space(target, 0))
-        self.reserve(1)
-        for replica, (members, g) in enumerate(starts):
-            self.move_to(members, g, replica)
+        self.tallies, self.visits = make_tallies(1), make_visits(0)
+        self._earlier = self.tallies.counts[0].copy()
+        self.space = make_pass_space(len(target.response_products), p, 0)
+        self.keep_draws(0, BURST)
+        self.restart(starts)
 
     @property
     def temperatures(self) -> Floats:
         return self.ensemble.tunings["temperature"]
 
+    @property
+    def replicas(self) -> int:
+        return int(self.ensemble.walker_at.shape[1])
+
     def members(self, replica: int = 0, rung: int = 0) -> Ints:
-        return members_of(state_at(self.ensemble.states, self.ensemble.walker_at[rung, replica]))
+        walker, states = self.ensemble.walker_at[rung, replica], self.ensemble.states
+        return states.members[walker, : states.head[walker].n_members]
 
     def g(self, replica: int = 0, rung: int = 0) -> float:
-        return float(self.ensemble.states.head["g"][self.ensemble.walker_at[rung, replica]])
+        return float(self.ensemble.states.head[self.ensemble.walker_at[rung, replica]].g)
 
-    def run(self, iterations: int) -> None:
-        control = self.control
-        until = int(control.iteration) + iterations
-        while True:
-            advance(
-                self.ensemble,
-                self.cold,
-                self.hot,
-                control,
-                self.tallies,
-                self.work,
-                until,
-                self.rng,
-            )
-            if control.iteration == until:
-                return
+    def run(self, iterations: int, halt: Halt = NEVER) -> int:
+        """Returns the iterations made: all, unless halted."""
+        control, start = self.control, int(self.control.iteration)
+        control.until = start + iterations
+        while not advance(
+            self.ensemble, self.cold, self.hot, control, self.tallies, self.visits, self.keeper,
+            self.scratch, self.space, halt, self.rng,
+        ):  # fmt: skip
             columns = int(self.ensemble.states.head["n_columns"].max())
             if columns > control.room:
                 self.reserve(columns)
@@ -128,25 +92,44 @@ class Chain:
             design = with_own_cache(self.cold.design, columns + columns // 4)
             self.cold = self.cold._replace(design=design)
             self.hot = self.hot if control.targets_differ else self.cold
-
-    def move_to(self, members: Ints, g: float, replica: int = 0, rung: int = 0) -> None:
-        """Put a walker at the given model, or as near to it as has positive probability."""
-        target = self.hot if rung else self.cold
-        forced = np.flatnonzero(target.log_odds == np.inf)
-        members = np.concatenate([forced, members[np.isfinite(target.log_odds[members])]])
-        starts = target.design.starts
-        columns = int((starts[members + 1] - starts[members]).sum())
-        if target.parameters.zellner:
-            columns = min(columns, int(target.parameters.degrees_of_freedom))
-        if columns > self.control.room:
-            self.reserve(columns)
-        walker = int(self.ensemble.walker_at[rung, replica])
-        place(self.ensemble.states, walker, target, members, float(g))
-        if not np.array_equal(self.members(replica, rung)[: len(forced)], forced):
+        if control.impossible:
             raise ValueError(
                 "The predictors with prior probability 1 are collinear, so under Zellner's slab "
                 "no model is possible. Drop one of them, or use slab='independent'."
             )
+        return int(control.iteration) - start
+
+    def move_to(self, members: Ints, g: float, replica: int = 0, rung: int = 0) -> None:
+        """Put a walker at the given model, or as near to it as has positive probability."""
+        target = self.hot if rung else self.cold
+        members = members[np.isfinite(target.log_odds[members])]
+        if target.parameters.n_free < self.p:
+            members = np.concatenate([np.flatnonzero(target.log_odds == np.inf), members])
+        columns = int(self._widths[members].sum())
+        if target.parameters.zellner:
+            columns = min(columns, int(target.parameters.degrees_of_freedom) + 1)
+            members = members[:columns]
+        if columns > self.control.room:
+            self.reserve(columns)
+        walker, states = self.ensemble.walker_at[rung, replica], self.ensemble.states
+        states.members[walker, : len(members)] = members
+        head = states.head[walker]
+        head.n_members, head.n_columns, head.factored = len(members), columns, False
+        head.g = g if target.parameters.random_g else target.parameters.g
+
+    def restart(self, starts: Sequence[Start]) -> None:
+        """Replace all walkers, on a chain of one rung."""
+        count = len(starts)
+        self.ensemble = self.ensemble._replace(
+            states=make_states(count, 0, self._widest),
+            walker_at=np.arange(count).reshape(1, count),
+            heading=np.zeros(count, np.int64),
+        )
+        self.control.room = 0
+        self.reserve(1)
+        for replica, (members, g) in enumerate(starts):
+            self.move_to(members, g, replica)
+        self.start_tallies()
 
     def retarget(self, target: Target) -> None:
         """Follow a posterior that other variables have changed.
@@ -156,12 +139,12 @@ class Chain:
         """
         same_design = target.design.squared_norms is self.cold.design.squared_norms
         self.cold = target._replace(design=self.cold.design) if same_design else target
-        n_rungs, n_replicas = self.ensemble.walker_at.shape
+        n_rungs = len(self.temperatures)
         self.control.targets_differ = n_rungs > 1 and not self.control.adapting
         if not self.control.targets_differ:
             self.hot = self.cold
         for rung in range(1 if self.control.targets_differ else n_rungs):
-            for replica in range(n_replicas):
+            for replica in range(self.replicas):
                 self.move_to(self.members(replica, rung), self.g(replica, rung), replica, rung)
 
     def reshape(self, temperatures: Floats, replicas: int) -> None:
@@ -178,95 +161,97 @@ class Chain:
             walker_at=np.arange(walkers.size).reshape(walkers.shape),
             heading=np.zeros(walkers.size, np.int64),
             tunings=tunings,
-            proposals=FlipProposal(*(field[kept] for field in old.proposals)),
             estimates=old.estimates[kept],
+            proposals=FlipProposal(*(field[kept] for field in old.proposals)),
+            picks=Picks(*(field[kept] for field in old.picks)),
         )
-        self._copy_states(walkers.ravel(), old.states.columns.shape[1])
-        self.clear_tallies()
+        self.control.room = 0
+        self.reserve(int(old.states.head["n_columns"][walkers].max()), walkers.ravel())
+        self.start_tallies()
 
-    def clear_tallies(self) -> None:
-        """Count afresh. What has been gathered for swaps and jumps stays."""
-        self._earlier = self.totals()
-        fresh = make_tallies(
-            len(self.temperatures), self.ensemble.walker_at.shape[1], len(self.cold.log_odds)
-        )
-        if self.control.adapting:
-            fresh = fresh._replace(conditionals=np.zeros(0))
-        self.tallies = fresh._replace(sightings=self.tallies.sightings, visits=self.tallies.visits)
-        self.control.passes = self.control.new_rows = 0
-
-    def conditionals(self, members: Ints, g: float) -> Floats:
-        """Each predictor's probability given the rest of a model. This moves the chain."""
-        self.move_to(members, g)
-        self.control.pass_period = 1
-        self.tallies.conditionals[:] = 0.0
-        self.run(1)
-        return self.tallies.conditionals
-
-    def totals(self) -> Floats:
-        """All counts so far, by kind of move: the cold rung's, and every rung's exchanges."""
-        counts = self.tallies.counts.view(np.float64).reshape(-1, *self._earlier.shape)
-        totals = self._earlier + counts[0]
-        totals[EXCHANGE] += counts[1:, EXCHANGE].sum(axis=0)
-        return totals
-
-    def frozen(self, replicas: int) -> "Chain":
-        """A copy that no longer adapts, with this chain's first replicas.
+    def frozen(self, replicas: int, rungs: int | None = None) -> "Chain":
+        """A copy that no longer adapts, with this chain's first replicas and coldest rungs.
 
         It shares the proposals, so it is of no use once this chain has adapted further.
         """
         chain = copy.copy(self)
         chain.control = np.array([self.control], CONTROL)[0]
         chain.control.adapting = False
-        chain.control.iteration = chain.control.round_trips = 0
-        chain.control.pass_period = chain.control.watched_rung = 0
-        chain.tallies = make_tallies(1, 0, 0)
-        chain.reshape(self.temperatures, replicas)
-        chain.reserve(1)
+        chain.control.iteration = chain.control.round_trips = chain.control.pass_period = 0
+        chain.visits = make_visits(0)
+        chain.keep_draws(0, BURST)
+        chain.reshape(self.temperatures[:rungs], replicas)
         return chain
 
-    def run_keeping(self, iterations: int, period: int) -> tuple[Records, Ints]:
-        """Run, and return a draw for every `period` iterations, with members padded by -1."""
-        self.control.draw_period, self.control.n_draws = period, 0
-        self.tallies = self.tallies._replace(draws=np.zeros(iterations // period + 1, DRAW))
-        self._widen_draws()
-        self.run(iterations)
-        self.control.draw_period = 0
-        draws = self.tallies.draws[: self.control.n_draws]
-        widest = draws["model_size"].max(initial=0)
-        return draws, self.tallies.drawn_members[: len(draws), :widest].copy()
+    def start_tallies(
+        self, batches: int = 0, length: int = 2**62, ends: int = 1, conditionals: bool = False
+    ) -> None:
+        """Count afresh, in batches of this length, at the ladder's cold end or at both."""
+        self._earlier = self.totals()
+        shape = (ends if batches else 0, self.replicas, batches, self.p)
+        self.tallies = make_tallies(len(self.temperatures))._replace(
+            occupancy=np.zeros(shape, np.int32),
+            conditionals=np.zeros((batches if conditionals else 0, self.p)),
+        )
+        self.control.origin, self.control.batch_length = self.control.iteration, length
+        self.control.passes = self.control.new_rows = 0
 
-    def _widen_draws(self) -> None:
-        if self.control.draw_period:
-            old, count = self.tallies.drawn_members, self.control.n_draws
-            new = np.full((len(self.tallies.draws), self.ensemble.states.members.shape[1]), -1)
-            if count:
-                new[:count, : old.shape[1]] = old[:count]
-            self.tallies = self.tallies._replace(drawn_members=new)
+    def shares(self) -> np.ndarray:
+        """The occupancy, as shares of a batch, or of as much of the first as has been run."""
+        iterations = min(self.control.batch_length, self.control.iteration - self.control.origin)
+        return self.tallies.occupancy.astype(np.float32) / np.float32(max(1, iterations // BURST))
 
-    def reserve(self, columns: int) -> None:
+    def totals(self) -> Floats:
+        """All counts so far, by kind of move: the cold rung's, and every rung's exchanges."""
+        totals: Floats = self._earlier + self.tallies.counts[0]
+        totals[EXCHANGE] += self.tallies.counts[1:, EXCHANGE].sum(axis=0)
+        return totals
+
+    def conditionals(self, members: Ints, g: float) -> Floats:
+        """Each predictor's probability given the rest of a model. This moves the chain."""
+        self.move_to(members, g)
+        self.control.pass_period = 1
+        self.start_tallies(1, ends=0, conditionals=True)
+        self.run(1)
+        return self.tallies.conditionals[0]  # type: ignore[no-any-return]
+
+    def keep_draws(self, count: int, period: int) -> None:
+        """Keep the first replica's next `count` draws, at the multiples of `period`."""
+        first, room = (int(self.control.iteration) // period + 1) * period, int(self.control.room)
+        self.keeper = make_keeper(count, first, period, room, self.cold.parameters, self.rng)
+
+    def take_draws(self) -> Draws:
+        """Those kept so far. It keeps no more."""
+        draws = self.keeper.draws.take(slice(self.keeper.schedule.count)).trimmed()
+        self.keep_draws(0, BURST)
+        return draws
+
+    def reserve(self, columns: int, walkers: Ints | None = None) -> None:
         """Make room for models of this many columns, and for whatever one burst could add.
 
         A proposal that doesn't fit is rejected. A burst's additions are at most Poisson, and
         the room left for them makes that less likely than 1e-20.
         """
-        width = len(self.cold.response_products)
+        width, ensemble = len(self.cold.response_products), self.ensemble
         room = min(width, max(int(self.control.room), columns + columns // 2, 16))
         self.control.room = room
-        mean = BURST * (1.0 + MAX_ZETA * self.ensemble.proposals.rates[:, 1].max())
+        # Until the proposals are set, their rates are known only from the estimates.
+        rate = ensemble.proposals.rates[:, 1].max()
+        rate = rate or 2.0 * STEEPEST_RATE * ensemble.estimates[0, 0].sum()
+        mean = BURST * (1.0 + MAX_ZETA * rate)
         additions = math.ceil(mean + 10.0 * math.sqrt(mean) + 40.0)
-        capacity = min(width, room + additions * self._widest)
-        capacity = max(capacity, self.ensemble.states.columns.shape[1])
-        self._copy_states(np.arange(self.ensemble.walker_at.size), capacity)
-        self._widen_draws()
-        self.work = Workspace(
-            make_scratch(capacity), make_pass_space(self.cold, room, self.work.space)
-        )
+        tabled = (ensemble.table.models["stop"] - ensemble.table.models["start"]).max(initial=0)
+        capacity = min(width, room + (additions + int(tabled)) * self._widest)
 
-    def _copy_states(self, walkers: Ints, capacity: int) -> None:
-        old, new = self.ensemble.states, make_states(len(walkers), capacity)
+        old = ensemble.states
+        walkers = np.arange(len(old.head)) if walkers is None else walkers
+        new = make_states(len(walkers), capacity, self._widest)
         new.head[:] = old.head[walkers]
-        k = int(old.head["n_columns"].max())
-        for source, out, used in zip(old[1:], new[1:], (k, k, row_start(k), k), strict=True):
+        new.head["swept"] = False
+        k = int(new.head["n_columns"].max())
+        for source, out, used in zip(old[1:5], new[1:5], (k, k, row_start(k), k), strict=True):
             out[:, :used] = source[walkers, :used]
-        self.ensemble = self.ensemble._replace(states=new)
+        self.ensemble = ensemble._replace(states=new)
+        self.scratch = make_scratch(capacity, self._widest)
+        self.space = make_pass_space(width, self.p, room, self.space)
+        self.keeper = self.keeper._replace(draws=self.keeper.draws.with_width(room))

@@ -1,14 +1,26 @@
 """The projected design matrix and its cross products, with a bounded cache of Gram rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type, routine
+from pymc_asi.engine.jit import (
+    NEVER,
+    Floats,
+    Halt,
+    Ints,
+    Records,
+    entry,
+    kernel,
+    record_type,
+    routine,
+)
+from pymc_asi.engine.lending import lend
 from pymc_asi.engine.matrix.packed import Packed, packed_cross_products, packed_products
 from pymc_asi.engine.matrix.source import (
     STREAMED_CHUNK,
     Source,
+    copy,
     dot,
     products,
     read_projected,
@@ -18,6 +30,7 @@ from pymc_asi.engine.matrix.source import (
 CACHE_BYTES = 2**27
 # Up to this many columns, all of X'X costs less than the rows that a run would ask for.
 FULL_GRAM_COLUMNS = 1024
+SHORT_COLUMN = 128  # Up to this length, a product is quicker than a look into a large cache.
 PACKED_CHUNK = 256
 # Packed rows are cheap to work out, and a smaller cache would seldom hold them for two passes.
 FEWEST_PACKED_ROWS = 64
@@ -26,11 +39,15 @@ SLOT = record_type(column=np.int64, last_used=np.int64)
 
 
 class Design(NamedTuple):
-    """Products come from the first of the first three fields that isn't empty."""
+    """Products come from the first of the first three fields that isn't empty.
+
+    With the whole Gram matrix at hand `source` may be None. Code that reads X is then left out
+    of the compiled loop, which is why its functions take the source as an argument of its own.
+    """
 
     packed: Packed
     columns: Floats  # Projected, one to a row.
-    source: Source
+    source: Any  # A Source, or None.
     squared_norms: Floats
     starts: Ints  # Predictor j is the columns starts[j]:starts[j + 1].
     gram_rows: Floats
@@ -66,13 +83,22 @@ def with_own_cache(design: Design, least_rows: int = 0) -> Design:
     return design._replace(source=source, gram_rows=gram_rows, slot_of=slot_of, slots=slots)
 
 
-def fill_rows(design: Design, columns: Ints, slots: Ints) -> None:
-    """Work out the Gram rows of `columns`, and hold them in `slots`."""
-    design.slots["column"][slots] = columns
-    design.slot_of[columns] = -2 - slots
+def fill_rows(design: Design, columns: Ints, slots: Ints, halt: Halt = NEVER) -> None:
+    """Work out the Gram rows of `columns`, and hold them in `slots`: all, unless halted."""
     step = max(8, 2**16 // design.columns.shape[1])  # As many as stay in the processor's cache.
     for first in range(0, len(columns), step):
-        _fill(design, columns[first : first + step])
+        if halt[0]:
+            return
+        some, places = columns[first : first + step], slots[first : first + step]
+        design.slots["column"][places] = some
+        design.slot_of[some] = _reservation(places)
+        _fill(design, some)
+
+
+def fill_whole(design: Design) -> None:
+    """All of the Gram matrix, from the copied columns."""
+    design.slot_of[:] = design.slots["column"] = np.arange(len(design.slot_of))
+    _fill_whole(design.columns, design.gram_rows)
 
 
 def refill_rows(design: Design) -> None:
@@ -95,25 +121,40 @@ def cross_products(design: Design, others: Ints, column: int, out: Floats, loade
     `loaded` says that the source's first buffer holds the column, as `weigh_rows` leaves it.
     """
     own_slot = design.slot_of[column]
-    if own_slot >= 0:
+    if own_slot >= 0 and (len(design.slots) == len(design.slot_of) or not _short(design)):
         row = design.gram_rows[own_slot]
         for i in range(len(others)):
             out[i] = row[others[i]]
+    else:
+        _work_out_products(design.source, design, others, column, out, loaded)
+
+
+@kernel
+def _short(design: Design) -> bool:
+    return len(design.columns) > 0 and design.columns.shape[1] <= SHORT_COLUMN
+
+
+@routine
+def _work_out_products(
+    source: Source | None, design: Design, others: Ints, column: int, out: Floats, loaded: bool
+) -> None:
+    if source is None:
         return
+    slot_of, gram_rows, columns = design.slot_of, design.gram_rows, design.columns
     if len(design.packed.sums):
-        packed_cross_products(design.packed, design.columns.shape[1], column, others, out)
+        packed_cross_products(design.packed, columns.shape[1], column, others, out)
         return
     for i in range(len(others)):
-        slot = design.slot_of[others[i]]
-        if slot >= 0:
-            out[i] = design.gram_rows[slot, column]
-        elif len(design.columns):
-            out[i] = dot(design.columns[others[i]], design.columns[column])
+        slot = slot_of[others[i]]
+        if slot >= 0 and not _short(design):
+            out[i] = gram_rows[slot, column]
+        elif len(columns):
+            out[i] = dot(columns[others[i]], columns[column])
         else:
             if not loaded:
-                _load(design.source, column, 0)
+                _load(source, column, 0)
                 loaded = True
-            products(design.source, design.source.buffers[0], others[i], out[i : i + 1])
+            products(source, source.buffers[0], others[i], out[i : i + 1])
 
 
 @kernel
@@ -129,19 +170,19 @@ def has_room(design: Design, columns: int) -> bool:
 
 
 @kernel
-def read_row(design: Design, column: int, first: int, out: Floats) -> None:
+def read_row(source: Source | None, design: Design, column: int, first: int, out: Floats) -> None:
     """Part of a Gram row that `cache_rows` was last asked for."""
-    if design.slot_of[column] < 0:
+    if design.slot_of[column] >= 0:
+        copy(design.gram_rows[design.slot_of[column], first:], out, len(out))
+    elif source is not None:
         packed_products(design.packed, design.columns.shape[1], column, first, out)
-    else:
-        row = design.gram_rows[design.slot_of[column], first:]
-        for j in range(len(out)):
-            out[j] = row[j]
 
 
 @routine
-def cache_rows(design: Design, wanted: Ints) -> int:
+def cache_rows(source: Source | None, design: Design, wanted: Ints) -> int:
     """Cache the Gram rows of `wanted` in place of the least recently used. Counts the new."""
+    if source is None:
+        return 0
     if len(wanted) > len(design.slots):
         return len(wanted)
     slots, missing, clock = design.slots, 0, 0
@@ -199,20 +240,36 @@ def _fill_from_packed(design: Design, wanted: Ints) -> None:
 @routine
 def _fill_from_columns(design: Design, wanted: Ints) -> None:
     """Read X once, four columns at a time, however many rows are new."""
-    columns, last = design.columns, len(design.columns) - 1
-    for j0 in range(0, last + 1, 4):
-        j1, j2, j3 = min(j0 + 1, last), min(j0 + 2, last), min(j0 + 3, last)
-        x0, x1, x2, x3 = columns[j0], columns[j1], columns[j2], columns[j3]
+    columns, slot_of = design.columns, design.slot_of
+    for first in range(0, len(columns), 4):
         for column in wanted:
-            if design.slot_of[column] < 0:
-                x, row = columns[column], design.gram_rows[_reservation(design.slot_of[column])]
-                s0 = s1 = s2 = s3 = 0.0
-                for i in range(len(x)):
-                    s0 += x[i] * x0[i]
-                    s1 += x[i] * x1[i]
-                    s2 += x[i] * x2[i]
-                    s3 += x[i] * x3[i]
-                row[j0], row[j1], row[j2], row[j3] = s0, s1, s2, s3
+            if slot_of[column] < 0:
+                row = design.gram_rows[_reservation(slot_of[column])]
+                _four_products(columns, first, columns[column], row)
+
+
+@kernel
+def _four_products(columns: Floats, j0: int, x: Floats, row: Floats) -> None:
+    last = len(columns) - 1
+    j1, j2, j3 = min(j0 + 1, last), min(j0 + 2, last), min(j0 + 3, last)
+    x0, x1, x2, x3 = columns[j0], columns[j1], columns[j2], columns[j3]
+    s0 = s1 = s2 = s3 = 0.0
+    for i in range(len(x)):
+        s0 += x[i] * x0[i]
+        s1 += x[i] * x1[i]
+        s2 += x[i] * x2[i]
+        s3 += x[i] * x3[i]
+    row[j0], row[j1], row[j2], row[j3] = s0, s1, s2, s3
+
+
+@entry
+def _fill_whole(columns: Floats, gram: Floats) -> None:
+    for first in range(0, len(columns), 4):
+        for column in range(first, len(columns)):
+            _four_products(columns, first, columns[column], gram[column])
+    for column in range(len(columns)):
+        for other in range(column):
+            gram[other, column] = gram[column, other]
 
 
 @routine
@@ -240,4 +297,4 @@ def _fill_from_source(design: Design, wanted: Ints) -> None:
 
 @entry
 def _fill(design: Design, wanted: Ints) -> None:
-    _fill_reserved(design, wanted)
+    _fill_reserved(lend(design), wanted)

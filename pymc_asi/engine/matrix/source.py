@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_asi.engine.jit import Floats, Ints, Record, entry, kernel, record_type, routine
+from pymc_asi.engine.lending import lend
 
 Matrix = Any  # A contiguous array in either order, or a CSC matrix, of a type in STORED_TYPES.
 STORED_TYPES = (np.dtype(np.int8), np.dtype(np.float32), np.dtype(np.float64))
@@ -67,6 +68,12 @@ def dot(a: Floats, b: Floats) -> float:
 
 
 @kernel
+def copy(values: NDArray[Any], out: NDArray[Any], count: int) -> None:
+    for i in range(count):
+        out[i] = values[i]
+
+
+@kernel
 def subtract(out: Floats, multiple: float, values: Floats) -> None:
     for i in range(len(out)):
         out[i] -= multiple * values[i]
@@ -80,35 +87,38 @@ def read_projected(source: Source, column: int, out: Floats) -> None:
         _read(source.float32, source, column, out)
     else:
         _read(source.float64, source, column, out)
+    root_weights = source.root_weights
     centre, scale = source.centres[column], source.scales[column]
     for i in range(len(out)):
-        out[i] = (out[i] - centre) * scale * source.root_weights[i]
+        out[i] = (out[i] - centre) * scale * root_weights[i]
     for q in range(len(source.basis)):
         subtract(out, dot(out, source.basis[q]), source.basis[q])
 
 
 @routine
 def _read(values: NDArray[Any], source: Source, column: int, out: Floats) -> None:
+    scales, rows = source.scales, source.rows
     n = len(out)
     if source.layout.order == SPARSE:
         for i in range(n):
             out[i] = 0.0
         for at in range(source.pointers[column], source.pointers[column + 1]):
-            out[source.rows[at]] = values[at]
+            out[rows[at]] = values[at]
     elif source.layout.order == BY_COLUMN:
         own = values[column * n :]
         for i in range(n):
             out[i] = own[i]
     else:
         for i in range(n):
-            out[i] = values[i * len(source.scales) + column]
+            out[i] = values[i * len(scales) + column]
 
 
 @kernel
 def weigh_rows(source: Source, projected: Floats) -> None:
     """Turn a projected vector into the form that `products` takes."""
+    root_weights = source.root_weights
     for i in range(len(projected)):
-        projected[i] *= source.root_weights[i]
+        projected[i] *= root_weights[i]
 
 
 @routine
@@ -123,8 +133,9 @@ def products(source: Source, vector: Floats, first: int, out: Floats) -> None:
         _products(source.float32, source, vector, first, out)
     else:
         _products(source.float64, source, vector, first, out)
+    scales = source.scales[first:]
     for j in range(len(out)):
-        out[j] *= source.scales[first + j]
+        out[j] *= scales[j]
 
 
 def all_products(source: Source, projected: Floats) -> Floats:
@@ -137,19 +148,20 @@ def all_products(source: Source, projected: Floats) -> Floats:
 @entry
 def _fill_products(source: Source, vector: Floats, out: Floats) -> None:
     for first in range(0, len(out), STREAMED_CHUNK):
-        products(source, vector, first, out[first : first + STREAMED_CHUNK])
+        products(lend(source), vector, first, out[first : first + STREAMED_CHUNK])
 
 
 @routine
 def _products(
     values: NDArray[Any], source: Source, vector: Floats, first: int, out: Floats
 ) -> None:
+    rows = source.rows
     n, width, centres = len(vector), len(source.scales), source.centres[first:]
     if source.layout.order == SPARSE:  # Centres apply only with an intercept, and then cancel.
         for j in range(len(out)):
             total = 0.0
             for at in range(source.pointers[first + j], source.pointers[first + j + 1]):
-                total += values[at] * vector[source.rows[at]]
+                total += values[at] * vector[rows[at]]
             out[j] = total
     elif source.layout.order == BY_COLUMN:
         for j in range(len(out)):

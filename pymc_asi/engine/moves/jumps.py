@@ -1,163 +1,145 @@
-"""Jumps between modes: an independence proposal over the best models met in tuning."""
+"""Jumps between modes: an independence proposal over a table of the best models met in tuning."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type
-from pymc_asi.engine.moves.moves import Change, no_change
-from pymc_asi.engine.posterior.state import Scratch, State, build, log_prior, position
+from pymc_asi.engine import settings
+from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type, routine
+from pymc_asi.engine.lending import lend
+from pymc_asi.engine.moves.change import Change, no_change
+from pymc_asi.engine.posterior.state import Scratch, State, build, log_posterior, position
 from pymc_asi.engine.posterior.target import Target, first_above
 
-ENTRY = record_type(
-    key=np.int64,
-    start=np.int64,
-    stop=np.int64,
-    log_weight=np.float64,
-    visits=np.int32,
-    explored=np.bool_,
+LINGERING = 3
+MODEL = record_type(
+    key=np.int64, start=np.int64, stop=np.int64, log_weight=np.float64, visits=np.int64
 )
-# The atlas holds the best models, down to DEPTH below the best of all in log posterior. It also
-# holds poorer ones where a walker has lingered, so that a chain that falls in can jump out.
-BEST_MODELS, DEPTH = 2**15, 20.0
-TRAPS, LINGERING = 2**13, 3
 
 
-class Atlas(NamedTuple):
+class ModeTable(NamedTuple):
     """Models in order of their `keys`, with running totals of their weights."""
 
-    entries: Records
+    models: Records
     members: Ints
     keys: Ints
     totals: Floats
 
 
 class Visits(NamedTuple):
-    """The new models met since the atlas was last drawn up, at most one to a bucket of keys."""
+    """The models met since the table was last drawn up: the best in each bucket of keys."""
 
-    entries: Records
-    members: Ints
-    used: Ints
-
-
-def make_visits(models: int, members: int) -> Visits:
-    entries = np.zeros(models, ENTRY)
-    entries["log_weight"] = -np.inf
-    return Visits(entries, np.zeros(members, np.int64), np.zeros(1, np.int64))
+    models: Records
+    members: Ints  # The first entry counts the others that are in use.
 
 
-def empty_atlas() -> Atlas:
-    return Atlas(np.zeros(0, ENTRY), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+def make_visits(models: int, size: float = 0.0) -> Visits:
+    """Room for about this many models of this size."""
+    buckets = np.zeros(min(models, 2 * settings.TABLE_MODELS), MODEL)
+    buckets["log_weight"] = -np.inf
+    room = min(models, 4 * settings.TABLE_MODELS) * settings.span(size)
+    return Visits(buckets, np.zeros(1 + int(room), np.int64))
 
 
-def admission_level(entries: Records) -> float:
-    """The least log weight that counts among the best."""
-    ranked = np.sort(entries["log_weight"])
-    return float(max(ranked[-BEST_MODELS:][0], ranked[-1] - DEPTH))
+def empty_table() -> ModeTable:
+    return ModeTable(np.zeros(0, MODEL), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
-def extend_atlas(
-    atlas: Atlas, visits: Visits, reweigh: Callable[[Records, Ints], None] | None = None
-) -> Atlas:
-    """The best distinct models of both, by new weights if `reweigh` sets any. Empties `visits`."""
-    new = visits.entries[visits.entries["log_weight"] > -np.inf]
-    entries = np.concatenate([new, atlas.entries]).view(ENTRY)
+def extend_table(
+    table: ModeTable, visits: Visits, reweigh: Callable[[Records, Ints], None] | None = None
+) -> ModeTable:
+    """The best distinct models of both, by new weights if `reweigh` sets any."""
+    new, used = visits.models[visits.models["log_weight"] > -np.inf], 1 + visits.members[0]
+    models = np.concatenate([new, table.models]).view(MODEL)
     for bound in ("start", "stop"):
-        entries[bound][len(new) :] += visits.used[0]
-    members = np.concatenate([visits.members[: visits.used[0]], atlas.members])
-    visits.entries["log_weight"] = -np.inf
-    visits.used[0] = 0
-    if len(entries) == 0:
-        return atlas
-
-    entries = entries[np.unique(entries["key"], return_index=True)[1]]
+        models[bound][len(new) :] += used
+    members = np.concatenate([visits.members[:used], table.members])
+    models = models[np.unique(models["key"], return_index=True)[1]]
     if reweigh is not None:
-        reweigh(entries, members)
-        entries = entries[entries["log_weight"] > -np.inf]
-        if len(entries) == 0:
-            return empty_atlas()
-    kept = entries["log_weight"] >= admission_level(entries)
-    traps = np.flatnonzero(~kept & (entries["visits"] >= LINGERING))
-    kept[traps[np.argsort(-entries["visits"][traps], kind="stable")[:TRAPS]]] = True
-    entries = entries[kept]
-    sizes = entries["stop"] - entries["start"]
+        reweigh(models, members)
+    ranked = np.sort(models["log_weight"])[-settings.TABLE_MODELS :]
+    if len(ranked) == 0 or ranked[-1] == -np.inf:
+        return empty_table()
+    kept = models["log_weight"] >= max(ranked[0], ranked[-1] - settings.TABLE_DEPTH)
+    traps = np.flatnonzero(
+        ~kept & (models["visits"] >= LINGERING) & (models["log_weight"] > -np.inf)
+    )
+    kept[traps[np.argsort(-models["visits"][traps], kind="stable")[: settings.TRAPS]]] = True
+    models = models[kept]
+    sizes = models["stop"] - models["start"]
     stops = np.cumsum(sizes)
-    members = members[np.arange(stops[-1]) + np.repeat(entries["stop"] - stops, sizes)]
-    entries["start"], entries["stop"] = stops - sizes, stops
-    totals = np.cumsum(np.exp(entries["log_weight"] - entries["log_weight"].max()))
-    return Atlas(entries, members, entries["key"].copy(), totals)
+    members = members[np.arange(stops[-1]) + np.repeat(models["stop"] - stops, sizes)]
+    models["start"], models["stop"] = stops - sizes, stops
+    totals = np.cumsum(np.exp(models["log_weight"] - ranked[-1]))
+    return ModeTable(models, members, models["key"].copy(), totals)
 
 
 @entry
-def weigh(entries: Records, members: Ints, target: Target, g: float, trial: State) -> None:
+def weigh(models: Records, members: Ints, target: Target, g: float, trial: State) -> None:
     """Set each model's weight to its log posterior under `target`."""
-    for model in entries:
-        own = members[model.start : model.stop]
-        model.log_weight = -np.inf
-        if build(trial, target, own, g):
-            model.log_weight = trial.head.log_evidence + log_prior(target, own)
+    state, lent = lend(trial), lend(target)
+    for i in range(len(models)):
+        possible = build(state, lent, members[models[i].start : models[i].stop], g)
+        models[i].log_weight = log_posterior(state, lent) if possible else -np.inf
 
 
 @kernel
 def model_key(members: Ints) -> int:
     """A 63-bit hash that ignores the members' order."""
     key = np.uint64(0)
-    for predictor in members:
-        bits = np.uint64(predictor + 1) * np.uint64(0x9E3779B97F4A7C15)
+    for i in range(len(members)):
+        bits = np.uint64(members[i] + 1) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         key ^= bits ^ (bits >> np.uint64(31))
     return np.int64(key >> np.uint64(1))  # type: ignore[return-value]
 
 
-@kernel
-def _find(atlas: Atlas, key: int) -> int:
-    index = first_above(atlas.keys, key - 1)
-    return index if len(atlas.keys) and atlas.keys[index] == key else -1
+@routine
+def _find(keys: Ints, key: int) -> int:
+    index = first_above(keys, key - 1)
+    return index if len(keys) and keys[index] == key else -1
 
 
-@kernel
-def note_visit(
-    visits: Visits, atlas: Atlas, members: Ints, log_posterior: float, lingered: int
-) -> None:
-    """`lingered` is 1 if a walker at temperature 1 stands at the model, and else 0."""
-    key, start = model_key(members), visits.used[0]
-    held = visits.entries[key % len(visits.entries)]
-    if held.log_weight > -np.inf:
-        if held.key == key:
-            held.visits += lingered
-            return
-        if held.visits >= LINGERING or log_posterior <= held.log_weight:
-            return
-    if start + len(members) > len(visits.members) or _find(atlas, key) >= 0:
+@routine
+def note_visit(visits: Visits, known: Ints, members: Ints, log_weight: float) -> None:
+    """`known` holds the table's keys."""
+    key, start = model_key(members), 1 + visits.members[0]
+    held = visits.models[key % len(visits.models)]
+    if held.key == key and held.visits:
+        held.visits += 1
         return
-    for i in range(len(members)):
-        visits.members[start + i] = members[i]
-    visits.used[0] += len(members)
-    held.key, held.start, held.stop = key, start, visits.used[0]
-    held.log_weight, held.visits = log_posterior, lingered
+    if log_weight <= held.log_weight or held.visits >= LINGERING:
+        return
+    if start + len(members) <= len(visits.members) and _find(known, key) < 0:
+        for i in range(len(members)):
+            visits.members[start + i] = members[i]
+        visits.members[0] += len(members)
+        held.key, held.start, held.stop = key, start, start + len(members)
+        held.log_weight, held.visits = log_weight, 1
 
 
 @kernel
-def propose_jump(members: Ints, atlas: Atlas, scratch: Scratch, rng: np.random.Generator) -> Change:
-    """From a model in the atlas, go to any other, chosen by weight. From elsewhere, stay."""
-    index = _find(atlas, model_key(members))
+def propose_jump(members: Ints, table: ModeTable, scratch: Scratch, rng: Generator) -> Change:
+    """From a model in the table, go to any other, chosen by weight. From elsewhere, stay."""
+    index = _find(table.keys, model_key(members))
     if index < 0:
         return no_change()
-    here = atlas.entries[index]
-    there = atlas.entries[first_above(atlas.totals, rng.random() * atlas.totals[-1])]
-    wanted = atlas.members[there.start : there.stop]
+    here = table.models[index]
+    there = table.models[first_above(table.totals, rng.random() * table.totals[-1])]
+    wanted = table.members[there.start : there.stop]
     n_drops = _difference(members, wanted, scratch.drops)
     n_adds = _difference(wanted, members, scratch.adds)
     return Change(n_drops, n_adds, here.log_weight - there.log_weight)
 
 
-@kernel
+@routine
 def _difference(these: Ints, those: Ints, out: Ints) -> int:
     count = 0
     for i in range(len(these) - 1, -1, -1):
-        if position(those, these[i]) < 0:
+        if position(those, len(those), these[i]) < 0:
             out[count] = these[i]
             count += 1
     return count

@@ -1,96 +1,166 @@
-"""Swaps between rivals: predictors that were seen, in tuning, to do the same job."""
+"""The swap from the exact conditional: take an outsider in, then let one predictor go, or none.
+
+Pick j with probability w_j, and let U be the model with j. The pairs of a model and a pick that
+lead to this U are U - i with the pick i, of weight π(U - i) w_i, and U itself with any of its
+members or no pick at all. A Metropolised Gibbs step among those adds, drops or swaps, and j
+finds the member that it can replace without being told.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy import sparse
 
-from pymc_asi.engine.jit import Floats, Ints, Records, kernel, record_type, routine
-from pymc_asi.engine.moves.moves import Change, no_change, random_index
-from pymc_asi.engine.posterior.state import Scratch, position
-from pymc_asi.engine.posterior.target import first_above
+from pymc_asi.engine.jit import Floats, Ints, kernel, routine, view
+from pymc_asi.engine.lending import lend
+from pymc_asi.engine.moves.change import Change, no_change, random_index
+from pymc_asi.engine.posterior.elementary import vector_exp
+from pymc_asi.engine.posterior.state import (
+    Scratch,
+    State,
+    add_predictor,
+    position,
+    residual_of,
+    score,
+)
+from pymc_asi.engine.posterior.swept import copy_swept, drop_swept, score_drops, sweep_from
+from pymc_asi.engine.posterior.target import Heat, Target, heated_log_odds, log_size_odds
 
-SIGHTING = record_type(member=np.int32, rival=np.int32, weight=np.float32, log_ratio=np.float32)
-TRIO = record_type(whole=np.int32, first=np.int32, second=np.int32, weight=np.float32)
-# Weaker sightings are thinned at random and kept at this weight, to save room.
-LEAST_WEIGHT = 0.1
+EVEN = 0.1  # The weight that is spread evenly, to that which goes by doubt.
+LEAST_DOUBT = 0.1  # So that a member that looks certain comes back if it leaves.
 
 
-class Rivals(NamedTuple):
-    """A sparse matrix of weights, by rows, with running totals along each row."""
+class Picks(NamedTuple):
+    """The weights w, as running totals from that of no pick to 1. Stacked, one to a rung."""
 
-    starts: NDArray[np.int32]
-    entries: NDArray[np.int32]
     totals: Floats
+    guide: NDArray[np.int32]  # Entry b is where a search for b / p can start.
 
 
-class Sightings(NamedTuple):
-    """Rings of the latest swaps, and merges, that would have had a fair chance."""
-
-    entries: Records
-    trios: Records
-    noted: Ints  # A count for each ring.
+def make_picks(count: int, p: int) -> Picks:
+    return Picks(np.zeros((count, p + 1)), np.zeros((count, p + 1), np.int32))
 
 
-def make_sightings(swaps: int, merges: int = 0) -> Sightings:
-    return Sightings(np.zeros(swaps, SIGHTING), np.zeros(merges, TRIO), np.zeros(2, np.int64))
-
-
-def take_sightings(sightings: Sightings, p: int) -> sparse.csr_array:
-    """Empty the ring of swaps into a symmetric matrix."""
-    seen = sightings.entries[: sightings.noted[0]]
-    sightings.noted[0] = 0
-    weights = sparse.csr_array(
-        (seen["weight"].astype(np.float64), (seen["member"], seen["rival"])), shape=(p, p)
-    )
-    return weights + weights.T
-
-
-def make_rivals(weights: sparse.csr_array) -> Rivals:
-    starts = weights.indptr.astype(np.int32)
-    running = np.concatenate([[0.0], np.cumsum(weights.data)])
-    totals = running[1:] - np.repeat(running[starts[:-1]], np.diff(starts))
-    return Rivals(starts, weights.indices.astype(np.int32), totals)
-
-
-@kernel
-def sighting_weight(log_ratio: float, rng: np.random.Generator) -> float:
-    """0 for a sighting that is thinned out."""
-    weight = math.exp(0.5 * min(log_ratio, 0.0))
-    return (
-        weight if weight >= LEAST_WEIGHT else LEAST_WEIGHT * (rng.random() * LEAST_WEIGHT < weight)
-    )
+@view
+def picks_at(stack: Picks, i: int) -> Picks:
+    return lend(Picks(stack.totals[i], stack.guide[i]))
 
 
 @routine
-def note_rival(
-    sightings: Sightings, member: int, rival: int, log_ratio: float, rng: np.random.Generator
-) -> None:
-    """Record a swap that would multiply the posterior by exp(log_ratio)."""
-    weight = sighting_weight(log_ratio, rng)
-    if weight:
-        seen = sightings.entries[sightings.noted[0] % len(sightings.entries)]
-        seen.member, seen.rival, seen.weight = member, rival, weight
-        seen.log_ratio = log_ratio
-        sightings.noted[0] += 1
+def set_picks(picks: Picks, promise: NDArray[np.float32], idle: float) -> None:
+    """Pick those most that are most in doubt. A share `idle` of the swaps pick none."""
+    totals, p, doubt, whole = picks.totals, len(promise), 1e-9, 0.0
+    for j in range(p):
+        totals[j + 1] = min(promise[j], max(1.0 - promise[j], LEAST_DOUBT))
+        doubt += totals[j + 1]
+    for j in range(p):
+        whole += totals[j + 1] + doubt * EVEN / p
+        totals[j + 1] = whole
+    guide = picks.guide
+    bucket, totals[0] = 0, idle
+    for j in range(p):
+        totals[j + 1] = 1.0 - (1.0 - idle) * (1.0 - totals[j + 1] / whole)
+        while bucket <= p and (bucket < totals[j + 1] * p or j == p - 1):
+            guide[bucket] = j
+            bucket += 1
 
 
 @kernel
-def propose_swap(
-    members: Ints, rivals: Rivals, scratch: Scratch, rng: np.random.Generator
+def _weight(picks: Picks, j: int) -> float:
+    return picks.totals[j + 1] - picks.totals[j]  # type: ignore[no-any-return]
+
+
+@kernel
+def pick_outsider(members: Ints, picks: Picks, log_odds: Floats, rng: Generator) -> int:
+    """-1 for no pick or a member, and -2 for a predictor that is never in."""
+    level = rng.random()
+    if level < picks.totals[0]:
+        return -1
+    j = int(picks.guide[int(level * len(log_odds))])
+    while picks.totals[j + 1] <= level:
+        j += 1
+    return -2 if log_odds[j] == -math.inf else -1 if position(members, len(members), j) >= 0 else j
+
+
+@kernel
+def swap(
+    state: State, target: Target, heat: Heat, picks: Picks, scratch: Scratch, rng: Generator
+) -> tuple[Change, float, int]:
+    """Returns the probability of acceptance and the indicators changed, after a `Change`.
+
+    That is empty, unless U is no model: it then proposes one swap, for `decide`.
+    """
+    head, vectors, starts = state.head, scratch.vectors, target.design.starts
+    size, k, residual = head.n_members, head.n_columns, head.residual
+    entering = pick_outsider(state.members[:size], picks, target.log_odds, rng)
+    if entering == -2 or (entering == -1 and size == 0):
+        return no_change(), -1.0, 0
+    if not head.swept:
+        sweep_from(state, 0, vectors[0])
+    if entering >= 0:
+        if not add_predictor(state, target, entering):
+            return _swap_blindly(state.members[:size], entering, picks, scratch, rng), -1.0, 0
+        copy_swept(state.swept, scratch.trial.swept, k)
+        sweep_from(state, k, vectors[0])
+        head.residual = residual_of(state, target.parameters)
+
+    count = head.n_members
+    score_drops(state, starts, target.parameters, scratch.trial.factor, vectors)
+    size_odds = log_size_odds(target.parameters, count - 1)
+    weigh_options(state.members[:count], target.log_odds, size_odds, heat, picks, vectors)
+    chosen, acceptance = choose_other(vectors[0, : count + 1], size, rng)
+    if chosen == size:
+        if entering >= 0:
+            head.n_members, head.n_columns, head.residual = size, k, residual
+            copy_swept(scratch.trial.swept, state.swept, k)
+        return no_change(), acceptance, 0
+    if chosen < count:
+        drop_swept(state, starts, state.members[chosen], vectors)
+    score(state, target.parameters)
+    return no_change(), acceptance, int(entering >= 0) + int(chosen < count)
+
+
+@kernel
+def weigh_options(
+    members: Ints, log_odds: Floats, size_odds: float, heat: Heat, picks: Picks, vectors: Floats
+) -> None:
+    """Turn `vectors[0]` into the weights of dropping each member, and then of dropping none."""
+    options, weights, count, top = vectors[0], vectors[1], len(members), 0.0
+    options[count], weights[count] = 0.0, picks.totals[0]
+    for i in range(count):
+        prior = heated_log_odds(log_odds, heat, members[i]) + size_odds
+        options[i], weights[i] = heat.temperature * options[i] - prior, _weight(picks, members[i])
+        weights[count] += weights[i]
+        top = max(top, options[i])
+    for i in range(count + 1):
+        log_ratio = options[i] - top
+        options[i] = weights[i] * vector_exp(log_ratio) if log_ratio > -math.inf else 0.0
+
+
+@kernel
+def choose_other(weights: Floats, current: int, rng: Generator) -> tuple[int, float]:
+    """Propose any option but the current one, by weight. Returns where that ends, and the odds."""
+    own, others = weights[current], 0.0
+    weights[current] = 0.0
+    for i in range(len(weights)):
+        others += weights[i]
+    level = rng.random() * others
+    for i in range(len(weights)):
+        level -= weights[i]
+        if level < 0.0:
+            acceptance = others / max(others - weights[i] + own, others)
+            return i if rng.random() < acceptance else current, acceptance
+    return current, 0.0
+
+
+@kernel
+def _swap_blindly(
+    members: Ints, entering: int, picks: Picks, scratch: Scratch, rng: Generator
 ) -> Change:
-    """Replace a member, chosen uniformly, by one of its rivals, chosen by weight."""
+    """Under Zellner's slab, twins can't be in together. The way back meets the same U."""
     if len(members) == 0:
         return no_change()
-    leaving = members[random_index(len(members), rng)]
-    first = rivals.starts[leaving]
-    totals = rivals.totals[first : rivals.starts[leaving + 1]]
-    if len(totals) == 0:
-        return no_change()
-    entering = rivals.entries[first + first_above(totals, rng.random() * totals[-1])]
-    if position(members, entering) >= 0:
-        return no_change()
-    scratch.drops[0], scratch.adds[0] = leaving, entering
-    return Change(1, 1, math.log(totals[-1] / rivals.totals[rivals.starts[entering + 1] - 1]))
+    scratch.adds[0], scratch.drops[0] = entering, members[random_index(len(members), rng)]
+    return Change(1, 1, math.log(_weight(picks, scratch.drops[0]) / _weight(picks, entering)))

@@ -2,16 +2,50 @@
 
 import math
 
+import numpy as np
 from numpy.random import Generator
 
-from pymc_asi.engine.jit import Floats, Ints, entry
-from pymc_asi.engine.matrix.source import subtract
-from pymc_asi.engine.posterior.state import State, build, position, row_start, state_at
+from pymc_asi.engine.jit import Floats, Ints, Record, entry, routine
+from pymc_asi.engine.lending import lend
+from pymc_asi.engine.posterior.state import State, build, position, state_at
 from pymc_asi.engine.posterior.target import RESIDUAL_FLOOR, Target, shrinkage
+from pymc_asi.engine.posterior.triangular import solve_transposed
+
+
+def chi_squares(parameters: Record, count: int, rng: Generator) -> Floats:
+    """What `draw_slopes` needs for σ. Numba's own gamma variates take seconds to compile."""
+    if parameters.noise_variance:
+        return np.ones(count)
+    return rng.chisquare(parameters.degrees_of_freedom, count)
+
+
+@routine
+def draw_slopes(
+    state: State,
+    parameters: Record,
+    chi_square: float,
+    columns: Ints,
+    slopes: Floats,
+    rng: Generator,
+) -> float:
+    """Fill the start of `columns` and `slopes`, and return σ."""
+    variance, k = parameters.noise_variance, state.head.n_columns
+    if variance == 0.0:
+        variance = max(state.head.residual, RESIDUAL_FLOOR * parameters.total_squares) / chi_square
+    shrink, spare = shrinkage(parameters, state.head.g), 0.0
+    for i in range(k):
+        noise = spare
+        if i % 2 == 0:  # Box and Muller's pair of normals.
+            radius = math.sqrt(-2.0 * shrink * variance * math.log(1.0 - rng.random()))
+            angle = 2.0 * math.pi * rng.random()
+            noise, spare = radius * math.cos(angle), radius * math.sin(angle)
+        columns[i], slopes[i] = state.columns[i], shrink * state.fitted[i] + noise
+    solve_transposed(state.factor, slopes[:k])
+    return math.sqrt(variance)
 
 
 @entry
-def draw_slopes(
+def draw_for_models(
     states: State,
     target: Target,
     members: Ints,
@@ -23,26 +57,12 @@ def draw_slopes(
 ) -> None:
     """Fill a row of `columns`, `slopes` and `sigma` for each row of `members`.
 
-    `sigma` is NaN for a model that has probability zero.
+    `sigma` comes with `chi_squares`, and leaves with NaN for a model of probability zero.
     """
-    state, parameters = state_at(states, 0), target.parameters
-    for draw in range(len(members)):
-        size = position(members[draw], -1)
-        if not build(
-            state, target, members[draw, : size if size >= 0 else members.shape[1]], g[draw]
-        ):
-            sigma[draw] = math.nan
-            continue
-        variance = parameters.noise_variance
-        if variance == 0.0:
-            residual = max(state.head.residual, RESIDUAL_FLOOR * parameters.total_squares)
-            variance = 0.5 * residual / rng.standard_gamma(0.5 * parameters.degrees_of_freedom)
-        sigma[draw] = math.sqrt(variance)
-        shrink, out = shrinkage(parameters, state.head.g), slopes[draw]
-        for i in range(state.head.n_columns):
-            columns[draw, i] = state.columns[i]
-            out[i] = shrink * state.fitted[i] + math.sqrt(shrink * variance) * rng.standard_normal()
-        for i in range(state.head.n_columns - 1, -1, -1):
-            row = state.factor[row_start(i) :]
-            out[i] *= row[i]
-            subtract(out[:i], out[i], row)
+    state, width = state_at(states, 0), members.shape[1]
+    for i in range(len(members)):
+        size = position(members[i], width, -1)
+        if build(state, lend(target), members[i, : size if size >= 0 else width], g[i]):
+            sigma[i] = draw_slopes(state, target.parameters, sigma[i], columns[i], slopes[i], rng)
+        else:
+            sigma[i] = math.nan

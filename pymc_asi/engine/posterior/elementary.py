@@ -20,9 +20,11 @@ def vector_log(x: float) -> float:
     exponent = ((bits + ROOT_HALF_SHIFT) >> 52) - 1023
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    series = 0.0
-    for coefficient in ARTANH_SERIES:
-        series = series * (s * s) + coefficient
+    square, even, odd = s * s, 0.0, 0.0
+    for i in range(0, len(ARTANH_SERIES), 2):  # Two chains of sums are half as long as one.
+        odd = odd * (square * square) + ARTANH_SERIES[i]
+        even = even * (square * square) + ARTANH_SERIES[i + 1]
+    series = even + square * odd
     return series * s + np.int32(exponent) * LOG_2  # type: ignore[return-value]
 
 
@@ -31,7 +33,9 @@ def vector_exp(x: float) -> float:
     """To a relative error of 1e-13, with x clipped to ±700."""
     x = min(max(x, -700.0), 700.0)
     exponent = np.floor(x * (1.0 / LOG_2) + 0.5)
-    rest, series = x - exponent * LOG_2, 0.0
-    for coefficient in EXP_SERIES:
-        series = series * rest + coefficient
+    rest, even, odd = x - exponent * LOG_2, 0.0, 0.0
+    for i in range(0, len(EXP_SERIES), 2):
+        odd = odd * (rest * rest) + EXP_SERIES[i]
+        even = even * (rest * rest) + EXP_SERIES[i + 1]
+    series = even + rest * odd
     return series * np.int64((np.int32(exponent) + np.int64(1023)) << 52).view(np.float64)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_asi.engine.jit import Floats, entry
+from pymc_asi.engine.lending import lend
 from pymc_asi.engine.posterior.state import (
     State,
     add_predictor,
     build,
-    log_prior,
+    log_posterior,
     make_states,
-    members_of,
     score,
     state_at,
 )
@@ -70,25 +70,22 @@ def _nodes(table: Floats, start: float, end: float) -> Iterator[tuple[float, flo
 def _fill(states: State, target: Target, g: float, logs: Floats) -> None:
     """Depth first, so that each model costs one more row of its parent's factor."""
     state, starts, p = state_at(states, 0), target.design.starts, len(target.log_odds)
-    forced = 0
+    forced, lent = 0, lend(target)
     for j in range(p):
         forced |= int(target.log_odds[j] == math.inf) << j
     head, model, j = state.head, 0, 0
-    build(state, target, state.members[:0], g)
+    build(state, lent, state.members[:0], g)
     if not forced:
         logs[0] = head.log_evidence
     while j < p or head.n_members:
-        width = head.n_columns
         if j == p:
             head.n_members -= 1
             j = state.members[head.n_members]
             head.n_columns -= starts[j + 1] - starts[j]
             model ^= 1 << j
-        elif target.log_odds[j] > -math.inf and add_predictor(state, target, j):
+        elif target.log_odds[j] > -math.inf and add_predictor(state, lent, j):
             model |= 1 << j
             if model & forced == forced:
                 score(state, target.parameters)
-                logs[model] = head.log_evidence + log_prior(target, members_of(state))
-        else:
-            head.n_columns = width
+                logs[model] = log_posterior(state, lent)
         j += 1

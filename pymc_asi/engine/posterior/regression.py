@@ -6,12 +6,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy import sparse
 
-from pymc_asi.engine.jit import Floats, Ints, as_floats
-from pymc_asi.engine.matrix.design import fill_rows, make_design, whole_gram_pays
+from pymc_asi.engine.jit import NEVER, Floats, Halt, Ints, as_floats
+from pymc_asi.engine.matrix.design import fill_rows, fill_whole, make_design, whole_gram_pays
 from pymc_asi.engine.matrix.packed import pack, unpacked
-from pymc_asi.engine.matrix.projection import Projection
+from pymc_asi.engine.matrix.projection import Projection, squared_norms
 from pymc_asi.engine.matrix.source import Matrix, all_products, make_source
-from pymc_asi.engine.posterior.coefficients import draw_slopes
+from pymc_asi.engine.posterior.coefficients import chi_squares, draw_for_models
 from pymc_asi.engine.posterior.state import make_states
 from pymc_asi.engine.posterior.target import Prior, Target, make_target, measure_columns
 
@@ -19,6 +19,16 @@ from pymc_asi.engine.posterior.target import Prior, Target, make_target, measure
 SMALL_MATRIX = 2**18
 # With weights that keep changing, the whole Gram matrix pays only up to this many columns.
 REWEIGHTED_GRAM_COLUMNS = 128
+CHEAP_GRAM = 2**28  # Multiplications: a twentieth of a second.
+
+
+def _holds_whole_gram(n: int, width: int, fleeting: bool) -> bool:
+    return width <= REWEIGHTED_GRAM_COLUMNS if fleeting else whole_gram_pays(width, n)
+
+
+def is_table(n: int, width: int, fleeting: bool = False) -> bool:
+    """Whether X'X is worked out at once, so that the sampler needs no code to read X."""
+    return _holds_whole_gram(n, width, fleeting) and n * width**2 <= CHEAP_GRAM
 
 
 class Predictors(NamedTuple):
@@ -60,7 +70,9 @@ class Coefficients(NamedTuple):
 class Regression:
     """A linear model with fixed weights. Its targets share one design."""
 
-    def __init__(self, predictors: Predictors, weights: Floats, fleeting: bool = False) -> None:
+    def __init__(
+        self, predictors: Predictors, weights: Floats, fleeting: bool = False, halt: Halt = NEVER
+    ) -> None:
         """`fleeting` says that the weights won't last, so nothing is worked out before its use."""
         # PyMC 5 makes a literal float32, and each new type would compile the engine again.
         predictors = predictors._replace(
@@ -73,21 +85,25 @@ class Regression:
         self.projection = projection = Projection(weights, predictors.always, predictors.intercept)
         matrix = predictors.matrix
         n, width = matrix.shape
-        whole = width <= REWEIGHTED_GRAM_COLUMNS if fleeting else whole_gram_pays(width, n)
+        whole, table = _holds_whole_gram(n, width, fleeting), is_table(n, width, fleeting)
         self.lazy = fleeting and not whole
         source = make_source(matrix, predictors.centres, predictors.scales)._replace(
             root_weights=projection.root_weights, basis=projection.basis_matrix()
         )
-        small = n * width <= SMALL_MATRIX
+        small = table or n * width <= SMALL_MATRIX
         packable = not (small or fleeting) and predictors.intercept and np.ptp(weights) == 0
         packed, norms = (pack(matrix, source) if packable else None) or (unpacked(), 0.0)
         plain = matrix.dtype == np.float64 and not (predictors.mapped or sparse.issparse(matrix))
         copied = (plain or small) and not (self.lazy or len(packed.sums))
         columns = projection.apply(predictors.columns(slice(None))) if copied else np.zeros((0, n))
         self.design = make_design(packed, columns, source, predictors.starts, width if whole else 0)
-        self.design.squared_norms[:] = norms
-        if whole:
-            fill_rows(self.design, np.arange(width), np.arange(width))
+        self.design.squared_norms[:] = squared_norms(columns) if copied else norms
+        if table:
+            self.design = self.design._replace(source=None)
+            fill_whole(self.design)
+            self.design.squared_norms[:] = self.design.gram_rows.diagonal()
+        elif whole:
+            fill_rows(self.design, np.arange(width), np.arange(width), halt)
 
     def target(self, response: Floats, prior: Prior, noise_variance: float | None = None) -> Target:
         """The posterior over models. Without `noise_variance`, σ² is integrated out."""
@@ -98,6 +114,8 @@ class Regression:
         if len(self.design.packed.sums):
             informative = self.design.squared_norms > 0
             target.response_products[:] = informative * all_products(self.design.source, projected)
+        elif len(self.design.columns):
+            np.einsum("ji,i->j", self.design.columns, projected, out=target.response_products)
         elif not self.lazy:
             measure_columns(target)
         return target
@@ -110,9 +128,14 @@ class Regression:
         widths = np.append(np.diff(self.predictors.starts), 0)
         widest = int(widths[members].sum(axis=1).max())
         columns = np.full((len(members), widest), -1)
-        slopes, sigma = np.zeros(columns.shape), np.zeros(len(members))
-        draw_slopes(make_states(1, widest), target, members, g, columns, slopes, sigma, rng)
+        slopes, sigma = np.zeros(columns.shape), chi_squares(target.parameters, len(members), rng)
+        draw_for_models(make_states(1, widest), target, members, g, columns, slopes, sigma, rng)
+        return self.with_flat_part(response, columns, slopes, sigma, rng)
 
+    def with_flat_part(
+        self, response: Floats, columns: Ints, slopes: Floats, sigma: Floats, rng: Generator
+    ) -> Coefficients:
+        """Complete draws of the slopes with the intercept and the columns that are always in."""
         used, where = np.unique(columns, return_inverse=True)
         loadings = np.zeros((len(used), len(self.projection.basis)))
         step = max(1, 2**22 // len(response))

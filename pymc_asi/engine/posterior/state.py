@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type, routine, view
+from pymc_asi.engine.lending import lend
 from pymc_asi.engine.matrix.design import cross_products
-from pymc_asi.engine.matrix.source import dot
+from pymc_asi.engine.matrix.source import copy, dot
 from pymc_asi.engine.posterior.target import (
     Target,
     log_fit,
@@ -17,6 +18,7 @@ from pymc_asi.engine.posterior.target import (
     shrinkage,
     usable_pivot,
 )
+from pymc_asi.engine.posterior.triangular import row_start, solve_lower
 
 HEAD = record_type(
     n_members=np.int64,
@@ -24,14 +26,18 @@ HEAD = record_type(
     g=np.float64,
     residual=np.float64,
     log_evidence=np.float64,
+    factored=np.bool_,  # If not, only the members and g mean anything.
+    swept=np.bool_,  # Whether `State.swept` is up to date.
 )
+SLOPES, PEAKS, VARIANCES = range(3)  # The first rows of `State.swept`.
 
 
 class State(NamedTuple):
     """A model. With one more leading axis on every field, a stack of them.
 
     `factor` packs the rows of L, where LL' = X'X + ridge, with the reciprocal on the
-    diagonal. `fitted` is L⁻¹X'y. `columns` follows the order of `members`.
+    diagonal. `fitted` is L⁻¹X'y. `columns` follows the order of `members`. For `swept`, see
+    the module of that name.
     """
 
     head: Record
@@ -39,6 +45,7 @@ class State(NamedTuple):
     columns: Ints
     factor: Floats
     fitted: Floats
+    swept: Floats
 
 
 class Scratch(NamedTuple):
@@ -47,29 +54,38 @@ class Scratch(NamedTuple):
     trial: State
     drops: Ints
     adds: Ints
-    rotations: Floats
+    vectors: Floats
 
 
-def make_states(count: int, capacity: int) -> State:
+def make_states(count: int, capacity: int, widest: int = 1) -> State:
+    """For models of `capacity` columns, and predictors of `widest`."""
     return State(
         np.zeros(count, HEAD),
         np.zeros((count, capacity), np.int64),
         np.zeros((count, capacity), np.int64),
         np.zeros((count, row_start(capacity))),
         np.zeros((count, capacity)),
+        np.zeros((count, VARIANCES + widest, capacity)),
     )
 
 
-def make_scratch(capacity: int) -> Scratch:
+def make_scratch(capacity: int, widest: int = 1) -> Scratch:
     indices = np.zeros((2, capacity), np.int64)
-    trial = state_at(make_states(1, capacity), 0)
-    return Scratch(trial, indices[0], indices[1], np.zeros((capacity, 2)))
+    trial = state_at(make_states(1, capacity, widest), 0)
+    return Scratch(trial, indices[0], indices[1], np.zeros((3, capacity + 1)))
 
 
 @view
 def state_at(stack: State, i: int) -> State:
-    return State(
-        stack.head[i], stack.members[i], stack.columns[i], stack.factor[i], stack.fitted[i]
+    return lend(
+        State(
+            stack.head[i],
+            stack.members[i],
+            stack.columns[i],
+            stack.factor[i],
+            stack.fitted[i],
+            stack.swept[i],
+        )
     )
 
 
@@ -79,104 +95,118 @@ def members_of(state: State) -> Ints:
 
 
 @kernel
-def row_start(row: int) -> int:
-    return (row * (row + 1)) >> 1
-
-
-@kernel
-def position(values: Ints, value: int) -> int:
-    """Where `value` stands in `values`, or -1."""
-    for i in range(len(values)):
+def position(values: Ints, count: int, value: int) -> int:
+    """Where `value` stands among the first `count` of `values`, or -1."""
+    for i in range(count):
         if values[i] == value:
             return i
     return -1
 
 
-@kernel
+@routine
 def copy_state(source: State, out: State) -> None:
     k = source.head.n_columns
-    for i in range(k):
-        out.members[i] = source.members[i]
-        out.columns[i] = source.columns[i]
-        out.fitted[i] = source.fitted[i]
-    for i in range(row_start(k)):
-        out.factor[i] = source.factor[i]
+    copy(source.members, out.members, source.head.n_members)
+    copy(source.columns, out.columns, k)
+    copy(source.fitted, out.fitted, k)
+    copy(source.factor, out.factor, row_start(k))
     out.head.n_members = source.head.n_members
     out.head.n_columns = k
     out.head.g = source.head.g
     out.head.residual = source.head.residual
     out.head.log_evidence = source.head.log_evidence
+    out.head.swept = False
 
 
-@kernel
+@routine
 def add_predictor(state: State, target: Target, predictor: int) -> bool:
-    """Append a predictor. False, with `state` spoilt, if there is no such model."""
+    """Append a predictor. False, with the model as it was, if there is no such model."""
     design, parameters, head = target.design, target.parameters, state.head
+    factor, fitted = state.factor, state.fitted
+    k = head.n_columns
     for column in range(design.starts[predictor], design.starts[predictor + 1]):
-        k = head.n_columns
         if k == len(state.columns) or (parameters.zellner and k >= parameters.degrees_of_freedom):
             return False
-        row = state.factor[row_start(k) : row_start(k) + k]
+        row = factor[row_start(k) : row_start(k) + k]
         if parameters.lazy:
-            measure_column(target, column)
+            measure_column(design.source, target, column)
         cross_products(design, state.columns[:k], column, row, parameters.lazy)
-        start = 0
-        for i in range(k):
-            row[i] = (row[i] - dot(state.factor[start : start + i], row)) * state.factor[start + i]
-            start += i + 1
+        solve_lower(factor, row)
         norm = design.squared_norms[column]
-        pivot = norm + ridge(parameters, head.g) - dot(row, row)
+        pivot, product = norm + ridge(parameters, head.g), target.response_products[column]
+        for i in range(k):
+            pivot -= row[i] * row[i]
+            product -= row[i] * fitted[i]
         pivot = usable_pivot(parameters, head.g, pivot, norm)
         if pivot == 0.0:
             return False
         reciprocal = 1.0 / math.sqrt(pivot)
-        state.factor[start + k] = reciprocal
-        state.fitted[k] = (target.response_products[column] - dot(row, state.fitted)) * reciprocal
+        factor[row_start(k) + k] = reciprocal
+        fitted[k] = product * reciprocal
         state.columns[k] = column
-        head.n_columns += 1
+        k += 1
     state.members[head.n_members] = predictor
     head.n_members += 1
+    head.n_columns = k
     return True
 
 
-@kernel
-def drop_predictor(state: State, starts: Ints, predictor: int, rotations: Floats) -> None:
-    head = state.head
-    first = position(state.columns[: head.n_columns], starts[predictor])
-    for offset in range(starts[predictor + 1] - starts[predictor] - 1, -1, -1):
-        _drop_column(state, first + offset, rotations)
-    for i in range(position(members_of(state), predictor), head.n_members - 1):
-        state.members[i] = state.members[i + 1]
-    head.n_members -= 1
+@routine
+def drop_column(state: State, gone: int, vectors: Floats) -> tuple[float, float]:
+    """Remove a row of L, and restore the triangle below it with Givens rotations.
 
-
-@kernel
-def _drop_column(state: State, gone: int, rotations: Floats) -> None:
-    """Remove a row of L, and restore the triangle below it with Givens rotations."""
-    spill = state.fitted[gone]
+    `vectors[0]` is left with the row that would add the column back. Returns that row's
+    reciprocal diagonal and its entry of `fitted`, up to a common sign.
+    """
+    factor, fitted, columns = state.factor, state.fitted, state.columns
+    leaving, cosines, sines = vectors[0], vectors[1], vectors[2]
+    row = factor[row_start(gone) :]
+    for j in range(gone):
+        leaving[j] = row[j]
+    diagonal, spill = 1.0 / row[gone], fitted[gone]
     for i in range(gone, state.head.n_columns - 1):
-        old, new = state.factor[row_start(i + 1) :], state.factor[row_start(i) :]
+        old, new = factor[row_start(i + 1) :], factor[row_start(i) :]
         for j in range(gone):
             new[j] = old[j]
         carry = old[gone]
         for j in range(gone, i):
-            cosine, sine, value = rotations[j, 0], rotations[j, 1], old[j + 1]
+            cosine, sine, value = cosines[j], sines[j], old[j + 1]
             new[j] = cosine * carry + sine * value
             carry = cosine * value - sine * carry
         reciprocal = old[i + 1]
         cotangent = carry * reciprocal
-        sine = 1.0 / math.sqrt(1.0 + cotangent * cotangent)
-        cosine = cotangent * sine
-        rotations[i, 0], rotations[i, 1] = cosine, sine
+        sines[i] = sine = 1.0 / math.sqrt(1.0 + cotangent * cotangent)
+        cosines[i] = cosine = cotangent * sine
         new[i] = reciprocal * sine
-        value = state.fitted[i + 1]
-        state.fitted[i] = cosine * spill + sine * value
+        leaving[i], diagonal = cosine * diagonal, -sine * diagonal
+        value = fitted[i + 1]
+        fitted[i] = cosine * spill + sine * value
         spill = cosine * value - sine * spill
-        state.columns[i] = state.columns[i + 1]
+        columns[i] = columns[i + 1]
     state.head.n_columns -= 1
+    return 1.0 / diagonal, spill
 
 
 @kernel
+def unlist(state: State, starts: Ints, predictor: int) -> tuple[int, int]:
+    """Strike a member off. Returns the range of its columns, which the caller must drop."""
+    members = state.members
+    head = state.head
+    for i in range(position(members, head.n_members, predictor), head.n_members - 1):
+        members[i] = members[i + 1]
+    head.n_members -= 1
+    first = position(state.columns, head.n_columns, starts[predictor])
+    return first, first + starts[predictor + 1] - starts[predictor]
+
+
+@kernel
+def residual_of(state: State, parameters: Record) -> float:
+    explained = dot(state.fitted[: state.head.n_columns], state.fitted)
+    residual: float = parameters.total_squares - shrinkage(parameters, state.head.g) * explained
+    return residual
+
+
+@routine
 def score(state: State, parameters: Record) -> None:
     """Work out the residual and the log evidence from the factor."""
     head, k = state.head, state.head.n_columns
@@ -190,8 +220,7 @@ def score(state: State, parameters: Record) -> None:
                 log_volume += math.log(product)
                 product = 1.0
         log_volume += math.log(product)
-    explained = dot(state.fitted[:k], state.fitted)
-    head.residual = parameters.total_squares - shrinkage(parameters, head.g) * explained
+    head.residual = residual_of(state, parameters)
     head.log_evidence = log_volume + log_fit(parameters, head.residual)
 
 
@@ -202,10 +231,12 @@ def evaluate_change(
     """Put the changed model in `scratch.trial`. Returns the change in log evidence."""
     trial = scratch.trial
     copy_state(state, trial)
-    for predictor in scratch.drops[:n_drops]:
-        drop_predictor(trial, target.design.starts, predictor, scratch.rotations)
-    for predictor in scratch.adds[:n_adds]:
-        if not add_predictor(trial, target, predictor):
+    for i in range(n_drops):
+        first, stop = unlist(trial, target.design.starts, scratch.drops[i])
+        for column in range(stop - 1, first - 1, -1):
+            drop_column(trial, column, scratch.vectors)
+    for i in range(n_adds):
+        if not add_predictor(trial, target, scratch.adds[i]):
             return -math.inf
     score(trial, target.parameters)
     return trial.head.log_evidence - state.head.log_evidence
@@ -213,36 +244,28 @@ def evaluate_change(
 
 @routine
 def build(out: State, target: Target, members: Ints, g: float) -> bool:
-    """Factor a model afresh. False if there is no such model."""
-    out.head.n_members = out.head.n_columns = 0
-    out.head.g = g if target.parameters.random_g else target.parameters.g
-    for predictor in members:
-        if not add_predictor(out, target, predictor):
-            return False
+    """Factor a model afresh, also in place. False if some member had to be left out."""
+    head = out.head
+    head.n_members = head.n_columns = 0
+    head.g = g if target.parameters.random_g else target.parameters.g
+    for i in range(len(members)):
+        add_predictor(out, target, members[i])
     score(out, target.parameters)
-    return True
+    head.factored, head.swept = True, False
+    return bool(head.n_members == len(members))
 
 
-@kernel
-def log_prior(target: Target, members: Ints) -> float:
+@routine
+def log_prior(log_odds: Floats, parameters: Record, members: Ints) -> float:
     """A model's log prior, up to a constant. Predictors that are always in add nothing."""
     total = 0.0
     for i in range(len(members)):
-        if target.log_odds[members[i]] < math.inf:
-            total += target.log_odds[members[i]] + log_size_odds(target.parameters, i)
+        if log_odds[members[i]] < math.inf:
+            total += log_odds[members[i]] + log_size_odds(parameters, i)
     return total
 
 
 @kernel
-def log_prior_change(target: Target, size: int, drops: Ints, adds: Ints) -> float:
-    total = 0.0
-    for predictor in drops:
-        total -= target.log_odds[predictor]
-    for predictor in adds:
-        total += target.log_odds[predictor]
-    if total > -math.inf:
-        new_size = size - len(drops) + len(adds)
-        for others in range(min(size, new_size), max(size, new_size)):
-            odds = log_size_odds(target.parameters, others)
-            total += odds if new_size > size else -odds
-    return total
+def log_posterior(state: State, target: Target) -> float:
+    prior = log_prior(target.log_odds, target.parameters, members_of(state))
+    return prior + state.head.log_evidence  # type: ignore[no-any-return]

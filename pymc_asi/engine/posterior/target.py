@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_asi.engine.jit import Floats, Ints, Record, as_floats, entry, kernel, record_type, routine
+from pymc_asi.engine.lending import lend
 from pymc_asi.engine.matrix.design import Design
-from pymc_asi.engine.matrix.source import dot, read_projected, weigh_rows
+from pymc_asi.engine.matrix.source import Source, dot, read_projected, weigh_rows
+from pymc_asi.engine.posterior.elementary import vector_log
 
 # Under Zellner's slab, a column with less than this share of its squared norm left over by
 # the model's other columns makes the model rank-deficient.
@@ -61,6 +64,17 @@ class Target(NamedTuple):
     parameters: Record
 
 
+class Heat(NamedTuple):
+    """A tempered posterior: the evidence to the power t, times exp((1 - t) · the members' lifts).
+
+    A lift stands in for a predictor's log Bayes factor. So heat lowers the barriers between
+    models, and keeps the predictors that matter in play.
+    """
+
+    temperature: float
+    lift: NDArray[np.float32]
+
+
 def make_target(
     design: Design,
     response: Floats,
@@ -94,9 +108,10 @@ def with_prior(target: Target, prior: Prior) -> Target:
 
 
 @routine
-def measure_column(target: Target, column: int) -> None:
+def measure_column(source: Source | None, target: Target, column: int) -> None:
     """Work out a column's norm and product with the response, leaving it loaded."""
-    source = target.design.source
+    if source is None:
+        return
     values = source.buffers[0]
     read_projected(source, column, values)
     target.design.squared_norms[column] = dot(values, values)
@@ -105,20 +120,15 @@ def measure_column(target: Target, column: int) -> None:
 
 
 @routine
-def measure_all(target: Target) -> None:
-    design = target.design
+def measure_all(source: Source | None, target: Target) -> None:
     for column in range(len(target.response_products)):
-        if len(design.columns):
-            values = design.columns[column]
-            design.squared_norms[column] = dot(values, values)
-            target.response_products[column] = dot(values, target.response)
-        else:
-            measure_column(target, column)
+        measure_column(source, target, column)
 
 
 @entry
 def measure_columns(target: Target) -> None:
-    measure_all(target)
+    lent = lend(target)
+    measure_all(lent.design.source, lent)
 
 
 @kernel
@@ -149,10 +159,24 @@ def log_fit(parameters: Record, residual: float) -> float:
     return -0.5 * parameters.degrees_of_freedom * math.log(max(residual, floor))
 
 
+@routine
+def add_fit_changes(parameters: Record, residual: float, gains: Floats, out: Floats) -> None:
+    """Add the change in `log_fit` from taking each gain off the residual. This vectorises."""
+    if parameters.noise_variance > 0.0:
+        weight = 0.5 / parameters.noise_variance
+        for j in range(len(out)):
+            out[j] += weight * gains[j]
+    else:
+        floor = RESIDUAL_FLOOR * parameters.total_squares
+        weight, reciprocal = 0.5 * parameters.degrees_of_freedom, 1.0 / max(residual, floor)
+        for j in range(len(out)):
+            out[j] -= weight * vector_log(max(residual - gains[j], floor) * reciprocal)
+
+
 @kernel
-def log_column_penalty(parameters: Record, g: float, pivot: float) -> float:
-    """What one more column, with this squared pivot, costs in log evidence."""
-    return 0.5 * math.log(1.0 + g if parameters.zellner else g * pivot)
+def heated_log_odds(log_odds: Floats, heat: Heat, predictor: int) -> float:
+    total: float = log_odds[predictor] + (1.0 - heat.temperature) * heat.lift[predictor]
+    return total
 
 
 @kernel
@@ -163,7 +187,7 @@ def log_size_odds(parameters: Record, others: int) -> float:
     return math.log((others + parameters.a) / (parameters.n_free - 1 - others + parameters.b))
 
 
-@kernel
+@routine
 def log_g_density(table: Floats, log_g: float) -> float:
     """The prior log density of log g, interpolated in its table."""
     nodes, values = table[0], table[1]
@@ -176,7 +200,7 @@ def log_g_density(table: Floats, log_g: float) -> float:
     return low + (high - low) * (log_g - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
 
 
-@kernel
+@routine
 def first_above(ascending: Floats | Ints, value: float) -> int:
     """The first index whose entry exceeds `value`, or the last index if none does."""
     low, high = 0, len(ascending) - 1
@@ -187,6 +211,12 @@ def first_above(ascending: Floats | Ints, value: float) -> int:
         else:
             low = middle + 1
     return low
+
+
+def typical_log_odds(target: Target, size: float) -> Floats:
+    """Each predictor's prior log odds beside a model of this size."""
+    others = min(round(size), int(target.parameters.n_free) - 1)
+    return target.log_odds + (log_size_odds(target.parameters, others) if others >= 0 else 0.0)
 
 
 def draw_h_log_odds(

@@ -4,24 +4,32 @@ import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints
 from pymc_asi.engine.posterior.target import Target, g_quantile, log_g_density
+from pymc_asi.engine.settings import Settings
 
 # A very vague prior would start g where a random walk takes long to come back from.
 MODERATE_LOG_G = 10.0
+MOST_EXTRA, FEW_EXTRA = 64, 16
 
 
 def random_model(
-    target: Target, rng: np.random.Generator, least: int, most: int, weights: Floats | None = None
+    target: Target,
+    rng: np.random.Generator,
+    size: float,
+    extra: int = MOST_EXTRA,
+    weights: Floats | None = None,
 ) -> Ints:
-    """A model that is too large, from which a walker sheds what it doesn't need.
+    """A model that is larger than `size`, from which a walker sheds what it doesn't need.
 
     Coming from above finds predictors that only matter together, which adding one at a time
     never does. Predictors are chosen uniformly, or by `weights`.
     """
     p = len(target.log_odds)
-    limit = min(p, int(target.parameters.degrees_of_freedom) // 2)
-    count = rng.integers(min(least, limit if least == most else limit // 2), min(most, limit) + 1)
-    chances = None if weights is None else weights / weights.sum()
-    return rng.choice(p, count, replace=False, p=chances)
+    most = size + np.clip(2**18 // p, 8, extra)  # Among very many, a few more would find nothing.
+    limit = int(min(most, p, target.parameters.degrees_of_freedom // 2))
+    count = rng.integers(min(int(size) + 4, limit // 2), limit + 1)
+    if weights is None:
+        return rng.choice(p, count, replace=False)
+    return np.argpartition(rng.standard_exponential(p) / weights, min(count, p - 1))[:count]
 
 
 def random_g(target: Target, rng: np.random.Generator) -> float:
@@ -34,5 +42,9 @@ def random_g(target: Target, rng: np.random.Generator) -> float:
     return float(np.exp(moderate if typical else log_g))
 
 
-def random_start(target: Target, rng: np.random.Generator) -> tuple[Ints, float]:
-    return random_model(target, rng, 10, 60), random_g(target, rng)
+def random_start(
+    target: Target, rng: np.random.Generator, settings: Settings
+) -> tuple[Ints, float]:
+    """Large models take long to shrink, so they are left to the restarts if there are any."""
+    extra = FEW_EXTRA if settings.swaps else MOST_EXTRA
+    return random_model(target, rng, 0, extra), random_g(target, rng)

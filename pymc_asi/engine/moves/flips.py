@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine.jit import Floats, Ints, kernel, routine, view
-from pymc_asi.engine.posterior.state import position
+from pymc_asi.engine.lending import lend
+from pymc_asi.engine.moves.change import Change, no_change
+from pymc_asi.engine.posterior.state import Scratch, position
 
 # With ζ near 1 on a flat target every indicator flips in every step, and the chain is periodic.
 MAX_ZETA = 0.9
@@ -25,9 +27,52 @@ class FlipProposal(NamedTuple):
     rates: Floats
 
 
+def make_proposals(count: int, p: int) -> FlipProposal:
+    return FlipProposal(np.zeros((count, p)), np.zeros((count, p)), np.zeros((count, 2 * p)))
+
+
 @view
 def proposal_at(stack: FlipProposal, i: int) -> FlipProposal:
-    return FlipProposal(stack.add[i], stack.drop[i], stack.rates[i])
+    return lend(FlipProposal(stack.add[i], stack.drop[i], stack.rates[i]))
+
+
+@kernel
+def propose_flips(
+    members: Ints, proposal: FlipProposal, zeta: float, scratch: Scratch, rng: np.random.Generator
+) -> Change:
+    """Half the time ζ is scaled down at random.
+
+    On a flat target it would otherwise flip nearly everything at once, which is often accepted
+    and goes nowhere.
+    """
+    zeta *= min(1.0, 2.0 * (1.0 - rng.random()))
+    n_adds = draw_additions(proposal, zeta, members, scratch.adds, rng)
+    if n_adds < 0:
+        return no_change()
+    n_drops, log_ratio = 0, 0.0
+    for i in range(len(members) - 1, -1, -1):  # The last rows are the cheapest to drop.
+        j = members[i]
+        if rng.random() < zeta * proposal.drop[j]:
+            scratch.drops[n_drops] = j
+            n_drops += 1
+            log_ratio += math.log(proposal.add[j] / proposal.drop[j])
+    for i in range(n_adds):
+        log_ratio += math.log(proposal.drop[scratch.adds[i]] / proposal.add[scratch.adds[i]])
+    return Change(n_drops, n_adds, log_ratio)
+
+
+@kernel
+def margin(p: int) -> float:
+    """The paper's ε, and its κ: over all predictors, a tenth of a needless addition a step."""
+    return 0.1 / p
+
+
+@routine
+def shift_logit(value: float, shift: float, low: float, high: float) -> float:
+    """Add `shift` on the logit scale of the interval, staying strictly inside it."""
+    share = min(max((value - low) / (high - low), 1e-9), 1.0 - 1e-9)
+    odds = share / (1.0 - share) * math.exp(shift)
+    return low + (high - low) * odds / (1.0 + odds)
 
 
 @kernel
@@ -41,10 +86,11 @@ def _rate_bound(add: float) -> float:
 
 @routine
 def rebuild_rates(proposal: FlipProposal) -> None:
-    rates, p = proposal.rates, len(proposal.add)
+    add = proposal.add
+    rates, p = proposal.rates, len(add)
     leaves = rates[p:]
     for j in range(p):
-        leaves[j] = _rate_bound(proposal.add[j])
+        leaves[j] = _rate_bound(add[j])
     stop = p
     while stop > 1:  # In runs of nodes whose children are all done.
         start = (stop + 1) >> 1
@@ -78,9 +124,11 @@ def draw_additions(
     events come from one process over the tree's bounds, thinned to the true rates.
     """
     rates, p = proposal.rates, len(proposal.add)
-    count = 0
-    clock = rng.standard_exponential() / zeta
-    while clock < rates[1]:
+    count, clock = 0, 0.0
+    while True:
+        clock -= math.log(1.0 - rng.random()) / zeta
+        if clock >= rates[1]:
+            return count
         node, offset = 1, clock
         while node < p:
             left = rates[2 * node]
@@ -88,7 +136,7 @@ def draw_additions(
             offset -= left * right
             node = 2 * node + right
         predictor = node - p
-        if position(members, predictor) < 0 and position(out[:count], predictor) < 0:
+        if position(members, len(members), predictor) < 0 and position(out, count, predictor) < 0:
             chance = zeta * proposal.add[predictor]
             level = rng.random() * zeta * rates[node]
             if level < chance or level < -math.log1p(-chance):
@@ -96,5 +144,3 @@ def draw_additions(
                     return -1
                 out[count] = predictor
                 count += 1
-        clock += rng.standard_exponential() / zeta
-    return count

@@ -1,0 +1,74 @@
+"""Keeping draws as the chain runs. Their slopes are drawn there, while the factor is at hand."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_asi.engine.jit import Floats, Ints, Record, Records, record_type, routine
+from pymc_asi.engine.posterior.coefficients import chi_squares, draw_slopes
+from pymc_asi.engine.posterior.state import State
+
+DRAW = record_type(iteration=np.int64, model_size=np.int64, g=np.float64, sigma=np.float64)
+SCHEDULE = record_type(next=np.int64, period=np.int64, count=np.int64)
+
+
+class Draws(NamedTuple):
+    """One to a row. `members` and `columns` are padded with -1, and `slopes` with 0."""
+
+    records: Records
+    members: Ints
+    columns: Ints
+    slopes: Floats
+
+    def take(self, which: np.ndarray | slice) -> "Draws":
+        return Draws(*(field[which] for field in self))
+
+    def with_width(self, width: int) -> "Draws":
+        fields = []
+        for old, fill in zip(self[1:], (-1, -1, 0.0), strict=True):
+            fields.append(np.full((len(old), width), fill, old.dtype))
+            fields[-1][:, : old.shape[1]] = old[:, :width]
+        return Draws(self.records, *fields)
+
+    def trimmed(self) -> "Draws":
+        return self.with_width(int((self.columns >= 0).any(axis=0).sum()))
+
+
+def join_draws(pieces: list[Draws]) -> Draws:
+    width = max(piece.columns.shape[1] for piece in pieces)
+    even = [each if each.columns.shape[1] == width else each.with_width(width) for each in pieces]
+    return Draws(*map(np.concatenate, zip(*even, strict=True)))
+
+
+class Keeper(NamedTuple):
+    schedule: Record
+    draws: Draws
+
+
+def make_keeper(
+    count: int, first: int, period: int, width: int, parameters: Record, rng: Generator
+) -> Keeper:
+    """For `count` draws, from iteration `first` on."""
+    schedule, records = np.zeros(1, SCHEDULE)[0], np.zeros(count, DRAW)
+    schedule.next, schedule.period = first, period
+    records["sigma"] = chi_squares(parameters, count, rng)
+    members, columns = np.full((2, count, width), -1)
+    return Keeper(schedule, Draws(records, members, columns, np.zeros((count, width))))
+
+
+@routine
+def keep_if_due(
+    keeper: Keeper, iteration: int, state: State, parameters: Record, rng: Generator
+) -> None:
+    schedule, draws = keeper.schedule, keeper.draws
+    at = schedule.count
+    if iteration >= schedule.next and at < len(draws.records):
+        draw = draws.records[at]
+        draw.iteration, draw.g, draw.model_size = iteration, state.head.g, state.head.n_members
+        for i in range(state.head.n_members):
+            draws.members[at, i] = state.members[i]
+        columns, slopes = draws.columns[at], draws.slopes[at]
+        draw.sigma = draw_slopes(state, parameters, draw.sigma, columns, slopes, rng)
+        schedule.next += schedule.period
+        schedule.count += 1

@@ -1,0 +1,111 @@
+"""Exchanges between temperatures, and the ladder that evens out their rejection rates."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_asi.engine.chain.ensemble import ACCEPTANCE, EXCHANGE, PROPOSED, Ensemble
+from pymc_asi.engine.jit import Floats, Record, kernel, routine
+from pymc_asi.engine.moves.change import acceptance_probability
+from pymc_asi.engine.posterior.state import State, build, log_prior, members_of, state_at
+from pymc_asi.engine.posterior.target import Heat, Target
+
+MAX_TEMPERATURES = 24
+# The rejection rate between neighbours at which round trips are cheapest (Syed et al., 2022).
+IDEAL_REJECTION = 0.5
+LEAST_TEMPERATURE = 1e-3
+HEADING_HOT, HEADING_COLD = 1, 2
+
+
+@routine
+def exchange(
+    ensemble: Ensemble,
+    cold: Target,
+    hot: Target,
+    control: Record,
+    counts: Floats,
+    odd: int,
+    trial: State,
+    rng: Generator,
+) -> None:
+    """Offer exchanges to the even pairs of rungs, or to the odd pairs."""
+    walker_at, heading = ensemble.walker_at, ensemble.heading
+    n_rungs, n_replicas = walker_at.shape
+    for replica in range(n_replicas):
+        for rung in range(odd, n_rungs - 1, 2):
+            crossing, log_ratio = rung == 0 and control.targets_differ, 0.0
+            for side in range(2):  # The colder walker goes up, and then the hotter down.
+                state = state_at(ensemble.states, walker_at[rung + side, replica])
+                here = Heat(ensemble.tunings[rung + side].temperature, ensemble.lift)
+                there = Heat(ensemble.tunings[rung + 1 - side].temperature, ensemble.lift)
+                log_ratio += log_heated(state, there) - log_heated(state, here)
+                if crossing:
+                    source, destination = (hot, cold) if side else (cold, hot)
+                    log_ratio += _log_crossing(state, source, destination, there, trial)
+            probability = acceptance_probability(log_ratio)
+            counts[rung, EXCHANGE, PROPOSED] += 1
+            counts[rung, EXCHANGE, ACCEPTANCE] += probability
+            if rng.random() < probability:
+                lower, upper = walker_at[rung, replica], walker_at[rung + 1, replica]
+                walker_at[rung, replica], walker_at[rung + 1, replica] = upper, lower
+                heads = ensemble.states.head
+                heads[lower].factored = heads[upper].factored = not crossing
+        coldest, hottest = walker_at[0, replica], walker_at[n_rungs - 1, replica]
+        if heading[coldest] == HEADING_COLD:
+            control.round_trips += 1
+        heading[coldest] = HEADING_HOT
+        if heading[hottest] == HEADING_HOT:
+            heading[hottest] = HEADING_COLD
+
+
+@routine
+def log_heated(state: State, heat: Heat) -> float:
+    """The part of a model's tempered log posterior that depends on the temperature."""
+    lift = 0.0
+    for i in range(state.head.n_members):
+        lift += float(heat.lift[state.members[i]])
+    return heat.temperature * (state.head.log_evidence - lift)  # type: ignore[no-any-return]
+
+
+@kernel
+def _log_crossing(
+    state: State, source: Target, destination: Target, heat: Heat, trial: State
+) -> float:
+    """What more it takes where two rungs' posteriors differ in more than heat."""
+    members = members_of(state)
+    if not build(trial, destination, members, state.head.g):
+        return -math.inf
+    total: float = heat.temperature * (trial.head.log_evidence - state.head.log_evidence)
+    total += log_prior(destination.log_odds, destination.parameters, members)
+    return total - log_prior(source.log_odds, source.parameters, members)
+
+
+def first_ladder(count: int) -> Floats:
+    return np.geomspace(1.0, max(0.7 ** (count - 1), LEAST_TEMPERATURE), count)
+
+
+def respace(
+    temperatures: Floats, rejection: Floats, *, hottest: float | None = None, count: int = 0
+) -> Floats:
+    """A ladder from 1 down whose neighbours reject exchanges equally often.
+
+    `rejection` holds the rates seen on the present ladder. The new one reaches `hottest` with
+    as many temperatures as that needs, or goes as far as `count` temperatures can.
+    """
+    hottest = hottest and max(hottest, LEAST_TEMPERATURE)
+    depth = -np.log(temperatures)
+    barrier = np.concatenate([[0.0], np.cumsum(np.maximum(rejection, 0.01))])
+    # Beyond the present ladder, the barrier is taken to grow as it has so far.
+    slope = barrier[-1] / depth[-1] if len(depth) > 1 else 1.0
+    barrier, depth = np.append(barrier, barrier[-1] + slope), np.append(depth, depth[-1] + 1.0)
+    total = np.interp(-math.log(hottest or LEAST_TEMPERATURE), depth, barrier)
+    if count:
+        total = min(total, (count - 1) * (IDEAL_REJECTION + 0.1))
+    else:
+        count = min(MAX_TEMPERATURES, 1 + max(1, round(total / IDEAL_REJECTION)))
+    ladder = np.exp(-np.interp(np.linspace(0.0, total, count), barrier, depth))
+    if count == len(temperatures):  # The rates are noisy, so go only half way.
+        ladder[:-1] = np.sqrt(ladder * temperatures)[:-1]
+        ladder[-1] = hottest or math.sqrt(ladder[-1] * temperatures[-1])
+    return np.minimum.accumulate(ladder)

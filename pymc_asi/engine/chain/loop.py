@@ -1,0 +1,243 @@
+"""The compiled loop: passes, then moves for every walker, then exchanges."""
+
+import math
+
+from numpy.random import Generator
+
+from pymc_asi.engine.chain.draws import Keeper, keep_if_due
+from pymc_asi.engine.chain.ensemble import (
+    ACCEPTANCE,
+    FLIP,
+    FLIPS,
+    JUMP,
+    PROPOSED,
+    SWAP,
+    TRIED,
+    Ensemble,
+    Tallies,
+)
+from pymc_asi.engine.chain.ladder import exchange
+from pymc_asi.engine.jit import Floats, Halt, Record, entry, kernel, routine
+from pymc_asi.engine.lending import lend
+from pymc_asi.engine.matrix.design import cache_rows, has_room
+from pymc_asi.engine.moves.add_delete_swap import propose_add_delete_swap
+from pymc_asi.engine.moves.asi import adapt_zeta, set_asi_proposal
+from pymc_asi.engine.moves.change import decide
+from pymc_asi.engine.moves.eia import adapt_individually, start_eia_proposal
+from pymc_asi.engine.moves.flips import proposal_at, propose_flips
+from pymc_asi.engine.moves.jumps import Visits, note_visit, propose_jump
+from pymc_asi.engine.moves.learning import PIPS, PROMISE, average_pass
+from pymc_asi.engine.moves.slab import adapt_g_scale, move_g
+from pymc_asi.engine.moves.swaps import picks_at, set_picks, swap
+from pymc_asi.engine.posterior.conditionals import conditional_pass
+from pymc_asi.engine.posterior.pass_space import PassSpace
+from pymc_asi.engine.posterior.state import (
+    Scratch,
+    State,
+    build,
+    copy_state,
+    log_posterior,
+    members_of,
+    position,
+    state_at,
+)
+from pymc_asi.engine.posterior.target import Heat, Target, measure_all
+from pymc_asi.engine.settings import ADD_DELETE_SWAP, ASI, EIA, G_MOVES_PER_SPAN, span
+
+BURST = 8  # A walker's iterations between exchanges. Every other period is a multiple of it.
+REFACTOR_PERIOD = 4096
+
+_span = kernel(span)
+
+
+@entry
+def advance(
+    ensemble: Ensemble,
+    cold: Target,
+    hot: Target,
+    control: Record,
+    tallies: Tallies,
+    visits: Visits,
+    keeper: Keeper,
+    scratch: Scratch,
+    space: PassSpace,
+    halt: Halt,
+    rng: Generator,
+) -> bool:
+    """Run up to `control.until`, or until halted. False if it stopped for want of room."""
+    return _run(
+        lend(ensemble), lend(cold), lend(hot), control, lend(tallies), lend(visits), lend(keeper),
+        lend(scratch), lend(space), halt, rng,
+    )  # fmt: skip
+
+
+@routine
+def _run(
+    ensemble: Ensemble,
+    cold: Target,
+    hot: Target,
+    control: Record,
+    tallies: Tallies,
+    visits: Visits,
+    keeper: Keeper,
+    scratch: Scratch,
+    space: PassSpace,
+    halt: Halt,
+    rng: Generator,
+) -> bool:
+    n_rungs, n_replicas = ensemble.walker_at.shape
+    while True:
+        start, period = control.iteration, control.pass_period
+        count = min(control.until, start - start % BURST + BURST) - start
+        # No pass learns from the start itself.
+        passing = period > 0 and start % period == 0 and (start > 0 or not control.adapting)
+        for rung in range(n_rungs):
+            for replica in range(n_replicas):
+                state = state_at(ensemble.states, ensemble.walker_at[rung, replica])
+                if not state.head.factored:
+                    control.impossible |= not _factor(state, cold if rung == 0 else hot, scratch)
+                k = state.head.n_columns
+                if k > control.room or (passing and not has_room(cold.design, k)):
+                    return False
+        first = state_at(ensemble.states, ensemble.walker_at[0, 0])
+        keep_if_due(keeper, start, first, cold.parameters, rng)
+        if count == 0 or halt[0] or control.impossible:
+            return True
+
+        batch = (start - control.origin) // control.batch_length
+        for rung in range(n_rungs):
+            target = cold if rung == 0 else hot
+            if passing and (control.adapting or rung == 0) and not halt[0]:
+                _make_pass(ensemble, rung, target, control, space, scratch)
+                if len(tallies.conditionals):
+                    _add(tallies.conditionals[batch], space.probabilities)
+            if ensemble.tunings[rung].stale:
+                _set_proposals(ensemble, rung, control)
+            for replica in range(n_replicas):
+                state = state_at(ensemble.states, ensemble.walker_at[rung, replica])
+                _burst(state, ensemble, rung, target, control, tallies.counts, scratch, count, rng)
+                members = members_of(state)
+                if len(tallies.occupancy) > min(rung, 1) and (rung == 0 or rung == n_rungs - 1):
+                    for i in range(len(members)):
+                        tallies.occupancy[min(rung, 1), replica, batch, members[i]] += 1
+                if len(visits.models) or len(tallies.levels):
+                    level = log_posterior(state, target)
+                    if len(visits.models):
+                        note_visit(visits, ensemble.table.keys, members, level)
+                    if len(tallies.levels):
+                        tallies.levels[replica, 0] += level
+                        tallies.levels[replica, 1] += level * level
+                if (start + count) % REFACTOR_PERIOD == 0 and build(
+                    scratch.trial, target, members, state.head.g
+                ):
+                    copy_state(scratch.trial, state)
+        control.iteration += count
+        if n_rungs > 1 and control.iteration % BURST == 0:
+            odd = control.iteration // BURST % 2
+            exchange(ensemble, cold, hot, control, tallies.counts, odd, scratch.trial, rng)
+
+
+@routine
+def _burst(
+    state: State,
+    ensemble: Ensemble,
+    rung: int,
+    target: Target,
+    control: Record,
+    counts: Floats,
+    scratch: Scratch,
+    count: int,
+    rng: Generator,
+) -> None:
+    """`count` iterations of one walker, and perhaps a move of g."""
+    tuning, p = ensemble.tunings[rung], len(target.log_odds)
+    proposal, picks = proposal_at(ensemble.proposals, rung), picks_at(ensemble.picks, rung)
+    heat, jump_share = Heat(tuning.temperature, ensemble.lift), control.jump_share * (rung == 0)
+    for _ in range(count):
+        members, choice, acceptance, flips = members_of(state), rng.random(), -1.0, 0
+        if choice < jump_share:
+            kind, change = JUMP, propose_jump(members, ensemble.table, scratch, rng)
+        elif choice < control.swap_share:
+            kind, (change, acceptance, flips) = SWAP, swap(state, target, heat, picks, scratch, rng)
+        elif control.method == ADD_DELETE_SWAP:
+            kind, change = FLIP, propose_add_delete_swap(members, p, scratch, rng)
+        else:
+            kind, change = FLIP, propose_flips(members, proposal, tuning.zeta, scratch, rng)
+        if change.n_drops + change.n_adds:
+            acceptance, flips = decide(state, target, heat, change, scratch, rng)
+        counts[rung, kind, TRIED] += 1
+        if acceptance < 0.0:  # Nothing was proposed.
+            continue
+        counts[rung, kind, PROPOSED] += 1
+        counts[rung, kind, ACCEPTANCE] += acceptance
+        counts[rung, kind, FLIPS] += flips
+        if control.adapting and kind == FLIP and control.method == ASI:
+            adapt_zeta(tuning, p, acceptance, control.target_accept)
+        elif control.adapting and kind == FLIP and control.method == EIA:
+            drops, adds = scratch.drops[: change.n_drops], scratch.adds[: change.n_adds]
+            thresholds = (control.lower_threshold, control.upper_threshold)
+            adapt_individually(proposal, tuning, drops, adds, acceptance, thresholds)
+
+    # The chance may depend on the model, as the move leaves that alone.
+    chance = G_MOVES_PER_SPAN * BURST / _span(state.head.n_members) if count == BURST else 1.0
+    if target.parameters.random_g and rng.random() < chance:
+        acceptance = move_g(state, target, tuning.temperature, tuning.g_scale, scratch.trial, rng)
+        if control.adapting:
+            adapt_g_scale(tuning, acceptance)
+
+
+@routine
+def _factor(state: State, target: Target, scratch: Scratch) -> bool:
+    """Leave out any member that makes the rank deficient. False if that one is always in."""
+    wanted = scratch.adds[: state.head.n_members]
+    for i in range(len(wanted)):
+        wanted[i] = state.members[i]
+    if not build(state, target, wanted, state.head.g):
+        for i in range(len(wanted)):
+            left_out = position(state.members, state.head.n_members, wanted[i]) < 0
+            if left_out and target.log_odds[wanted[i]] == math.inf:
+                return False
+    return True
+
+
+@routine
+def _make_pass(
+    ensemble: Ensemble,
+    rung: int,
+    target: Target,
+    control: Record,
+    space: PassSpace,
+    scratch: Scratch,
+) -> None:
+    """The replicas take turns."""
+    replica = control.iteration // control.pass_period % ensemble.walker_at.shape[1]
+    state = state_at(ensemble.states, ensemble.walker_at[rung, replica])
+    tuning = ensemble.tunings[rung]
+    if target.parameters.lazy:
+        measure_all(target.design.source, target)
+    control.passes += 1
+    control.new_rows += cache_rows(
+        target.design.source, target.design, state.columns[: state.head.n_columns]
+    )
+    heat = Heat(tuning.temperature, ensemble.lift)
+    conditional_pass(state, target, heat, space, scratch, control.adapting and control.replacing)
+    if control.adapting:
+        average_pass(ensemble.estimates[rung], tuning, space.probabilities, space.shares)
+
+
+@routine
+def _set_proposals(ensemble: Ensemble, rung: int, control: Record) -> None:
+    tuning, estimates = ensemble.tunings[rung], ensemble.estimates[rung]
+    if control.method == ASI:
+        set_asi_proposal(proposal_at(ensemble.proposals, rung), tuning, estimates[PIPS])
+    elif control.method == EIA and tuning.passes == tuning.flip_updates == 0:
+        start_eia_proposal(proposal_at(ensemble.proposals, rung), tuning, estimates[PIPS])
+    if control.swap_share > 0.0:
+        set_picks(picks_at(ensemble.picks, rung), estimates[PROMISE], control.idle_share)
+    tuning.stale = False
+
+
+@routine
+def _add(total: Floats, values: Floats) -> None:
+    for j in range(len(total)):
+        total[j] += values[j]

@@ -1,0 +1,67 @@
+"""A proposed change of model, and the Metropolis-Hastings decision on it."""
+
+import math
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from pymc_asi.engine.jit import kernel
+from pymc_asi.engine.posterior.state import Scratch, State, copy_state, evaluate_change
+from pymc_asi.engine.posterior.target import Heat, Target, heated_log_odds, log_size_odds
+
+
+class Change(NamedTuple):
+    """What a move proposes. The predictors are in `Scratch.drops` and `Scratch.adds`."""
+
+    n_drops: int
+    n_adds: int
+    log_proposal_ratio: float  # The way back over the way there.
+
+
+@kernel
+def no_change() -> Change:
+    return Change(0, 0, 0.0)
+
+
+@kernel
+def random_index(count: int, rng: Generator) -> int:
+    return int(rng.random() * count)
+
+
+@kernel
+def acceptance_probability(log_ratio: float) -> float:
+    return 1.0 if log_ratio >= 0.0 else math.exp(log_ratio)
+
+
+@kernel
+def log_prior_change(
+    target: Target, heat: Heat, size: int, change: Change, scratch: Scratch
+) -> float:
+    total = 0.0
+    for i in range(change.n_drops):
+        total -= heated_log_odds(target.log_odds, heat, scratch.drops[i])
+    for i in range(change.n_adds):
+        total += heated_log_odds(target.log_odds, heat, scratch.adds[i])
+    if total > -math.inf:
+        new_size = size - change.n_drops + change.n_adds
+        for others in range(min(size, new_size), max(size, new_size)):
+            odds = log_size_odds(target.parameters, others)
+            total += odds if new_size > size else -odds
+    return total
+
+
+@kernel
+def decide(
+    state: State, target: Target, heat: Heat, change: Change, scratch: Scratch, rng: Generator
+) -> tuple[float, int]:
+    """Returns the probability of acceptance, and the number of indicators that changed."""
+    log_ratio = change.log_proposal_ratio
+    log_ratio += log_prior_change(target, heat, state.head.n_members, change, scratch)
+    if log_ratio == -math.inf:
+        return 0.0, 0
+    gain = evaluate_change(state, target, scratch, change.n_drops, change.n_adds)
+    probability = acceptance_probability(log_ratio + heat.temperature * gain)
+    if rng.random() < probability:
+        copy_state(scratch.trial, state)
+        return probability, change.n_drops + change.n_adds
+    return probability, 0

@@ -1,0 +1,69 @@
+"""The caller's choice of sampler, and the settings that are a matter of judgement.
+
+None of these bears on the posterior that is sampled. Lengths are in `span`s, so that they
+grow with the model. `python -m benchmarks ablation` shows what each mechanism is worth.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+ASI, EIA, ADD_DELETE_SWAP = range(3)
+METHODS = {"asi": ASI, "eia": EIA, "add_delete_swap": ADD_DELETE_SWAP}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Which sampler a chain runs."""
+
+    method: str = "asi"
+    replicas: int = 1
+    temperatures: int | Literal["auto"] = 1
+    swaps: bool = True
+    target_accept: float = 0.234
+    thresholds: tuple[float, float] = (0.01, 0.1)
+
+
+def span(size: float) -> float:
+    """The iterations in which a model of this size can be renewed, more or less."""
+    return size + 8.0
+
+
+# The mix of moves. An accepted flip, jump or move of g costs as much as a span of swaps can.
+FLIPS_PER_SPAN = 0.5  # More of the paper's move: more changes of several at once, fewer swaps.
+G_MOVES_PER_SPAN = 1.5  # More: g keeps up with the model, at a new factor each time.
+JUMP_SHARE = 0.125  # More jumps: modes are crossed sooner, and explored more slowly.
+# Swaps that pick no outsider. More shed a large model sooner, as a random start needs.
+IDLE_SHARE, IDLE_SHARE_AT_START = 0.05, 0.5
+
+# Passes over all predictors. More of them sharpen small PIPs, and leave fewer iterations.
+MOVES_PER_PASS = (3, 16)  # The ratio of their costs, where passes are cheap and where dear.
+PASSES_PER_WINDOW = (8, 128)  # The least and the most.
+SCORE_REPLACEMENTS = True  # In tuning. It doubles the cost of a pass, and finds twins.
+# Draws lie at least this many nanoseconds' work apart, so that cheap ones are independent.
+DRAW_SPACING = 16_000
+
+# Tuning.
+FIRST_WINDOW = 256  # Iterations. Each later window is twice the last.
+COMPARED_REPLICAS = 4  # More of them notice a rare mode sooner, and take longer to settle.
+# Replicas agree if no predictor's share of a window has a larger standard deviation between
+# them. Less gives better proposals and a surer burn-in, and is more of the run.
+AGREEMENT = 0.2
+
+# The ladder goes deeper when its hottest replicas still differ after this long a window.
+# Sooner helps a stuck chain, and burdens one that is only slow.
+PATIENCE = 1024  # Spans.
+STUCK = 0.3  # Measured as AGREEMENT is.
+DEEPENING = 0.6  # The factor on the hottest temperature.
+# The most that the ladder's hot end believes in a predictor: more shortens the ladder, and
+# frees that predictor less. 0 leaves the prior there.
+HOT_BELIEF = 0.8
+
+# Restarts. More and longer ones find smaller modes, and prolong tuning.
+RESTART_LENGTH = 32  # Spans.
+SHARPENING = 2.0
+LEAST_RESTARTS = 4  # At a time, and to settle the search.
+ENOUGH_HITS, MOST_RESTARTS = 32, 512
+
+# The mode table. A larger one holds more of the posterior, and is slower to revise and send.
+TRAPS, LINGERING = 2**13, 3
+TABLE_MODELS, TABLE_DEPTH = 2**15, 20.0  # The depth is in log posterior, below the best.

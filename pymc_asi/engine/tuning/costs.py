@@ -1,0 +1,39 @@
+"""What work costs, in rough nanoseconds worked out from counts. The clock is never asked."""
+
+import numpy as np
+
+from pymc_asi.engine import settings
+from pymc_asi.engine.chain.chain import Chain
+
+
+def iteration_cost(chain: Chain) -> float:
+    """Of one walker."""
+    k, design = chain.ensemble.states.head["n_columns"].mean(), chain.cold.design
+    cached = len(design.gram_rows) == len(design.slot_of)
+    return float(330.0 + (30.0 + (0.0 if cached else _product_cost(chain))) * k + 0.5 * k**2)
+
+
+def pass_cost(chain: Chain) -> float:
+    """In iterations, with as many new Gram rows as the latest passes needed."""
+    k = chain.ensemble.states.head["n_columns"].mean()
+    new_rows = chain.control.new_rows / max(1, chain.control.passes)
+    per_column = 7.0 + 2.0 * k + 0.08 * k**2 + _product_cost(chain) * new_rows
+    return float((300.0 + len(chain.cold.response_products) * per_column) / iteration_cost(chain))
+
+
+def pass_period(cost: float, size: float, window: int) -> float:
+    """A pass that costs more than renewing the model sharpens only the smallest PIPs.
+
+    And a long window of tuning is a sign of slow mixing, in which passes would see little new.
+    """
+    ratio = float(np.clip(cost / settings.span(size), *settings.MOVES_PER_PASS))
+    return max(ratio * cost, window / settings.PASSES_PER_WINDOW[1])
+
+
+def _product_cost(chain: Chain) -> float:
+    n = len(chain.cold.response)
+    return 8.0 + 0.01 * n if len(chain.cold.design.packed.sums) else 0.2 * n
+
+
+def power_of_two(value: float) -> int:
+    return 2 ** round(float(np.log2(value)))

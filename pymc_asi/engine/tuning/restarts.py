@@ -1,0 +1,104 @@
+"""Short runs from random starts, to find the posterior's modes and to free lost replicas."""
+
+import numpy as np
+
+from pymc_asi.engine import settings
+from pymc_asi.engine.chain.chain import Chain
+from pymc_asi.engine.chain.loop import BURST
+from pymc_asi.engine.jit import Floats, Halt
+from pymc_asi.engine.moves.jumps import make_visits
+from pymc_asi.engine.moves.learning import PIPS, PROMISE
+from pymc_asi.engine.moves.swaps import make_picks
+from pymc_asi.engine.posterior.target import Prior, Target, typical_log_odds, with_prior
+from pymc_asi.engine.settings import ADD_DELETE_SWAP
+from pymc_asi.engine.tuning.starts import random_model
+
+AT_ONCE = 32
+# A run is level with the replicas if its mean log posterior is within this, and one standard
+# deviation. A replica that is LOST times as far below is in a mode that doesn't matter.
+MARGIN, LOST = 2.0, 3.0
+
+
+class Restarts:
+    """They add the models that they meet to the chain's visits."""
+
+    def __init__(self) -> None:
+        self.count = self.hits = 0
+
+    @property
+    def settled(self) -> bool:
+        """The more of them miss, the more rugged the posterior, and the more hits it takes."""
+        needed = min(settings.LEAST_RESTARTS + 2 * (self.count - self.hits), settings.ENOUGH_HITS)
+        return self.hits >= needed or self.count >= settings.MOST_RESTARTS
+
+    def explore(self, chain: Chain, size: float, iterations: int, halt: Halt) -> None:
+        """Spend about this many iterations, around models of this size."""
+        half = BURST * round(settings.RESTART_LENGTH * settings.span(size) / (2 * BURST))
+        count = iterations // (2 * half)
+        if count < settings.LEAST_RESTARTS and self.settled:
+            return
+        count, runner = max(count, settings.LEAST_RESTARTS), _runner(chain, size)
+        for done in range(0, count, AT_ONCE):
+            weights = runner.ensemble.estimates[0, PROMISE]
+            # The replicas' own models come first, so that all levels are measured alike.
+            starts = [(chain.members(each), chain.g(each)) for each in range(chain.replicas)]
+            for i in range(min(AT_ONCE, count - done)):
+                model = random_model(
+                    chain.cold, chain.rng, size, weights=weights if i % 2 else None
+                )
+                starts.append((model, chain.g(i % chain.replicas)))
+            visits, levels = chain.visits, np.zeros((len(starts), 2))
+            runner.visits, runner.cold = make_visits(0), _held(chain.cold, size, chain.g())
+            runner.restart(starts)
+            runner.run(half, halt)
+            runner.retarget(chain.cold)
+            runner.visits, runner.tallies = visits, runner.tallies._replace(levels=levels)
+            if runner.run(half, halt) < half:
+                return
+            self._judge(chain, runner, levels / (half // BURST))
+            if settings.SHARPENING > 1 and len(visits.models):
+                runner.ensemble.tunings["temperature"] = settings.SHARPENING
+                runner.run(half, halt)
+                runner.ensemble.tunings["temperature"] = 1.0
+
+    def _judge(self, chain: Chain, runner: Chain, moments: Floats) -> None:
+        levels, own = moments[:, 0], chain.replicas
+        usual, best = float(np.median(levels[:own])), int(levels.argmax())
+        variances = moments[:own, 1] - levels[:own] ** 2 + (levels[:own] - usual) ** 2
+        margin = MARGIN + np.sqrt(max(0.0, np.median(variances)))
+        if levels[best] > usual + LOST * margin:  # The earlier hits were none.
+            self.hits, usual = 0, levels[best]
+        hits = own + np.flatnonzero(levels[own:] > usual - margin)
+        self.hits += len(hits)
+        self.count += len(levels) - own
+        for replica in np.flatnonzero(levels[:own] < levels[best] - LOST * margin):
+            chain.move_to(runner.members(best), runner.g(best), replica)
+        if own > 1 and len(hits):  # If it is in another mode, the replicas will now disagree.
+            surprise = 1.0 - 2.0 * chain.ensemble.estimates[0, PIPS]
+            oddest = max(hits, key=lambda each: surprise[runner.members(each)].sum())
+            chain.move_to(runner.members(oddest), runner.g(oddest), own - 1)
+
+
+def _held(target: Target, size: float, g: float) -> Target:
+    """With h and g fixed where the chain has them. If free, they would suit a start's own size."""
+    return with_prior(target, Prior(typical_log_odds(target, size), g, target.parameters.zellner))
+
+
+def _runner(chain: Chain, size: float) -> Chain:
+    """A chain that only swaps, and picks more widely: what was learnt would pull it home."""
+    runner = chain.frozen(1, rungs=1)
+    runner.control.method = ADD_DELETE_SWAP  # Which has no proposal to set.
+    runner.control.swap_share, runner.control.jump_share = 1.0, 0.0
+    runner.control.idle_share = settings.IDLE_SHARE_AT_START
+    runner.ensemble.tunings["stale"] = True
+    promise = chain.ensemble.estimates[0, PROMISE].clip(max=0.5)
+    roots = np.sqrt(promise + np.float32(0.1 / chain.p))
+    wider = 0.5 * (promise + roots * (promise.sum() + 0.1) / roots.sum())
+    # With this lift, a temperature is a power of the whole posterior.
+    lift = -np.nan_to_num(typical_log_odds(chain.cold, size), posinf=0.0, neginf=0.0)
+    runner.ensemble = runner.ensemble._replace(
+        picks=make_picks(1, chain.p),
+        estimates=np.array([[wider, wider.clip(max=0.5)]], np.float32),
+        lift=lift.astype(np.float32),
+    )
+    return runner

@@ -1,0 +1,34 @@
+"""Revising the swaps' picks and the mode table from what a chain has just seen."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_asi.engine import settings
+from pymc_asi.engine.chain.chain import Chain
+from pymc_asi.engine.chain.loop import BURST
+from pymc_asi.engine.jit import Ints, Records
+from pymc_asi.engine.moves.jumps import extend_table, make_visits
+from pymc_asi.engine.moves.learning import PROMISE
+
+
+def revise_picks(chain: Chain, shares: np.ndarray) -> None:
+    """From each predictor's share of the iterations, which sees what the passes miss."""
+    promise = chain.ensemble.estimates[0, PROMISE]
+    promise += 0.5 * (shares - promise).clip(min=0.0)
+    chain.ensemble.tunings["stale"] = True
+
+
+def note_visits(chain: Chain, iterations: int, size: float) -> None:
+    """Make room for the models of this many iterations."""
+    if settings.JUMP_SHARE:
+        chain.visits = make_visits(1 + chain.ensemble.walker_at.size * iterations // BURST, size)
+
+
+def revise_table(chain: Chain, reweigh: Callable[[Records, Ints], None] | None = None) -> None:
+    """Take the visits in, and free their room."""
+    if len(chain.visits.models):
+        table = extend_table(chain.ensemble.table, chain.visits, reweigh)
+        chain.ensemble, chain.visits = chain.ensemble._replace(table=table), make_visits(0)
+        chain.control.jump_share = settings.JUMP_SHARE * (len(table.keys) > 1)
+        chain.reserve(1)

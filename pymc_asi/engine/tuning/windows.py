@@ -1,0 +1,46 @@
+"""What the replicas saw in a window of tuning, and what their agreement says."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_asi.engine import settings
+from pymc_asi.engine.settings import span
+
+
+class Window(NamedTuple):
+    """Each predictor's share of a window, by replica, at the two ends of the ladder."""
+
+    iterations: int
+    cold: np.ndarray
+    hot: np.ndarray
+    hottest: float
+
+    @property
+    def size(self) -> float:
+        return float(self.cold.sum()) / len(self.cold)
+
+
+def windows_agree(before: list[Window], windows: list[Window]) -> bool:
+    """Whether all replicas of these chains agree, with each other and with the window before."""
+    mean, spread = _moments([window.cold for window in windows])
+    earlier, _ = _moments([window.cold for window in before])
+    drift = max(np.abs(mean - earlier).max(), abs(mean.sum() - earlier.sum()) / span(mean.sum()))
+    return bool(max(spread, drift) <= settings.AGREEMENT)
+
+
+def needed_depth(windows: list[Window]) -> float:
+    """The hottest temperature for the chains whose windows these were."""
+    hottest = min(window.hottest for window in windows)
+    if windows[0].iterations < settings.PATIENCE * span(np.mean([w.size for w in windows])):
+        return hottest
+    stuck = _moments([window.hot for window in windows])[1] > settings.STUCK
+    return hottest * (settings.DEEPENING if stuck else 1.0)
+
+
+def _moments(shares: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The mean over all replicas, and the largest standard deviation between them."""
+    count = sum(map(len, shares))
+    mean = np.sum([each.sum(axis=0) for each in shares], axis=0) / count
+    squares = np.sum([np.square(each - mean).sum(axis=0) for each in shares], axis=0)
+    return mean, float(np.sqrt(squares.max() / (count - 1)))

@@ -1,0 +1,69 @@
+"""When a run must stop: at `max_time`, or at Ctrl-C."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+
+class Clock:
+    """While it is `running`, it sets `halt` when the time is up. The compiled loop reads that."""
+
+    def __init__(self, max_time: float | None) -> None:
+        self.start, self.max_time = time.monotonic(), max_time or float("inf")
+        self.halt = np.zeros(1, np.bool_)
+        self.cancelled = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.start
+
+    @property
+    def remaining(self) -> float:
+        return self.max_time - self.elapsed
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self.halt[0])
+
+    def cancel(self) -> None:
+        self.cancelled = self.halt[0] = True
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        self.start += time.monotonic() - began
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        timer = threading.Timer(min(self.remaining, threading.TIMEOUT_MAX), self.halt.fill, [True])
+        timer.daemon = True
+        self.halt |= self.remaining <= 0
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
+@contextmanager
+def deferring_interrupts(clock: Clock) -> Iterator[None]:
+    """Turn Ctrl-C into a request to stop, so that it can't land where work would be lost.
+
+    A handler that the user installed is left alone.
+    """
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if ours:
+        signal.signal(signal.SIGINT, lambda *_: clock.cancel())
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
