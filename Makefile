@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: example test lint
+.PHONY: example test test-long lint
 
 example: $(VENV)/has-examples
 	$(BIN)/python examples/tecator.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n auto --dist worksteal $(TESTS)
+	$(PYTEST) -m "not long" $(TESTS)
+
+test-long: $(VENV)/has-test
+	$(PYTEST) -m long $(TESTS)
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

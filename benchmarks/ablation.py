@@ -45,7 +45,6 @@ VARIANTS: dict[str, tuple[Switch, dict[str, Any]]] = {
     "jumps": (changed(JUMP_SHARE=0.0), {}),
     "restarts": (changed(LEAST_RESTARTS=0), {}),
     "sharpening": (changed(SHARPENING=1.0), {}),
-    "traps": (changed(TRAPS=0), {}),
     "revising in the sample": (partial(patch.object, Sampler, "revise", lambda *_: None), {}),
     "the ladder": (nullcontext, {"temperatures": 1}),
     "conditionals as estimates": (estimating(by_counts=True), {}),

@@ -87,7 +87,7 @@ def entry(function: Function) -> Function:
 
 def as_floats(values: Any) -> Floats:
     """The one kind of array that the engine is compiled for: writable, contiguous float64."""
-    return np.require(values, np.float64, "CWE")
+    return np.require(values, np.float64, ["C", "W", "E"])
 
 
 def record_type(**fields: type) -> np.dtype[Any]:

@@ -60,10 +60,10 @@ HOT_BELIEF = 0.8
 
 # Restarts. More and longer ones find smaller modes, and prolong tuning.
 RESTART_LENGTH = 32  # Spans.
+# A restart ends on this power of the posterior, so that its mode's best models reach the table.
 SHARPENING = 2.0
 LEAST_RESTARTS = 4  # At a time, and to settle the search.
-ENOUGH_HITS, MOST_RESTARTS = 32, 512
+ENOUGH_HITS, MOST_RESTARTS = 64, 512
 
 # The mode table. A larger one holds more of the posterior, and is slower to revise and send.
-TRAPS, LINGERING = 2**13, 3
 TABLE_MODELS, TABLE_DEPTH = 2**15, 20.0  # The depth is in log posterior, below the best.

@@ -105,7 +105,7 @@ class ASIStep(IndicatorStep):
     temperatures
         The length of the tempering ladder, or "auto" to decide during tuning.
     swaps
-        Mix in swaps between rival predictors and jumps between modes.
+        Give most iterations to swaps from the exact conditional and to jumps between modes.
     steps_per_draw
         Iterations in one draw. With `swaps=False`, 1 gives the paper's algorithm.
     target_accept

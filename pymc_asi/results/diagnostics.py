@@ -19,7 +19,7 @@ MOST_BATCHES = 128
 NEGLIGIBLE_PROBABILITY = 0.001
 
 # For each chain, for each batch, a vector or sparse row over the predictors.
-Batches = Sequence[Sequence[Any]] | np.ndarray
+Batches = Sequence[Sequence[Any] | np.ndarray] | np.ndarray
 
 
 class ConvergenceWarning(UserWarning):

@@ -112,9 +112,9 @@ class ChainRun:
         for done in range(0, task.batches, step):
             yield from self._sample(task, min(step, task.batches - done), halt)
         if task.learning and not halt[0]:
-            total = sum(batch.occupancy for batch in self.batches)
-            shares = total.toarray()[0] if sparse.issparse(total) else total
-            self.sampler.revise(shares / len(self.batches))
+            rows = [batch.occupancy for batch in self.batches]
+            shares = (sparse.vstack if sparse.issparse(rows[0]) else np.vstack)(rows).mean(axis=0)
+            self.sampler.revise(shares)
 
     def first_glimpse(self) -> Glimpse:
         """If it has none, from the least work that gives a draw."""
@@ -163,12 +163,13 @@ class ChainRun:
         if self.augmentation is None:
             sampler.chain.keep_draws(until // period - int(control.iteration) // period, period)
         while control.iteration < until and not halt[0]:
-            left = until - int(control.iteration)
+            began = int(control.iteration)
+            left = until - began
             if self.augmentation is None:
                 sampler.run(min(left, sampler.stretch()), halt)
             else:
                 draws, flat = self.augmentation.cycle(sampler, min(left, CYCLE), halt)
-                if control.iteration % period == 0:
+                if control.iteration // period > began // period:
                     kept.append(Kept(draws, flat))
             if control.iteration < until:
                 yield

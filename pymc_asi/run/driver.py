@@ -22,7 +22,7 @@ LEAST_TUNING_CYCLES = 250
 BATCHES, BATCHES_FOR_WIDE = 16, 8
 # Tuning resumes if the worst error has stayed within this factor while the sample grew fourfold,
 # to at least this many times the last window.
-STALLED, WINDOWS_OF_PATIENCE = 1.4, 8
+STALLED, WINDOWS_OF_PATIENCE = 1.4, 16
 
 
 class Driver:
@@ -81,7 +81,8 @@ class Driver:
 
     def _tune(self, hottest: float) -> bool:
         """Window after window, until the chains agree. Returns whether the run may go on."""
-        settings, before = self.settings, []
+        settings = self.settings
+        before: list[Window] = []
         most = FIXED_TUNE if settings.precision is None else np.inf
         most = most if settings.tune is None else settings.tune
         while (left := most - self.runs[0].tuned) > 0:

@@ -87,12 +87,14 @@ def fit(
     temperatures
         The length of the tempering ladder, or "auto" to use one only where it is needed.
     swaps
-        Mix in swaps between rival predictors, splits and merges, and jumps between modes.
+        Give most iterations to swaps from the exact conditional and to jumps between modes.
+        False runs `method` alone, as in the paper.
     precision
         Run until every inclusion probability has at most this Monte Carlo error, and the
         chains agree. None runs a fixed length.
     max_time
         Seconds after which to return what there is, with a warning. Ctrl-C does the same.
+        Compiling, on the first call, isn't counted.
     chains, draws
         Independent chains, and the draws kept from each however long it runs.
     tune

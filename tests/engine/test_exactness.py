@@ -165,9 +165,10 @@ def test_jumps_carry_a_chain_between_one_predictor_and_two(slab):
     assert 0.1 < answer.pip[0] < 0.9
     chain = tuned_sampler(regression(X).target(y, prior), prior, 2**15).chain
     check(chain, answer)
-    chain.control.jump_share = 0.0
-    with pytest.raises(AssertionError):
-        check(chain, answer)
+    if slab == "independent":  # Under the other, swaps alone are enough.
+        chain.control.jump_share = 0.0
+        with pytest.raises(AssertionError):
+            check(chain, answer)
 
 
 def only_swaps(chain):

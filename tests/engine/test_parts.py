@@ -57,8 +57,8 @@ def test_the_swept_model_follows_the_factor_through_thousands_of_swaps(width, g)
     target = regression(X, np.arange(0, 61, width)).target(y, prior)
     chain = tuned_sampler(target, prior).chain
     chain.control.swap_share, chain.control.jump_share, checked = 1.0, 0.0, 0
-    for _ in range(REFACTOR_PERIOD // 400):
-        chain.run(400)
+    for _ in range(REFACTOR_PERIOD // 8):
+        chain.run(8)
         state = state_at(chain.ensemble.states, 0)
         k = state.head.n_columns
         if state.head.swept and k:
@@ -69,7 +69,7 @@ def test_the_swept_model_follows_the_factor_through_thousands_of_swaps(width, g)
             off = (state.swept[SLOPES, :k] - inverse[:, :100] @ y) / np.sqrt(variances)
             assert np.abs(off).max() < 1e-4
             checked += 1
-    assert checked >= 3
+    assert checked >= 30  # With twins and a huge g, it is often due to be worked out afresh.
 
 
 def test_tuning_finds_the_twin_of_a_signal_among_very_many():

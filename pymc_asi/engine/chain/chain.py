@@ -38,7 +38,8 @@ class Chain:
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
-        self.p, self.rng = p, _ = len(target.log_odds), rng
+        self.p = p = len(target.log_odds)
+        self.rng = rng
         self.cold = self.hot = target._replace(design=with_own_cache(target.design))
         self.control = np.zeros(1, CONTROL)[0]
         self.control.method = METHODS[settings.method]
@@ -162,8 +163,8 @@ class Chain:
             heading=np.zeros(walkers.size, np.int64),
             tunings=tunings,
             estimates=old.estimates[kept],
-            proposals=FlipProposal(*(field[kept] for field in old.proposals)),
-            picks=Picks(*(field[kept] for field in old.picks)),
+            proposals=FlipProposal._make(field[kept] for field in old.proposals),
+            picks=Picks._make(field[kept] for field in old.picks),
         )
         self.control.room = 0
         self.reserve(int(old.states.head["n_columns"][walkers].max()), walkers.ravel())

@@ -22,14 +22,14 @@ class Draws(NamedTuple):
     slopes: Floats
 
     def take(self, which: np.ndarray | slice) -> "Draws":
-        return Draws(*(field[which] for field in self))
+        return Draws._make(field[which] for field in self)
 
     def with_width(self, width: int) -> "Draws":
-        fields = []
+        fields = [self.records]
         for old, fill in zip(self[1:], (-1, -1, 0.0), strict=True):
             fields.append(np.full((len(old), width), fill, old.dtype))
             fields[-1][:, : old.shape[1]] = old[:, :width]
-        return Draws(self.records, *fields)
+        return Draws._make(fields)
 
     def trimmed(self) -> "Draws":
         return self.with_width(int((self.columns >= 0).any(axis=0).sum()))

@@ -91,7 +91,7 @@ def fill_rows(design: Design, columns: Ints, slots: Ints, halt: Halt = NEVER) ->
             return
         some, places = columns[first : first + step], slots[first : first + step]
         design.slots["column"][places] = some
-        design.slot_of[some] = _reservation(places)
+        design.slot_of[some] = -2 - places  # See `_reservation`.
         _fill(design, some)
 
 

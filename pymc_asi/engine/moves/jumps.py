@@ -13,10 +13,7 @@ from pymc_asi.engine.moves.change import Change, no_change
 from pymc_asi.engine.posterior.state import Scratch, State, build, log_posterior, position
 from pymc_asi.engine.posterior.target import Target, first_above
 
-LINGERING = 3
-MODEL = record_type(
-    key=np.int64, start=np.int64, stop=np.int64, log_weight=np.float64, visits=np.int64
-)
+MODEL = record_type(key=np.int64, start=np.int64, stop=np.int64, log_weight=np.float64)
 
 
 class ModeTable(NamedTuple):
@@ -62,12 +59,7 @@ def extend_table(
     ranked = np.sort(models["log_weight"])[-settings.TABLE_MODELS :]
     if len(ranked) == 0 or ranked[-1] == -np.inf:
         return empty_table()
-    kept = models["log_weight"] >= max(ranked[0], ranked[-1] - settings.TABLE_DEPTH)
-    traps = np.flatnonzero(
-        ~kept & (models["visits"] >= LINGERING) & (models["log_weight"] > -np.inf)
-    )
-    kept[traps[np.argsort(-models["visits"][traps], kind="stable")[: settings.TRAPS]]] = True
-    models = models[kept]
+    models = models[models["log_weight"] >= max(ranked[0], ranked[-1] - settings.TABLE_DEPTH)]
     sizes = models["stop"] - models["start"]
     stops = np.cumsum(sizes)
     members = members[np.arange(stops[-1]) + np.repeat(models["stop"] - stops, sizes)]
@@ -108,17 +100,14 @@ def note_visit(visits: Visits, known: Ints, members: Ints, log_weight: float) ->
     """`known` holds the table's keys."""
     key, start = model_key(members), 1 + visits.members[0]
     held = visits.models[key % len(visits.models)]
-    if held.key == key and held.visits:
-        held.visits += 1
-        return
-    if log_weight <= held.log_weight or held.visits >= LINGERING:
+    if log_weight <= held.log_weight or (held.key == key and held.log_weight > -np.inf):
         return
     if start + len(members) <= len(visits.members) and _find(known, key) < 0:
         for i in range(len(members)):
             visits.members[start + i] = members[i]
         visits.members[0] += len(members)
         held.key, held.start, held.stop = key, start, start + len(members)
-        held.log_weight, held.visits = log_weight, 1
+        held.log_weight = log_weight
 
 
 @kernel

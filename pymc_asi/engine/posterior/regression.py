@@ -78,7 +78,7 @@ class Regression:
         predictors = predictors._replace(
             centres=as_floats(predictors.centres),
             scales=as_floats(predictors.scales),
-            starts=np.require(predictors.starts, np.int64, "CW"),
+            starts=np.require(predictors.starts, np.int64, ["C", "W"]),
             always=as_floats(predictors.always),
         )
         self.predictors, weights = predictors, as_floats(weights)
@@ -124,7 +124,7 @@ class Regression:
         self, target: Target, response: Floats, members: Ints, g: Floats, rng: Generator
     ) -> Coefficients:
         """An exact draw for each row of `members`, which is padded with -1."""
-        members, g = np.require(members, np.int64, "CW"), as_floats(g)
+        members, g = np.require(members, np.int64, ["C", "W"]), as_floats(g)
         widths = np.append(np.diff(self.predictors.starts), 0)
         widest = int(widths[members].sum(axis=1).max())
         columns = np.full((len(members), widest), -1)

@@ -71,11 +71,11 @@ class Restarts:
         hits = own + np.flatnonzero(levels[own:] > usual - margin)
         self.hits += len(hits)
         self.count += len(levels) - own
-        for replica in np.flatnonzero(levels[:own] < levels[best] - LOST * margin):
+        for replica in np.flatnonzero(levels[:own] < levels[best] - LOST * margin).tolist():
             chain.move_to(runner.members(best), runner.g(best), replica)
         if own > 1 and len(hits):  # If it is in another mode, the replicas will now disagree.
             surprise = 1.0 - 2.0 * chain.ensemble.estimates[0, PIPS]
-            oddest = max(hits, key=lambda each: surprise[runner.members(each)].sum())
+            oddest = max(hits.tolist(), key=lambda each: surprise[runner.members(each)].sum())
             chain.move_to(runner.members(oddest), runner.g(oddest), own - 1)
 
 

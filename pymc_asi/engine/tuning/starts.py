@@ -26,7 +26,7 @@ def random_model(
     p = len(target.log_odds)
     most = size + np.clip(2**18 // p, 8, extra)  # Among very many, a few more would find nothing.
     limit = int(min(most, p, target.parameters.degrees_of_freedom // 2))
-    count = rng.integers(min(int(size) + 4, limit // 2), limit + 1)
+    count = int(rng.integers(min(int(size) + 4, limit // 2), limit + 1))
     if weights is None:
         return rng.choice(p, count, replace=False)
     return np.argpartition(rng.standard_exponential(p) / weights, min(count, p - 1))[:count]

@@ -48,13 +48,13 @@ class Tuner:
         self.window = self.remaining = judgement.FIRST_WINDOW
         self.last: Window | None = None
         self.size = min(float(inclusion.sum()), 8.0)
-        self.pass_cost = 0.0  # In iterations.
         self.restarts = Restarts() if settings.swaps and judgement.LEAST_RESTARTS else None
         self._target_moved = self._open = False
         self._mix_moves()
         if settings.temperatures != "auto":
             chain.reshape(first_ladder(settings.temperatures), replicas)
-        chain.run(0)
+        chain.run(0)  # Which checks the starts.
+        self.pass_cost = pass_cost(chain)  # In iterations.
 
     @property
     def settled(self) -> bool:
