@@ -17,6 +17,7 @@ FROM_THE_LASSO = engine("add_delete_swap", start=lasso_model(X, Y))
     "start, hyperpriors",
     [(HammingBall, False), (HammingBall, True), (JiSchmidler, False), (FROM_THE_LASSO, False)],
 )
+@pytest.mark.long
 def test_against_enumeration(start, hyperpriors):
     case = Case("small", X, Y, *((None, None) if hyperpriors else (4.0, 0.3)))
     g, h = (stats.halfcauchy(), (1.0, 6 / 5)) if hyperpriors else (4.0, 0.3)

@@ -19,13 +19,16 @@ FINDINGS = {
     "diabetes": "log odds of 'Yes'",
     "doctor_visits": "Dispersion: 1.",
 }
+LONG = ("group_effects", "hand_written", "hard_problem", "doctor_visits")
 
 
 def main_of(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"]
 
 
-@pytest.mark.parametrize("name", FINDINGS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in LONG)) for name in FINDINGS]
+)
 def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     main_of(name)()

@@ -17,7 +17,8 @@ from tests import exact, problems
 from tests.engine.test_exactness import check, only_swaps, prior_of, problem
 from tests.harness import regression, tuned_sampler
 
-pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered")  # The hash wraps around.
+# The hash of a model wraps around on purpose.
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:overflow encountered")]
 
 
 def plain():

@@ -57,6 +57,7 @@ def test_every_combination_of_options(method, slab, g, h):
 
 @pytest.mark.parametrize("swaps", [False, True])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long
 def test_long_runs(method, swaps):
     target, prior, answer = problem("independent", "half_cauchy", "beta")
     sampler = tuned_sampler(target, prior, method=method, swaps=swaps)
@@ -142,11 +143,13 @@ class TestTwoModes:
     @pytest.mark.parametrize(
         "settings", [{"swaps": True}, {"swaps": False, "temperatures": 8}], ids=["jumps", "ladder"]
     )
+    @pytest.mark.long
     def test_crossing(self, modes, method, settings):
         target, prior, answer = modes
         chain = tuned_sampler(target, prior, 2**16, method=method, **settings).chain
         check(chain, answer, period=64, sharpness=0.03)
 
+    @pytest.mark.long
     def test_an_automatic_ladder_is_built_where_needed(self, modes):
         target, prior, answer = modes
         settings = {"method": "add_delete_swap", "swaps": False, "temperatures": "auto"}

@@ -53,7 +53,7 @@ def test_an_updated_factor_does_not_drift_on_nearly_collinear_columns():
 def test_the_swept_model_follows_the_factor_through_thousands_of_swaps(width, g):
     X, y = problems.correlated(60, n=100, rho=0.9999)
     X[:, 30:36] = X[:, :6]
-    prior = Prior(np.full(60 // width, 0.1 * width * np.log(g)), g)
+    prior = Prior(np.full(60 // width, 0.35 * width * np.log(g)), g)
     target = regression(X, np.arange(0, 61, width)).target(y, prior)
     chain = tuned_sampler(target, prior).chain
     chain.control.swap_share, chain.control.jump_share, checked = 1.0, 0.0, 0

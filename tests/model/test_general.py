@@ -15,6 +15,7 @@ STEPS = [asi.ASIStep, asi.EIAStep, asi.AddDeleteSwapStep]
 
 @pytest.mark.parametrize("steps_per_draw", [1, 2, "auto"])
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.long
 def test_two_fair_indicators_do_not_flip_in_lockstep(step, steps_per_draw):
     with pm.Model():
         pm.Bernoulli("gamma", 0.5, shape=2)
@@ -23,6 +24,7 @@ def test_two_fair_indicators_do_not_flip_in_lockstep(step, steps_per_draw):
         assert_mean(chain.sum(axis=1, keepdims=True) == [0, 1, 2], [0.25, 0.5, 0.25], 0.035)
 
 
+@pytest.mark.long
 def test_indicators_of_any_shape_beside_a_compiled_vector():
     X, y = problems.correlated(4)
     chances = np.array([[0.1, 0.5], [0.7, 0.9]])
@@ -40,6 +42,7 @@ def test_indicators_of_any_shape_beside_a_compiled_vector():
     assert list(asi.summary(idata, "scalar").index) == ["scalar"]
 
 
+@pytest.mark.long
 class TestSharedByTwoResponses:
     X, y = problems.correlated(5)
     z = problems.correlated(5, seed=2)[1]
@@ -70,6 +73,7 @@ class TestSharedByTwoResponses:
 
 
 @pytest.mark.parametrize("settings", [{}, {"replicas": 2, "temperatures": 3}])
+@pytest.mark.long
 def test_the_indicator_sets_a_prior_scale(settings):
     X, y = problems.outcomes("normal", n=30, p=3)
     with pm.Model():

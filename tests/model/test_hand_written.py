@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import pymc_asi as asi
+from pymc_asi.engine.chain.loop import advance
 from pymc_asi.model import hand_written
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, assert_pip, error_bound, sample
@@ -79,9 +80,10 @@ def path_of(model, caplog, **options):
 
 @pytest.mark.parametrize(
     "cores, settings",
-    [(1, {}), pytest.param(2, {"replicas": 2, "temperatures": 3}, marks=pytest.mark.long)],
+    [(1, {}), (2, {"replicas": 2, "temperatures": 3})],
 )
 @pytest.mark.parametrize("family", ["normal", "bernoulli", "negative_binomial"])
+@pytest.mark.long
 def test_the_users_own_posterior_is_sampled(family, cores, settings):
     with build(family):
         idata = sample(asi.ASIStep(steps_per_draw=96, **settings), 3000, tune=200, cores=cores)
@@ -121,6 +123,16 @@ def test_other_models_take_the_general_path_and_say_why(caplog):
     with build("normal") as model:
         pm.Potential("small", -(model["beta"] ** 2).sum())
     assert "also enter another part" in path_of(model, caplog)
+
+
+def test_a_literal_sigma_compiles_nothing_more():
+    """PyMC 5 makes it float32."""
+    X, y = problems.outcomes("normal")
+    with pm.Model():
+        effects = pm.Bernoulli("gamma", 0.5, shape=4) * pm.Normal("beta", shape=4)
+        pm.Normal("y", X @ effects, 2.0, observed=y)
+        sample(asi.ASIStep(), 5, tune=5)
+    assert len(advance.signatures) == 2
 
 
 def test_a_form_that_only_looks_right_is_caught_by_the_logp(caplog):

@@ -26,7 +26,9 @@ def assert_same_draws(first, second):
         np.testing.assert_array_equal(first.posterior[name], second.posterior[name])
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
+@pytest.mark.parametrize(
+    "context", ["fork", *(pytest.param(c, marks=pytest.mark.long) for c in ("spawn", "forkserver"))]
+)
 def test_one_seed_gives_the_same_draws_in_any_kind_of_process(context):
     with model_with_hyperpriors():
         alone = sample(asi.ASIStep(replicas=2, temperatures=2), 50, tune=20)

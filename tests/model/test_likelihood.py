@@ -39,6 +39,7 @@ def test_the_gradient_in_g(slab):
         assert gradient(points[1])[0] == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.long
 def test_under_pymcs_own_samplers():
     with marginal_model(X, Y, lambda: pm.HalfCauchy("g", 1)):
         idata = sample(None, 2000, tune=300)

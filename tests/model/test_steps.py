@@ -40,6 +40,7 @@ def test_the_step_updates_g_and_h_itself(step, slab):
 
 
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.long
 def test_the_papers_algorithm_one_iteration_a_draw(step):
     h = np.linspace(0.1, 0.6, 10)
     with marginal_model(X, Y, h=h):
@@ -49,6 +50,7 @@ def test_the_papers_algorithm_one_iteration_a_draw(step):
 
 
 @pytest.mark.parametrize("slab, temperatures", [("independent", 3), ("zellner", 1)])
+@pytest.mark.long
 def test_g_and_h_left_to_nuts_give_the_same_answer(slab, temperatures):
     with marginal_model(X, Y, half_cauchy, beta, slab=slab) as model:
         step = asi.ASIStep(
@@ -77,6 +79,7 @@ def test_any_positive_prior_on_g(prior, frozen):
     assert_mean(np.log(idata.posterior["g"]), answer.means["log_g"], 0.02)
 
 
+@pytest.mark.long
 def test_us_crime():
     X, y = problems.us_crime()
     with marginal_model(X, y, lambda: pm.InverseGamma("g", 0.5, len(y) / 2), 0.5, slab="zellner"):
@@ -99,6 +102,7 @@ def test_always_weights_groups_and_a_fixed_offset():
     assert list(asi.summary(idata).index) == list("abcdef")
 
 
+@pytest.mark.long
 class TestOtherVariablesMove:
     """One scalar `u` ~ N(0, 1) drives a part of the model, and NUTS samples it."""
 
@@ -133,14 +137,10 @@ class TestOtherVariablesMove:
         assert_mean(idata.posterior["u"], answer.means["value"], 0.03)
         assert_pip(idata, answer.pip, 0.02)
 
-    @pytest.mark.parametrize(
-        "moving",
-        ["offset", "h", *(pytest.param(each, marks=pytest.mark.long) for each in ("weights", "g"))],
-    )
+    @pytest.mark.parametrize("moving", ["offset", "h", "weights", "g"])
     def test_with_replicas_and_a_ladder(self, moving):
         self.run(moving, replicas=2, temperatures=3)
 
-    @pytest.mark.long
     def test_exchanging_as_if_nothing_had_moved_fails(self, monkeypatch):
         retarget = chain_module.Chain.retarget
 

@@ -29,7 +29,7 @@ def test_means_and_predictions_match_exact_averaging(door, slab):
     answer = exact.linear(X / scale, Y, g=stats.halfcauchy(), h=0.4, **options)
     if door == "sample":
         with marginal_model(FRAME, Y, lambda: pm.HalfCauchy("g", 1), 0.4, **options):
-            idata = asi.recover(sample(asi.ASIStep(steps_per_draw=128)), random_seed=0)
+            idata = asi.recover(sample(asi.ASIStep(steps_per_draw=128), 4000), random_seed=0)
     else:
         idata = fit(FRAME, Y, h=0.4, standardize=door != "fit", **options)
     assert_pip(idata, answer.pip)
@@ -61,6 +61,7 @@ def test_the_spread_of_one_fixed_model_is_the_textbook_one():
     assert_mean(draws[:, :, None] * draws[:, None, :], covariance, 0.005)
 
 
+@pytest.mark.long
 def test_ninety_percent_intervals_cover_ninety_percent():
     rng, covered = np.random.default_rng(0), []
     for seed in range(40):
@@ -101,6 +102,7 @@ def test_a_random_offset_and_a_name_that_is_taken():
 
 
 @pytest.mark.parametrize("family", ["normal", "bernoulli", "negative_binomial"])
+@pytest.mark.long
 def test_hand_written_models(family):
     X, _ = problems.outcomes(family)
     with build(family) as model:

@@ -54,6 +54,7 @@ def test_a_pool_of_threads(family, dtype):
     assert_same(there, quick_fit(*arguments, family=family))
 
 
+@pytest.mark.long
 def test_a_pool_of_processes_gets_the_data_once_for_each_worker():
     X, y = problems.correlated(1100, n=1000)
     options = {"swaps": False, "tune": 4096, "precision": 0.001, "draws": 100}
@@ -75,6 +76,7 @@ def test_a_broken_pool_costs_time_and_not_the_run():
 
 
 @pytest.mark.filterwarnings("error:Sending large graph")
+@pytest.mark.long
 def test_a_dask_cluster_with_a_worker_that_dies(monkeypatch):
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:

@@ -13,6 +13,7 @@ from tests.harness import assert_mean, assert_pip, error_bound, fit, quick_fit
 
 @pytest.mark.parametrize("options", [{}, {"temperatures": 3, "replicas": 2, "method": "eia"}])
 @pytest.mark.parametrize("family", ["bernoulli", "negative_binomial"])
+@pytest.mark.long
 def test_against_importance_sampling(family, options):
     """With an offset, weights, a forced column, and a prior on g that makes the slab a t."""
     X, y = problems.outcomes(family)
@@ -46,6 +47,7 @@ def test_against_importance_sampling(family, options):
         assert_mean(logs, answer.means["first"][1], error_bound(logs.std(), logs.size, 4.4))
 
 
+@pytest.mark.long
 def test_five_signals_among_five_thousand():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((500, 5000))

@@ -73,6 +73,7 @@ class TestTwoModes:
         return fit(self.X, self.y, g=self.g, h=self.h, standardize=False, **options)
 
     @pytest.mark.parametrize("options", [{}, {"swaps": False, "method": "add_delete_swap"}])
+    @pytest.mark.long
     def test_solved_by_jumps_or_by_a_ladder(self, options):
         assert_pip(
             self.fit(precision=0.015, **options),
