@@ -153,6 +153,18 @@ def test_a_model_can_outgrow_its_first_allocation():
     assert_mean(draws["model_size"][20:], 600 * expit(1.0), 2.0)
 
 
+def test_kept_draws_stay_whole_when_the_memory_shrinks():
+    prior = Prior(np.full(200, -6.0), 1.0)
+    chain = tuned_sampler(regression(np.zeros((5, 200))).target(np.arange(5.0), prior), prior).chain
+    chain.move_to(np.arange(150), 1.0)
+    chain.keep_draws(500, 8)
+    chain.run(4000)
+    chain.reshape(chain.temperatures, 1)
+    draws, members, *_ = chain.take_draws()
+    assert draws["model_size"][0] > chain.control.room
+    assert ((members >= 0).sum(axis=1) == draws["model_size"]).all()
+
+
 def test_large_p_has_no_whole_gram_matrix():
     X, y = problems.correlated(20_000, n=20)
     prior = Prior(np.full(20_000, -8.0), 1.0)

@@ -255,4 +255,5 @@ class Chain:
         self.ensemble = ensemble._replace(states=new)
         self.scratch = make_scratch(capacity, self._widest)
         self.space = make_pass_space(width, self.p, room, self.space)
-        self.keeper = self.keeper._replace(draws=self.keeper.draws.with_width(room))
+        if room > self.keeper.draws.columns.shape[1]:
+            self.keeper = self.keeper._replace(draws=self.keeper.draws.with_width(room))

@@ -10,7 +10,8 @@ def iteration_cost(chain: Chain) -> float:
     """Of one walker."""
     k, design = chain.ensemble.states.head["n_columns"].mean(), chain.cold.design
     cached = len(design.gram_rows) == len(design.slot_of)
-    return float(330.0 + (30.0 + (0.0 if cached else _product_cost(chain))) * k + 0.5 * k**2)
+    swap = 330.0 + (30.0 + (0.0 if cached else _product_cost(chain))) * k + 0.5 * k**2
+    return float(swap * (1.5 if chain.cold.parameters.random_g else 1.0))
 
 
 def pass_cost(chain: Chain) -> float:

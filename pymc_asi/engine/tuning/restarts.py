@@ -56,7 +56,7 @@ class Restarts:
             if runner.run(half, halt) < half:
                 return
             self._judge(chain, runner, levels / (half // BURST))
-            if settings.SHARPENING > 1 and len(visits.models):
+            if settings.SHARPENING > 1 and len(visits.models) and self.hits < self.count:
                 runner.ensemble.tunings["temperature"] = settings.SHARPENING
                 runner.run(half, halt)
                 runner.ensemble.tunings["temperature"] = 1.0
