@@ -24,12 +24,13 @@ class Restarts:
 
     def __init__(self) -> None:
         self.count = self.hits = 0
+        self.diffuse = False  # The levels spread too far for the table, or to tell modes by.
 
     @property
     def settled(self) -> bool:
         """The more of them miss, the more rugged the posterior, and the more hits it takes."""
         needed = min(settings.LEAST_RESTARTS + 2 * (self.count - self.hits), settings.ENOUGH_HITS)
-        return self.hits >= needed or self.count >= settings.MOST_RESTARTS
+        return self.diffuse or self.hits >= needed or self.count >= settings.MOST_RESTARTS
 
     def explore(self, chain: Chain, size: float, iterations: int, halt: Halt) -> None:
         """Spend about this many iterations, around models of this size."""
@@ -64,8 +65,9 @@ class Restarts:
     def _judge(self, chain: Chain, runner: Chain, moments: Floats) -> None:
         levels, own = moments[:, 0], chain.replicas
         usual, best = float(np.median(levels[:own])), int(levels.argmax())
-        variances = moments[:own, 1] - levels[:own] ** 2 + (levels[:own] - usual) ** 2
-        margin = MARGIN + np.sqrt(max(0.0, np.median(variances)))
+        variances = (moments[:own, 1] - levels[:own] ** 2).clip(min=0.0)
+        self.diffuse = bool(3.0 * np.sqrt(np.median(variances)) > settings.TABLE_DEPTH)
+        margin = MARGIN + np.sqrt(np.median(variances + (levels[:own] - usual) ** 2))
         if levels[best] > usual + LOST * margin:  # The earlier hits were none.
             self.hits, usual = 0, levels[best]
         hits = own + np.flatnonzero(levels[own:] > usual - margin)
