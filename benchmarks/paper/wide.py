@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.cases import Case, genotypes, pcr_shape
-from benchmarks.measuring import Options, fit_case, publish, timed
+from benchmarks.measuring import Options, publish
 from benchmarks.paper.samplers import HammingBall, engine, lasso_model, posterior, repeat
 
 RUNS = 3
@@ -35,14 +35,7 @@ def gaps(case: Case, always: np.ndarray | None, seconds: float) -> dict[str, str
         "The same, from the lasso": engine("add_delete_swap", start=lasso_model(case.X, left)),
         "Hamming ball": HammingBall,
     }
-    found = {
+    return {
         name: describe([each.pip for each in repeat(start, problem, RUNS, seconds)])
         for name, start in samplers.items()
     }
-    settings = {"always": always, "standardize": True, "cores": 1, "max_time": 10 * seconds}
-    fits = [timed(fit_case, case, seed, **settings) for seed in range(RUNS)]
-    found["`fit`"] = describe([each.value.pip for each in fits])
-    found["`fit`"] += f" in {np.mean([each.cpu for each in fits]):.0f} s"
-    if warned := sum(each.value.warned for each in fits):
-        found["`fit`"] += f" ({warned} cut short and warned)"
-    return found

@@ -20,7 +20,7 @@ FIXED_TUNE, FIXED_SAMPLE = 2**16, 2**17
 # Pólya-Gamma weights settle slowly, and the indicators can agree long before they have.
 LEAST_TUNING_CYCLES = 250
 BATCHES, BATCHES_FOR_WIDE = 16, 8
-# Tuning resumes if the worst error has stayed within this factor while the sample grew fourfold,
+# Tuning resumes if the worst error has stayed within this factor while the sample grew eightfold,
 # to at least this many times the last window.
 STALLED, WINDOWS_OF_PATIENCE = 1.4, 16
 
@@ -113,7 +113,7 @@ class Driver:
         """Each attempt gets longer than the last, so that slow mixing is waited out."""
         if (
             self.settings.tune is not None
-            or len(record.earlier_errors) < 2
+            or len(record.earlier_errors) < 3
             or record.batches > record.least_batches
         ):
             return False

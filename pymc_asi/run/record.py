@@ -29,7 +29,7 @@ class SampleRecord:
         self.conditionals: list[list[np.ndarray]] = [[] for _ in range(chains)]
         self.kept: list[list[Kept]] = [[] for _ in range(chains)]
         self.statistics: list[list[dict[str, float]]] = [[] for _ in range(chains)]
-        self.earlier_errors: list[np.ndarray] = []  # At the last two doublings of the sample.
+        self.earlier_errors: list[np.ndarray] = []  # At the last three doublings of the sample.
         self.ends: list[int] = []  # Of the batches that the statistics are of.
         self.batch_length, self.draw_period = first.batch_length, first.draw_period
 
@@ -58,7 +58,7 @@ class SampleRecord:
         """Take as many batches as every chain has."""
         count = min(map(len, by_chain))
         if count and self.batches == self.least_batches:
-            self.earlier_errors = [*self.earlier_errors[-1:], self.estimates.mcse]
+            self.earlier_errors = [*self.earlier_errors[-2:], self.estimates.mcse]
         self.ends += [self.iterations + (1 + i) * self.batch_length for i in range(count)]
         for chain, batches in enumerate(by_chain):
             self.occupancy[chain] += [batch.occupancy for batch in batches[:count]]

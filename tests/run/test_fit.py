@@ -81,6 +81,15 @@ class TestTwoModes:
             0.04,
         )
 
+    def test_chains_that_stay_apart_go_back_to_tuning(self, monkeypatch):
+        """Tuning is made to end too soon, before any ladder or restart."""
+        monkeypatch.setattr("pymc_asi.engine.settings.LEAST_RESTARTS", 0)
+        monkeypatch.setattr("pymc_asi.engine.settings.JUMP_SHARE", 0.0)
+        monkeypatch.setattr(driver, "windows_agree", lambda *_: True)
+        idata = self.fit(precision=0.05, chains=8, draws=100)
+        assert idata.sample_stats["temperatures"].min() > 1
+        assert_pip(idata, exact.linear(self.X, self.y, g=self.g, h=self.h).pip, 0.25)
+
     def test_stuck_chains_are_named_by_fit_and_by_summary(self):
         options = {"swaps": False, "method": "add_delete_swap", "temperatures": 1}
         with pytest.warns(asi.ConvergenceWarning, match="disagree about [0-5], .*`swaps=True`"):

@@ -13,9 +13,13 @@ from pymc_asi.engine.moves.learning import PROMISE
 
 
 def revise_picks(chain: Chain, shares: np.ndarray) -> None:
-    """From each predictor's share of the iterations, which sees what the passes miss."""
+    """From each predictor's share of the iterations, which sees what the passes miss.
+
+    In tuning the shares can only raise a predictor, as a short run may have missed it. A long
+    sample also lowers those that the scores of replacements have flattered.
+    """
     promise = chain.ensemble.estimates[0, PROMISE]
-    promise += 0.5 * (shares - promise).clip(min=0.0)
+    promise += 0.5 * (shares - promise).clip(min=0.0 if chain.control.adapting else -1.0)
     chain.ensemble.tunings["stale"] = True
 
 
