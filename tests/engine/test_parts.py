@@ -165,6 +165,16 @@ def test_kept_draws_stay_whole_when_the_memory_shrinks():
     assert ((members >= 0).sum(axis=1) == draws["model_size"]).all()
 
 
+def test_a_proposal_that_wants_everything_does_not_get_room_for_it():
+    prior = Prior(np.full(50_000, -9.0), 1.0)
+    target = regression(np.zeros((5, 50_000))).target(np.arange(5.0), prior)
+    chain = tuned_sampler(target, prior, tune=0, swaps=False).chain
+    chain.ensemble.estimates[:] = 0.5
+    chain.run(8)
+    chain.reserve(1)
+    assert chain.ensemble.states.factor.nbytes < 1e7
+
+
 def test_large_p_has_no_whole_gram_matrix():
     X, y = problems.correlated(20_000, n=20)
     prior = Prior(np.full(20_000, -8.0), 1.0)

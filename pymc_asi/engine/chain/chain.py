@@ -22,6 +22,8 @@ from pymc_asi.engine.posterior.triangular import row_start
 from pymc_asi.engine.settings import METHODS, Settings
 
 Start = tuple[Ints, float]  # Members, and a value of g.
+# Beyond a room that is half again the model. One early pass can call for tens of thousands.
+MOST_ADDITIONS = 512
 
 
 class Chain:
@@ -231,7 +233,7 @@ class Chain:
         """Make room for models of this many columns, and for whatever one burst could add.
 
         A proposal that doesn't fit is rejected. A burst's additions are at most Poisson, and
-        the room left for them makes that less likely than 1e-20.
+        the room left for them makes that less likely than 1e-20, up to MOST_ADDITIONS.
         """
         width, ensemble = len(self.cold.response_products), self.ensemble
         room = min(width, max(int(self.control.room), columns + columns // 2, 16))
@@ -240,7 +242,7 @@ class Chain:
         rate = ensemble.proposals.rates[:, 1].max()
         rate = rate or 2.0 * STEEPEST_RATE * ensemble.estimates[0, 0].sum()
         mean = BURST * (1.0 + MAX_ZETA * rate)
-        additions = math.ceil(mean + 10.0 * math.sqrt(mean) + 40.0)
+        additions = min(math.ceil(mean + 10.0 * math.sqrt(mean) + 40.0), MOST_ADDITIONS)
         tabled = (ensemble.table.models["stop"] - ensemble.table.models["start"]).max(initial=0)
         capacity = min(width, room + (additions + int(tabled)) * self._widest)
 
