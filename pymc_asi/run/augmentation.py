@@ -48,11 +48,13 @@ class Augmentation:
         self.response = response - data.offset
         return self.regression.target(self.response, self.problem.priors.models, noise_variance=1.0)
 
-    def cycle(self, sampler: Sampler, iterations: int, halt: Halt) -> tuple[Draws, Floats]:
-        """Returns a draw, with the dispersion in place of σ, and its flat coefficients."""
+    def cycle(self, sampler: Sampler, iterations: int, halt: Halt) -> tuple[Draws, Floats] | None:
+        """Returns a draw, with the dispersion in place of σ, and its flat part, unless halted."""
         data, chain, target = self.problem.data, sampler.chain, self.next_target()
         sampler.retarget(target)
         sampler.run(iterations, halt)
+        if halt[0]:
+            return None
         members, g = chain.members()[None].copy(), chain.g()
         draw = self.regression.draw_coefficients(
             target, self.response, members, np.array([g]), self.rng

@@ -22,6 +22,7 @@ from pymc_asi.run.augmentation import CYCLE, Augmentation
 from pymc_asi.run.problem import Problem
 
 WIDE = 50_000  # Predictors beyond which batches are few, and stored with care.
+GLIMPSED_MEMBERS = 16  # With no time left, a larger model is too slow to draw from.
 TALLIED_AT_ONCE = 2**18  # Batches times predictors.
 
 
@@ -119,6 +120,11 @@ class ChainRun:
     def first_glimpse(self) -> Glimpse:
         """If it has none, from the least work that gives a draw."""
         if self.glimpse is None:
+            chain = self.sampler.chain
+            for rung, replica in np.ndindex(chain.ensemble.walker_at.shape):
+                members = chain.members(replica, rung)[:GLIMPSED_MEMBERS]
+                chain.move_to(members, chain.g(replica, rung), replica, rung)
+            chain.ensemble.proposals.rates[:] = 0.0  # Untuned flips can add hundreds at once.
             for _ in self._tune(Tune(BURST, 1), NEVER):
                 pass
         assert self.glimpse is not None
@@ -168,9 +174,9 @@ class ChainRun:
             if self.augmentation is None:
                 sampler.run(min(left, sampler.stretch()), halt)
             else:
-                draws, flat = self.augmentation.cycle(sampler, min(left, CYCLE), halt)
-                if control.iteration // period > began // period:
-                    kept.append(Kept(draws, flat))
+                drawn = self.augmentation.cycle(sampler, min(left, CYCLE), halt)
+                if drawn and control.iteration // period > began // period:
+                    kept.append(Kept(*drawn))
             if control.iteration < until:
                 yield
         if self.augmentation is None and len((draws := sampler.chain.take_draws()).records):
