@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 import pymc_asi as asi
-from benchmarks.cases import Case, concrete, genotypes, simulation, tecator
+from benchmarks.cases import Case, genotypes, simulation, tecator
 from benchmarks.engine_runs import start_sampler
 from benchmarks.measuring import Options, fit_case, publish, timed
 from pymc_asi.compat import groups_of
@@ -27,10 +27,7 @@ class Scan(NamedTuple):
 
 
 def run(options: Options) -> None:
-    rows = [
-        two_threads(*each, options.seeds)
-        for each in ((tecator(), 0.01), (tecator(), 0.0012), (concrete(), 0.01))
-    ]
+    rows = [two_threads(*each, options.seeds) for each in ((tecator(), 0.01), (tecator(), 0.0012))]
     rows += bandwidth()
     publish(options, "performance", "Threads and memory bandwidth", ["measure", "value"], rows)
 
