@@ -1,7 +1,7 @@
 """The compiled sampler. The rest of the package uses these names, and no module below."""
 
 from pymc_asi.engine.chain.chain import Chain
-from pymc_asi.engine.chain.draws import DRAW, Draws, join_draws
+from pymc_asi.engine.chain.draws import Draws, join_draws
 from pymc_asi.engine.chain.ladder import first_ladder, respace
 from pymc_asi.engine.chain.loop import BURST
 from pymc_asi.engine.compilation import warm_up
@@ -9,17 +9,17 @@ from pymc_asi.engine.jit import NEVER, Floats, Halt, Ints, announcing_compilatio
 from pymc_asi.engine.matrix.projection import Projection, squared_norms
 from pymc_asi.engine.matrix.source import STORED_TYPES, Matrix
 from pymc_asi.engine.moves.change import acceptance_probability
-from pymc_asi.engine.moves.learning import step_size
 from pymc_asi.engine.moves.uncompiled import PaperMove
 from pymc_asi.engine.posterior.enumeration import model_probabilities
 from pymc_asi.engine.posterior.families import (
     FAMILIES,
+    LOGISTIC,
     draw_response,
     log_likelihood,
     mean_response,
-    working_data,
 )
 from pymc_asi.engine.posterior.regression import Coefficients, Predictors, Regression
+from pymc_asi.engine.posterior.stand_in import Expansion, Observations, StandIn
 from pymc_asi.engine.posterior.target import (
     PIVOT_FLOOR,
     RANK_TOLERANCE,
@@ -27,13 +27,12 @@ from pymc_asi.engine.posterior.target import (
     Prior,
     Target,
     draw_h_log_odds,
-    g_quantile,
-    log_g_density,
     with_prior,
 )
 from pymc_asi.engine.sampler import ACCEPTANCES, STATISTICS, Sampler
 from pymc_asi.engine.settings import DEEPENING, METHODS, Settings
 from pymc_asi.engine.tuning.costs import power_of_two
+from pymc_asi.engine.tuning.stand_ins import approach, follow, null_expansion, revise
 from pymc_asi.engine.tuning.starts import random_start
 from pymc_asi.engine.tuning.windows import Window, needed_depth, windows_agree
 
@@ -41,8 +40,8 @@ __all__ = [
     "ACCEPTANCES",
     "BURST",
     "DEEPENING",
-    "DRAW",
     "FAMILIES",
+    "LOGISTIC",
     "METHODS",
     "NEVER",
     "PIVOT_FLOOR",
@@ -53,10 +52,12 @@ __all__ = [
     "Chain",
     "Coefficients",
     "Draws",
+    "Expansion",
     "Floats",
     "Halt",
     "Ints",
     "Matrix",
+    "Observations",
     "PaperMove",
     "Predictors",
     "Prior",
@@ -64,28 +65,29 @@ __all__ = [
     "Regression",
     "Sampler",
     "Settings",
+    "StandIn",
     "Target",
     "Window",
     "acceptance_probability",
     "announcing_compilation",
+    "approach",
     "draw_h_log_odds",
     "draw_response",
     "first_ladder",
-    "g_quantile",
+    "follow",
     "join_draws",
     "log",
-    "log_g_density",
     "log_likelihood",
     "mean_response",
     "model_probabilities",
     "needed_depth",
+    "null_expansion",
     "power_of_two",
     "random_start",
     "respace",
+    "revise",
     "squared_norms",
-    "step_size",
     "warm_up",
     "windows_agree",
     "with_prior",
-    "working_data",
 ]

@@ -90,7 +90,7 @@ def as_floats(values: Any) -> Floats:
     return np.require(values, np.float64, ["C", "W", "E"])
 
 
-def record_type(**fields: type) -> np.dtype[Any]:
+def record_type(**fields: Any) -> np.dtype[Any]:
     """A dtype of named scalars, which kernels can change in place."""
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from pymc_asi.engine import settings as judgement
 from pymc_asi.engine.chain.chain import Chain, Start
-from pymc_asi.engine.chain.ensemble import EXCHANGE, FLIP, JUMP, SWAP
+from pymc_asi.engine.chain.ensemble import CORRECTION, EXCHANGE, FLIP, JUMP, SWAP
 from pymc_asi.engine.chain.loop import BURST
 from pymc_asi.engine.jit import NEVER, Floats, Halt
 from pymc_asi.engine.matrix.design import Design, refill_rows
+from pymc_asi.engine.posterior.likelihood import Likelihood
 from pymc_asi.engine.posterior.target import Target
 from pymc_asi.engine.settings import Settings
 from pymc_asi.engine.tuning.costs import iteration_cost, pass_period
@@ -18,6 +19,7 @@ KINDS = {
     "acceptance": FLIP,
     "swap_acceptance": SWAP,
     "jump_acceptance": JUMP,
+    "stretch_acceptance": CORRECTION,
     "exchange_rate": EXCHANGE,
 }
 # No move is a split. The name stays, at 0, for the programs that read it.
@@ -26,7 +28,7 @@ STATISTICS: dict[str, type] = {
     **dict.fromkeys([*ACCEPTANCES, "flips", "zeta"], np.float64),
     **dict.fromkeys(["model_size", "iterations", "temperatures", "round_trips"], np.int64),
 }
-STRETCH_COST = 3e7  # Nanoseconds.
+TURN_COST = 3e7  # Nanoseconds.
 
 
 class Sampler:
@@ -38,9 +40,13 @@ class Sampler:
         settings: Settings,
         rng: np.random.Generator,
         alone: bool = True,
+        likelihood: Likelihood | None = None,
     ) -> None:
-        """Unless it is `alone`, the caller compares its windows with other chains'."""
-        self.tuner = Tuner(target, inclusion, start, settings, rng, alone)
+        """Unless it is `alone`, the caller compares its windows with other chains'.
+
+        With a `likelihood`, the target is a stand-in for that.
+        """
+        self.tuner = Tuner(target, inclusion, start, settings, rng, alone, likelihood)
         self.chain: Chain = self.tuner.chain
         self._rates = dict.fromkeys(ACCEPTANCES, 0.0)
         self._reported = self.chain.totals()
@@ -58,6 +64,8 @@ class Sampler:
         reached, self.chain = self.chain, self.tuner.chain
         self.chain.ensemble = self.chain.ensemble._replace(table=reached.ensemble.table)
         self.chain.move_to(reached.members(), reached.g())
+        if (point := reached.point()) is not None:
+            self.chain.place(*point[1:])
         self._reported = self.chain.totals()
 
     def take_notes(self, iterations: int) -> None:
@@ -69,24 +77,27 @@ class Sampler:
         revise_picks(self.chain, shares)
         revise_table(self.chain)
 
-    def retarget(self, target: Target) -> None:
-        (self.tuner if self.tuning else self.chain).retarget(target)
+    def retarget(self, target: Target, likelihood: Likelihood | None = None) -> None:
+        (self.tuner if self.tuning else self.chain).retarget(target, likelihood)
 
     def run(self, iterations: int, halt: Halt = NEVER) -> int:
         """Returns the iterations made: all, unless halted."""
         return (self.tuner if self.tuning else self.chain).run(iterations, halt)
 
-    def stretch(self) -> int:
+    def turn(self) -> int:
         """Iterations enough to outweigh a call, and few enough for chains to take turns."""
         cost = iteration_cost(self.chain) * self.chain.ensemble.walker_at.size * BURST
-        return BURST * int(1 + STRETCH_COST // cost)
+        return BURST * int(1 + TURN_COST // cost)
 
     def pace(self) -> tuple[float, float, float]:
         """In iterations: a good period for passes, a pass's cost, and a good period for draws."""
         rungs, cost = len(self.chain.temperatures), self.tuner.pass_cost
         spacing = judgement.DRAW_SPACING / (rungs * iteration_cost(self.chain))
+        period = pass_period(cost, self.tuner.size, self.tuner.window // 2)
+        if self.chain.likelihood is not None:  # A stand-in's conditionals are of little use.
+            period = max(period, judgement.MOVES_PER_ROUGH_PASS * cost)
         return (
-            max(pass_period(cost, self.tuner.size, self.tuner.window // 2) / rungs, 1.0),
+            max(period / rungs, 1.0),
             max(cost / rungs, 1.0),
             spacing,
         )

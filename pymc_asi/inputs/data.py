@@ -13,6 +13,7 @@ from pymc_asi.inputs.frames import read_table
 from pymc_asi.inputs.layout import Layout, column_blocks, dense, plain_layout, require_finite
 from pymc_asi.inputs.options import require_choice
 from pymc_asi.inputs.rows import Rows
+from pymc_asi.inputs.separation import unbounded_rows, warn_of_unbounded
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Extras:
     groups: Any = None
     weights: Any = None
     offset: Any = None
+    trials: Any = None
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,10 @@ class Data:
     y: Floats
     weights: Floats
     offset: Floats
+    trials: Floats  # 1, but for the binomial.
     family: str = "normal"
     classes: tuple[str, ...] = ()
+    unbounded: bool = False  # The likelihood rises for ever along some flat coefficients.
 
 
 def read_data(
@@ -49,7 +53,9 @@ def read_data(
     if 0 in table.values.shape:
         raise ValueError(f"`X` is empty: its shape is {table.values.shape}.")
     rows = Rows(table.values.shape, table.row_index)
-    response, classes = rows.response(y, family, y_name)
+    trials = rows.trials(extras.trials, family)
+    response, classes = rows.response(y, family, trials, y_name)
+    weights = rows.weights(extras.weights)
     layout = plain_layout(table, "X")
     by_name = _is_names(extras.always, layout, len(response))
     forced = _positions(extras.always, layout) if by_name else []
@@ -62,7 +68,9 @@ def read_data(
     always_layout, more_always = _read_always(None if by_name else extras.always, rows)
     always = np.hstack([own_always, more_always])
 
-    centres, spreads = _centres_and_spreads(matrix)
+    centres, spreads = _centres_and_spreads(
+        matrix, None if family == "normal" else weights * trials
+    )
     scales = 1.0 / np.where(spreads > 0, spreads, 1.0) if standardize else np.ones(len(spreads))
     always_centres = always.mean(axis=0)
     data = Data(
@@ -79,12 +87,25 @@ def read_data(
         always_centres=always_centres,
         constant=np.add.reduceat(spreads, layout.starts[:-1]) == 0,
         y=response,
-        weights=rows.weights(extras.weights),
+        weights=weights,
+        trials=trials,
         offset=rows.offset(extras.offset),
         family=family,
         classes=tuple(classes),
     )
     _check_flat_part(data, y_name)
+    if family != "normal" and always.shape[1]:
+        rows_out = unbounded_rows(family, response, trials, data.predictors.always)
+        if rows_out.any():
+            names = always_names(layout, always_layout)
+            levels = [
+                (each.variables[i], each.levels[i])
+                for each, chosen in ((layout, forced), (always_layout, always_layout.levels))
+                for i in chosen
+                if i in each.levels
+            ]
+            warn_of_unbounded(rows_out, always, names, levels, y_name)
+            data = replace(data, unbounded=True)
     return data
 
 
@@ -174,14 +195,18 @@ def _group_labels(groups: Any, layout: Layout) -> list[Any] | None:
     return labels.tolist() if pd.api.types.is_integer_dtype(labels) else [str(x) for x in labels]
 
 
-def _centres_and_spreads(matrix: Matrix) -> tuple[Floats, Floats]:
+def _centres_and_spreads(matrix: Matrix, counts: Floats | None) -> tuple[Floats, Floats]:
+    """Each row stands for `counts` rows, if those are given."""
     centres, spreads = np.zeros((2, matrix.shape[1]))
+    shares = None if counts is None or np.ptp(counts) == 0 else counts / counts.sum()
     for block in column_blocks(matrix):
         values = dense(matrix[:, block])
-        first = values[0].copy()
+        first = values[0 if shares is None else shares.argmax()].copy()
         values = values - first  # A constant column becomes exactly 0.
-        shift = values.mean(axis=0)
+        shift = values.mean(axis=0) if shares is None else np.einsum("i,ij->j", shares, values)
         values -= shift
+        if shares is not None:
+            values *= np.sqrt(len(shares) * shares)[:, None]
         centres[block] = first + shift
         spreads[block] = np.sqrt(squared_norms(values.T) / len(values))
     if not np.isfinite(spreads).all():
@@ -190,7 +215,7 @@ def _centres_and_spreads(matrix: Matrix) -> tuple[Floats, Floats]:
 
 
 def _check_flat_part(data: Data, y_name: str) -> None:
-    projection = Projection(data.weights, data.predictors.always)
+    projection = Projection(data.weights * data.trials, data.predictors.always)
     if projection.redundant:
         name = always_names(data.layout, data.always_layout)[projection.redundant[0]]
         raise ValueError(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,8 +30,7 @@ class PriorChoice:
     dispersion: Any = None
 
 
-@dataclass(frozen=True)
-class Positive:
+class Positive(NamedTuple):
     """A positive parameter: fixed at `value`, or with the prior in `table`."""
 
     value: float

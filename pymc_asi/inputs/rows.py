@@ -1,5 +1,6 @@
 """Arguments with one value a row: the response, weights and offset."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -80,19 +81,50 @@ class Rows:
         self._require(weights > 0, weights, "`weights` must be positive", "Drop such rows.")
         return weights
 
-    def response(self, value: Any, family: str, argument: str) -> tuple[Floats, list[str]]:
+    def trials(self, value: Any, family: str) -> Floats:
+        if (value is None) == (family == "binomial"):
+            raise ValueError(
+                "family='binomial' needs `trials`: one number, or one for each row. For y of 0 "
+                "and 1, use family='bernoulli'."
+                if value is None
+                else "`trials` applies only to family='binomial'."
+            )
+        if np.ndim(value) == 0:
+            value = np.full(self.shape[0], 1.0 if value is None else value)
+        return self._counts(value, "trials", "Correct it.")
+
+    def response(
+        self, value: Any, family: str, trials: Floats, argument: str
+    ) -> tuple[Floats, list[str]]:
         """The response as numbers and, for two classes, the labels of 0 and 1."""
         if family == "bernoulli":
             return self._classes(self.series(value, argument), f"`{argument}`")
-        y = self.numbers(value, argument)
-        if family == "negative_binomial":
-            rule = f"`{argument}` must hold counts (0, 1, 2, ...)"
-            self._require((y >= 0) & (y == np.round(y)), y, rule, "Correct it, or change `family`.")
+        if family == "binomial":
+            y = self._counts(value, argument, "Pass the successes: a proportion times `trials`.")
+            self._require(y <= trials, y, f"`{argument}` can't exceed `trials`", "Correct either.")
+            if not y.any() or (y == trials).all():
+                outcome = "a success" if y.any() else "a failure"
+                raise ValueError(
+                    f"In `{argument}` every trial is {outcome}. It needs some of each."
+                )
+            return y, []
+        if family == "normal":
+            y = self.numbers(value, argument)
+        else:
+            y = self._counts(value, argument, "Correct it, or change `family`.")
         if (y == y[0]).all():
             raise ValueError(
                 f"`{argument}` is constant ({y[0]:g}), so there is nothing to explain."
             )
         return y, []
+
+    def _counts(self, value: Any, argument: str, cure: str) -> Floats:
+        counts, rule = (
+            self.numbers(value, argument),
+            f"`{argument}` must hold counts (0, 1, 2, ...)",
+        )
+        self._require((counts >= 0) & (counts == np.round(counts)), counts, rule, cure)
+        return counts
 
     def _classes(self, column: pd.Series, where: str) -> tuple[Floats, list[str]]:
         values = as_numbers(column, where)
@@ -110,6 +142,13 @@ class Rows:
             raise ValueError(
                 f"{where} must have two classes, but has {len(counts)}: row {column.index[row]} "
                 f"is {labels[row]}. Merge or drop the other classes, or change `family`."
+            )
+        if values is not None and ((values > 0) & (values < 1)).any():
+            warnings.warn(
+                f"{where} holds only {values.min():g} and {values.max():g}, which are read as two "
+                "classes. If they are proportions, use family='binomial', with the successes as "
+                "y, and `trials`.",
+                stacklevel=5,
             )
         ranks = column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else labels
         codes = np.unique(ranks if values is None else values, return_inverse=True)[1]

@@ -98,6 +98,7 @@ def predict(
     always: Any = None,
     offset: Any = None,
     weights: Any = None,
+    trials: Any = None,
     model: pm.Model | None = None,
     var_name: str | None = None,
     random_seed: int | np.random.Generator | None = None,
@@ -116,6 +117,8 @@ def predict(
     always, offset, weights
         Their values at the new rows, if the fit had them. `offset` may also hold draws, by
         chain, draw and row.
+    trials
+        For the binomial. Without it, "mean" is the probability of a success.
     model, var_name, random_seed
         As for `recover`.
     """
@@ -124,5 +127,5 @@ def predict(
         recover(idata, model=model, var_name=var_name, random_seed=seed), var_name
     )
     selection.warn_if_unreliable()
-    extras = Extras(always=always, offset=offset, weights=weights)
+    extras = Extras(always=always, offset=offset, weights=weights, trials=trials)
     return predictions(selection, X_new, kind, extras, np.random.default_rng([seed, 2]))

@@ -13,7 +13,6 @@ from pymc_asi.engine import (
     Settings,
     log_likelihood,
     warm_up,
-    working_data,
 )
 from pymc_asi.inputs.layout import Layout, require_finite
 from pymc_asi.inputs.rows import Rows

@@ -245,6 +245,7 @@ def _hand_written(
         constant=np.zeros(p, bool),
         y=regression.y,
         weights=np.ones(n),
+        trials=np.ones(n),
         offset=np.array(offsets[0], np.float64),
         family=form.family,
     )

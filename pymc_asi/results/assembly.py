@@ -71,13 +71,20 @@ def members_from_indicators(gamma: np.ndarray) -> Ints:
     return members.reshape(*gamma.shape[:-1], -1)
 
 
+def intercepts(data: Data, columns: Ints, slopes: Floats, flat: Floats) -> Floats:
+    """By draw, where the user's columns are 0."""
+    shifts = data.predictors.scales[columns] * data.predictors.centres[columns]
+    return (
+        flat[:, 0] - (slopes * shifts).sum(axis=1) - (flat[:, 1:] * data.always_centres).sum(axis=1)
+    )
+
+
 def on_users_scale(data: Data, members: Ints, drawn: Coefficients) -> Draws:
     """Undo the centring and scaling. `drawn` has a row for each chain and draw of `members`."""
     shape, predictors = members.shape[:2], data.predictors
     slopes = drawn.slopes * predictors.scales[drawn.columns]
     always = drawn.flat[:, 1:]
-    intercept = drawn.flat[:, 0] - (slopes * predictors.centres[drawn.columns]).sum(axis=1)
-    intercept -= (always * data.always_centres).sum(axis=1)
+    intercept = intercepts(data, drawn.columns, drawn.slopes, drawn.flat)
     return Draws(
         members,
         drawn.columns.reshape(*shape, drawn.columns.shape[1]),
@@ -143,6 +150,8 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         "predictor": data.layout.predictors.to_numpy(),
         "stored_column": stored,
     }
+    if data.family == "binomial":
+        variables["trials"] = ("row", data.trials)
     if draws.always.shape[-1]:
         variables["always_slopes"] = ((*SAMPLE, "always"), draws.always)
         variables["always_X"] = (("row", "always"), data.predictors.always.T + data.always_centres)

@@ -41,9 +41,15 @@ class Estimates(NamedTuple):
 
 
 def estimate(
-    occupancy: Batches, conditionals: Batches | None = None, batch_length: float = np.inf
+    occupancy: Batches,
+    conditionals: Batches | None = None,
+    batch_length: float = np.inf,
+    rough: bool = False,
 ) -> Estimates:
-    """From each batch's share of iterations with a predictor in, and its mean conditional."""
+    """From each batch's share of iterations with a predictor in, and its mean conditional.
+
+    `rough` conditionals are a stand-in's. They serve only where both ways are next to 0 or 1.
+    """
     chains, count, p = len(occupancy), len(occupancy[0]), occupancy[0][0].shape[-1]
     out = Estimates(np.zeros((chains, p)), np.zeros(p), np.ones(p))
     step = max(1, 2**19 // (chains * count))
@@ -52,11 +58,17 @@ def estimate(
         means = counted = _stack(occupancy, block)
         if conditionals is not None:
             smooth = _stack(conditionals, block)
-            means = np.where(_counts_are_better(counted, smooth), counted, smooth)
+            better = _counts_matter if rough else _counts_are_better
+            means = np.where(better(counted, smooth), counted, smooth)
         out.chain_pip[:, block] = means.mean(axis=1)
         out.mcse[block] = standard_error(means)
         out.r_hat[block] = _r_hat(counted, batch_length)
     return out
+
+
+def _counts_matter(counted: Floats, smooth: Floats) -> np.ndarray:
+    both = np.array([counted.mean(axis=(0, 1)), smooth.mean(axis=(0, 1))])
+    return np.minimum(both.max(axis=0), 1.0 - both.min(axis=0)) > NEGLIGIBLE_PROBABILITY
 
 
 def _counts_are_better(counted: Floats, smooth: Floats) -> np.ndarray:
@@ -132,9 +144,14 @@ def _r_hat(occupancy: Floats, batch_length: float) -> Floats:
 
 
 def warn_if_unreliable(
-    estimates: Estimates, names: pd.Index, tolerance: float, advice: str, stopped: str = ""
+    estimates: Estimates,
+    names: pd.Index,
+    tolerance: float,
+    advice: str,
+    stopped: str,
+    r_hats: dict[str, float],
 ) -> None:
-    """`stopped` says why the run was cut short, if it was."""
+    """`stopped` says why the run was cut short, if it was. `r_hats` are those that are too high."""
     order = np.argsort(-estimates.mcse, kind="stable")
     disagreeing = order[estimates.disagreeing[order]]
     imprecise = order[estimates.mcse[order] > tolerance]
@@ -149,6 +166,12 @@ def warn_if_unreliable(
         parts.append(
             f"The Monte Carlo error is above {tolerance:g} for {some(names[imprecise])}, and "
             f"reaches {estimates.mcse.max():.3f}."
+        )
+    if r_hats:
+        worst = sorted(r_hats, key=r_hats.__getitem__, reverse=True)
+        parts.append(
+            f"The chains disagree about {some(pd.Index(worst), 4)}: R-hat reaches "
+            f"{r_hats[worst[0]]:.2f}."
         )
     if parts:
         warnings.warn(" ".join([*parts, advice]), ConvergenceWarning, stacklevel=4)

@@ -2,10 +2,12 @@
 
 from importlib import metadata
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # A step method can't set attributes on PyMC's result, so the version travels as a statistic.
 FORMAT_STATISTIC = "asi_format"
 GROUP = "selection"
+# A statistic of `fit` for the families other than the normal. It lacks a constant.
+TOTAL_LOG_LIKELIHOOD = "total_log_likelihood"
 
 try:
     LIBRARY_VERSION = metadata.version("pymc-asi")

@@ -37,9 +37,14 @@ def predictions(
             raise ValueError("This model's noise differs by row, so it has none for a new row.")
         if extras.weights is None and family == "normal" and (stored["weights"] != 1).any():
             raise ValueError("The fit had `weights`, so a new observation needs `weights` too.")
-        values = draw_response(family, eta, _spread(stored, rows.weights(extras.weights)), rng)
+        trials = rows.trials(extras.trials, family)
+        spread = _spread(stored, rows.weights(extras.weights), trials)
+        values = draw_response(family, eta, spread, rng)
+    elif kind == "mean":
+        trials = 1.0 if extras.trials is None else rows.trials(extras.trials, family)
+        values = trials * mean_response(family, eta)
     else:
-        values = eta if kind == "linear" else mean_response(family, eta)
+        values = eta
     labels = np.arange(eta.shape[-1]) if index is None else index.to_flat_index().to_numpy()
     coords = {name: stored[name].values for name in SAMPLE} | {"row": labels}
     return xr.DataArray(values, coords, (*SAMPLE, "row"), name=kind)
@@ -63,7 +68,7 @@ def pointwise_groups(
     always = stored["always_X"].values if "always_X" in stored else np.zeros((len(y), 0))
     eta = _linear_predictor(selection, matrix, used, always) + stored["offset"].values
     weights = stored["weights"].values
-    spread = _spread(stored, weights)
+    spread = _spread(stored, weights, stored["trials"].values if "trials" in stored else 1.0)
 
     observed = selection.groups["observed_data"][stored.attrs["response"]]
     coords = {name: stored[name].values for name in SAMPLE} | dict(observed.coords)
@@ -98,7 +103,9 @@ def _linear_predictor(
     return np.asarray(eta)
 
 
-def _spread(stored: xr.Dataset, weights: Floats) -> Floats:
+def _spread(stored: xr.Dataset, weights: Floats, trials: Floats | float) -> Floats | float:
+    if stored.attrs["family"] == "binomial":
+        return trials
     spread = np.atleast_3d(stored["spread"].values)
     return spread / np.sqrt(weights) if stored.attrs["family"] == "normal" else spread
 

@@ -1,5 +1,6 @@
 """One view of a result, whichever door it came from."""
 
+import json
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import sparse
 from pymc_asi.compat import Result, groups_of
 from pymc_asi.engine import Floats, Ints
 from pymc_asi.inputs.layout import Layout
+from pymc_asi.results.agreement import WARNED_R_HAT, high_r_hats, high_slope_r_hats
 from pymc_asi.results.assembly import SAMPLE, members_from_indicators
 from pymc_asi.results.diagnostics import (
     USUAL_TOLERANCE,
@@ -18,7 +20,12 @@ from pymc_asi.results.diagnostics import (
     estimate_from_draws,
     warn_if_unreliable,
 )
-from pymc_asi.results.format import FORMAT_STATISTIC, GROUP, require_known_format
+from pymc_asi.results.format import (
+    FORMAT_STATISTIC,
+    GROUP,
+    TOTAL_LOG_LIKELIHOOD,
+    require_known_format,
+)
 
 STEP_ADVICE = (
     "Don't rely on these probabilities yet. Try more `tune` and `draws`, or "
@@ -92,7 +99,31 @@ class Selection:
             notes.get("tolerance", USUAL_TOLERANCE),
             notes.get("advice", STEP_ADVICE),
         )
-        warn_if_unreliable(self.estimates, self.names, tolerance, advice, notes.get("stopped", ""))
+        stopped, r_hats = notes.get("stopped", ""), self._high_r_hats()
+        warn_if_unreliable(self.estimates, self.names, tolerance, advice, stopped, r_hats)
+
+    def _high_r_hats(self) -> dict[str, float]:
+        """Of all but the indicators. The stored slopes stand for their dense copy."""
+        posterior, stored = self.groups["posterior"], self.stored
+        notes: dict[Any, Any] = {} if stored is None else stored.attrs
+        skipped = ["beta"] if "beta" in json.loads(notes.get("dense_variables", "[]")) else []
+        skipped += ["intercept", "beta_always"] if notes.get("unbounded") else []
+        variables = {
+            str(name): each.transpose(*SAMPLE, ...).values
+            for name, each in posterior.items()
+            if each.dtype.kind == "f" and name not in skipped and set(SAMPLE) <= set(each.dims)
+        }
+        statistics = self.groups.get("sample_stats", xr.Dataset())
+        if TOTAL_LOG_LIKELIHOOD in statistics:
+            variables["the log likelihood"] = statistics[TOTAL_LOG_LIKELIHOOD].values
+        found = high_r_hats(variables, WARNED_R_HAT)
+        if stored is not None:
+            slopes = high_slope_r_hats(
+                stored["columns"].values, stored["slopes"].values, WARNED_R_HAT
+            )
+            for column, r_hat in slopes.items():
+                found[f"beta[{self.layout.column_names[self.layout.order[column]]}]"] = r_hat
+        return found
 
     @property
     def recovered(self) -> xr.Dataset:

@@ -11,14 +11,13 @@ from pymc_asi.engine import (
     BURST,
     NEVER,
     Draws,
-    Floats,
     Halt,
     Sampler,
     Window,
+    follow,
     join_draws,
     random_start,
 )
-from pymc_asi.run.augmentation import CYCLE, Augmentation
 from pymc_asi.run.problem import Problem
 
 WIDE = 50_000  # Predictors beyond which batches are few, and stored with care.
@@ -45,23 +44,6 @@ class Sample:
     learning: bool = False  # The proposals are revised afterwards.
 
 
-class Kept(NamedTuple):
-    """Draws, one to a row. For the normal family `flat` has no columns: it is drawn later."""
-
-    draws: Draws
-    flat: Floats
-
-    def take(self, which: np.ndarray) -> "Kept":
-        return Kept(self.draws.take(which), self.flat[which])
-
-
-def join_kept(pieces: list[Kept]) -> Kept:
-    return Kept(
-        join_draws([piece.draws for piece in pieces]),
-        np.concatenate([piece.flat for piece in pieces]),
-    )
-
-
 class Batch(NamedTuple):
     occupancy: Any  # A vector, or a sparse row if there are very many predictors.
     conditionals: np.ndarray
@@ -72,8 +54,16 @@ class Glimpse(NamedTuple):
     """The longest window of tuning so far, which is the answer if the run is cut short there."""
 
     window: Window
-    kept: Kept
+    kept: Draws
     statistics: dict[str, float]
+
+
+def draw_period(iterations: int, draws: int) -> int:
+    """The longest that gives so many draws, if any does."""
+    period = BURST
+    while 2 * period * draws <= iterations:
+        period *= 2
+    return period
 
 
 class ChainRun:
@@ -82,21 +72,21 @@ class ChainRun:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
         self.batches: list[Batch] = []
-        self.kept: list[Kept] = []
+        self.kept: list[Draws] = []
         self.glimpse: Glimpse | None = None
         self.tuned = 0
-        self.augmentation = None if problem.data.family == "normal" else Augmentation(problem, rng)
-        target = problem.target if self.augmentation is None else self.augmentation.next_target()
-        inclusion, start = (
-            problem.priors.models.inclusion(),
-            random_start(target, rng, problem.settings),
-        )
-        self.sampler = Sampler(target, inclusion, start, problem.settings, rng, alone=False)
+        target, settings, stand_in = problem.target, problem.settings, problem.stand_in
+        inclusion, start = problem.priors.models.inclusion(), random_start(target, rng, settings)
+        likelihood = None if stand_in is None else stand_in.likelihood
+        self.sampler = Sampler(target, inclusion, start, settings, rng, False, likelihood)
 
-    @property
-    def shortest_period(self) -> int:
-        """The fewest iterations between two draws."""
-        return BURST if self.augmentation is None else CYCLE
+    def follow(self, problem: Problem) -> None:
+        """Go on with a revised stand-in."""
+        assert self.problem.stand_in is not None and problem.stand_in is not None
+        if not self.sampler.tuning:
+            self.sampler.resume_tuning()
+        follow(self.sampler.tuner, self.problem.stand_in, problem.stand_in)
+        self.problem = problem
 
     def perform(self, task: Tune | Sample, halt: Halt) -> Iterator[None]:
         """Do the task, or as much as `halt` allows, yielding between stretches."""
@@ -106,7 +96,7 @@ class ChainRun:
             yield from self._tune(task, halt)
             return
         if self.sampler.tuning:
-            self.sampler.stop_tuning(task.replicas if self.augmentation is None else 1, halt)
+            self.sampler.stop_tuning(task.replicas, halt)
         step = max(1, TALLIED_AT_ONCE // self.sampler.chain.p)
         if task.learning:
             self.sampler.take_notes(task.batches * task.batch_length)
@@ -135,17 +125,15 @@ class ChainRun:
         if not sampler.tuning:
             sampler.resume_tuning()
         tuner.deepen(task.hottest)
-        period, began = self.shortest_period, int(sampler.chain.control.iteration)
-        while 2 * period * task.draws <= task.iterations:
-            period *= 2
-        period = period if task.iterations >= period else BURST
-        kept: list[Kept] = []
+        began = int(sampler.chain.control.iteration)
+        period = draw_period(task.iterations, task.draws)
+        kept: list[Draws] = []
         yield from self._run_keeping(task.iterations, period, kept, halt)
         self.tuned += int(sampler.chain.control.iteration) - began
         window = tuner.so_far()
         if window and kept and (self.glimpse is None or window is not self.glimpse.window):
-            whole = join_kept(kept)
-            whole.draws.records["iteration"] -= began
+            whole = join_draws(kept)
+            whole.records["iteration"] -= began
             self.glimpse = Glimpse(window, whole, sampler.statistics())
 
     def _sample(self, task: Sample, batches: int, halt: Halt) -> Iterator[None]:
@@ -161,23 +149,18 @@ class ChainRun:
         chain.start_tallies()
 
     def _run_keeping(
-        self, iterations: int, period: int, kept: list[Kept], halt: Halt
+        self, iterations: int, period: int, kept: list[Draws], halt: Halt
     ) -> Iterator[None]:
         """Add to `kept` a draw at each multiple of `period`."""
         sampler, control = self.sampler, self.sampler.chain.control
         until = int(control.iteration) + iterations
-        if self.augmentation is None:
-            sampler.chain.keep_draws(until // period - int(control.iteration) // period, period)
+        sampler.chain.keep_draws(until // period - int(control.iteration) // period, period)
         while control.iteration < until and not halt[0]:
-            began = int(control.iteration)
-            left = until - began
-            if self.augmentation is None:
-                sampler.run(min(left, sampler.stretch()), halt)
-            else:
-                drawn = self.augmentation.cycle(sampler, min(left, CYCLE), halt)
-                if drawn and control.iteration // period > began // period:
-                    kept.append(Kept(*drawn))
+            sampler.run(min(until - int(control.iteration), sampler.turn()), halt)
             if control.iteration < until:
                 yield
-        if self.augmentation is None and len((draws := sampler.chain.take_draws()).records):
-            kept.append(Kept(draws, np.zeros((len(draws.records), 0))))
+        draws, stand_in = sampler.chain.take_draws(), self.problem.stand_in
+        if len(draws.records) and stand_in is not None:  # Its noise means nothing to the next.
+            draws = draws._replace(flat=stand_in.flat_part(draws.columns, draws.slopes, draws.flat))
+        if len(draws.records):
+            kept.append(draws)

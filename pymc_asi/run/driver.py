@@ -4,11 +4,20 @@ import os
 
 import numpy as np
 
-from pymc_asi.engine import DEEPENING, Window, needed_depth, power_of_two, windows_agree
+from pymc_asi.engine import (
+    BURST,
+    DEEPENING,
+    Window,
+    approach,
+    needed_depth,
+    power_of_two,
+    revise,
+    windows_agree,
+)
 from pymc_asi.results.diagnostics import Estimates
-from pymc_asi.run.augmentation import CYCLE
-from pymc_asi.run.chains import WIDE, ChainRun, Sample, Tune
+from pymc_asi.run.chains import WIDE, ChainRun, Sample, Tune, draw_period
 from pymc_asi.run.clock import Clock
+from pymc_asi.run.parameters import unsettled_parameters
 from pymc_asi.run.problem import Problem, RunSettings
 from pymc_asi.run.progress import ProgressBar
 from pymc_asi.run.record import Outcome, SampleRecord, glimpsed
@@ -17,8 +26,6 @@ from pymc_asi.run.threads import run_on_threads
 
 # With `precision=None`: the most iterations of tuning, and those of the sample.
 FIXED_TUNE, FIXED_SAMPLE = 2**16, 2**17
-# Pólya-Gamma weights settle slowly, and the indicators can agree long before they have.
-LEAST_TUNING_CYCLES = 250
 BATCHES, BATCHES_FOR_WIDE = 16, 8
 # Tuning resumes if the worst error has stayed within this factor while the sample grew eightfold,
 # to at least this many times the last window.
@@ -30,16 +37,15 @@ class Driver:
         self, problem: Problem, settings: RunSettings, clock: Clock, rng: np.random.Generator
     ) -> None:
         self.settings, self.clock = settings, clock
+        if problem.stand_in is not None:
+            problem = problem.through(approach(problem.stand_in, rng, clock.halt))
+        self.problem = problem
         self.runs = [ChainRun(problem, own) for own in rng.spawn(settings.chains)]
         self.cores = settings.cores or _available_cores()
-        self.remote = (
-            None if settings.executor is None else RemoteChains(settings.executor, problem)
-        )
+        self.remote = None if settings.executor is None else RemoteChains(settings.executor)
         self.progress = ProgressBar(settings.progressbar, settings.precision)
         self.wide = len(problem.data.constant) > WIDE
-        fixed_target = problem.data.family == "normal"
-        self.least_tuning = 0 if fixed_target else LEAST_TUNING_CYCLES * CYCLE
-        self.learning = fixed_target and settings.sampler.swaps and settings.tune is None
+        self.learning = settings.sampler.swaps and settings.tune is None
         self.records: list[SampleRecord] = []  # The latest two.
         self.seconds = 0.0
         self.stopped = ""  # Why the run was cut short.
@@ -60,7 +66,8 @@ class Driver:
         """Returns whether it finished."""
         settings, hottest = self.settings, 1.0
         while self._tune(hottest):
-            record = SampleRecord(self._first_sample(), settings.chains, settings.draws)
+            rough = self.problem.stand_in is not None
+            record = SampleRecord(self._first_sample(), settings.chains, settings.draws, rough)
             self.records = [*self.records[-1:], record]
             task = record.task
             while True:
@@ -68,13 +75,16 @@ class Driver:
                     return False
                 estimates = record.estimates
                 self.progress.reached(estimates)
-                if settings.precision is None or self._good_enough(estimates):
+                if settings.precision is None:
                     return True
+                growth = 1.1 * (estimates.mcse.max() / settings.precision) ** 2
+                if self._good_enough(estimates):
+                    if self._draws_agree(record):
+                        return True
+                    growth = 2.0
                 if self._needs_tuning(record):
                     break
-                task = record.next_task(
-                    1.1 * (estimates.mcse.max() / settings.precision) ** 2, self.learning
-                )
+                task = record.next_task(growth, self.learning)
             deepest = min(run.sampler.chain.temperatures[-1] for run in self.runs)
             hottest = float(DEEPENING * deepest)
         return False
@@ -87,6 +97,7 @@ class Driver:
         most = most if settings.tune is None else settings.tune
         while (left := most - self.runs[0].tuned) > 0:
             length = self.runs[0].sampler.tuner.remaining
+            self._revise_stand_in(length)
             if not self._perform(Tune(int(min(length, left)), settings.draws, hottest)):
                 return False
             if length >= left:
@@ -97,13 +108,25 @@ class Driver:
             before, hottest = windows, needed_depth(windows)
         return True
 
+    def _revise_stand_in(self, iterations: int) -> None:
+        """All chains share it. It bears only on their speed, so their agreement still tells."""
+        if (old := self.problem.stand_in) is not None:
+            chains = [run.sampler.tuner.chain for run in self.runs]
+            new = revise(old, chains, iterations, self.clock.halt)
+            if new is not old and not self.clock.stopped:
+                self.problem = self.problem.through(new)
+                for run in self.runs:
+                    run.follow(self.problem)
+
     def _windows(self) -> list[Window]:
         return [window for run in self.runs if (window := run.sampler.tuner.last)]
 
     def _tuned(self, before: list[Window], windows: list[Window]) -> bool:
         settled = all(run.sampler.tuner.settled for run in self.runs)
-        long_enough = self.runs[0].tuned >= self.least_tuning
-        return settled and long_enough and windows_agree(before, windows)
+        return settled and windows_agree(before, windows)
+
+    def _draws_agree(self, record: SampleRecord) -> bool:
+        return not unsettled_parameters(self.problem, record.chosen_draws(), self.settings.chains)
 
     def _good_enough(self, estimates: Estimates) -> bool:
         precise = estimates.mcse.max() <= (self.settings.precision or 1.0)
@@ -126,18 +149,15 @@ class Driver:
         """Just long enough for the draws, and for a pass in every batch."""
         settings, batches = self.settings, BATCHES_FOR_WIDE if self.wide else BATCHES
         paces = np.median([run.sampler.pace() for run in self.runs], axis=0)
-        shortest = self.runs[0].shortest_period
-        pass_period, least_batch, spacing = (max(shortest, power_of_two(each)) for each in paces)
+        pass_period, least_batch, spacing = (max(BURST, power_of_two(each)) for each in paces)
         wanted = max(settings.draws * spacing, FIXED_SAMPLE * (settings.precision is None))
         if settings.tune is None and settings.precision is not None:  # Less wouldn't be enough.
             wanted = max(wanted, 2 * self._windows()[0].iterations)
         length = least_batch
         while length * batches < wanted:
             length *= 2
-        draw_period = shortest
-        while 2 * draw_period * settings.draws <= length * batches and draw_period < length:
-            draw_period *= 2
-        return Sample(batches, length, pass_period, draw_period, settings.kept_replicas)
+        period = min(draw_period(length * batches, settings.draws), length)
+        return Sample(batches, length, pass_period, period, settings.kept_replicas)
 
     def _sample(self, task: Sample, record: SampleRecord) -> bool:
         self._perform(task)

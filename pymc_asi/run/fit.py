@@ -9,6 +9,7 @@ from pymc_asi.engine import Settings
 from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
 from pymc_asi.inputs.options import read_seed, require_count
 from pymc_asi.inputs.priors import PriorChoice, read_priors
+from pymc_asi.results.dispersion import warn_if_overdispersed
 from pymc_asi.results.reading import Selection
 from pymc_asi.run.clock import Clock, deferring_interrupts
 from pymc_asi.run.driver import Driver
@@ -29,6 +30,7 @@ def fit(
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
+    trials: Any = None,
     dispersion: Any = None,
     standardize: bool = True,
     method: str = "asi",
@@ -55,7 +57,8 @@ def fit(
     y
         The response. Where X and y both have a pandas index, rows are matched by it.
     family
-        "normal", "bernoulli" (logit link) or "negative_binomial" (log link).
+        "normal"; "bernoulli" or "binomial" (logit link); "poisson" or "negative_binomial" (log
+        link).
     g
         The prior variance of a coefficient, relative to σ² for the normal family: a number or
         a positive distribution such as `pm.InverseGamma.dist(...)`. Default: HalfCauchy(1).
@@ -76,6 +79,8 @@ def fit(
         as weights[i] rows.
     offset
         Added to the linear predictor, such as the log of an exposure.
+    trials
+        For the binomial, whose y is the successes: one number, or one for each row.
     dispersion
         The negative binomial's α: a number or a positive distribution. Default: Gamma(2, 0.1).
     standardize
@@ -125,7 +130,11 @@ def fit(
     )
     seed, clock = read_seed(random_seed), Clock(max_time)
     data = read_data(
-        X, y, Extras(always, groups, weights, offset), family=family, standardize=standardize
+        X,
+        y,
+        Extras(always, groups, weights, offset, trials),
+        family=family,
+        standardize=standardize,
     )
     priors = read_priors(PriorChoice(g, h, expected_size, slab, dispersion), data)
     warn_of_constants(data, stacklevel=2)
@@ -134,9 +143,12 @@ def fit(
 
     rng = np.random.default_rng(seed)
     with clock.running():
-        problem = Problem(data, priors, sampler, clock.halt)
-        driver = Driver(problem, settings, clock, rng)
+        problem = Problem(data, priors, sampler, halt=clock.halt)
         with deferring_interrupts(clock):
-            result = make_output(problem, driver, driver.run(), str(seed), rng)
-    Selection(result).warn_if_unreliable()
+            driver = Driver(problem, settings, clock, rng)
+            del problem  # A stand-in that has been revised needn't be kept.
+            result = make_output(driver, driver.run(), str(seed), rng)
+    selection = Selection(result)
+    selection.warn_if_unreliable()
+    warn_if_overdispersed(selection, data)
     return result

@@ -10,11 +10,11 @@ from pymc_asi.compat import Result, make_result
 from pymc_asi.engine import Coefficients, draw_h_log_odds
 from pymc_asi.results import assembly
 from pymc_asi.results.assembly import SAMPLE
-from pymc_asi.results.format import GROUP
+from pymc_asi.results.format import GROUP, TOTAL_LOG_LIKELIHOOD
 from pymc_asi.results.posterior import dense_coefficients, dense_indicators
 from pymc_asi.results.reading import Selection
 from pymc_asi.run.driver import Driver
-from pymc_asi.run.problem import Problem, RunSettings
+from pymc_asi.run.problem import RunSettings
 from pymc_asi.run.record import Outcome
 
 # The error beyond which a run of fixed length counts as too short.
@@ -22,11 +22,10 @@ FIXED_LENGTH_TOLERANCE = 0.025
 PROVENANCE = ("format_version", "library_version", "priors", "random_seed", "positive_class")
 
 
-def make_output(
-    problem: Problem, driver: Driver, outcome: Outcome, seed: str, rng: np.random.Generator
-) -> Result:
-    data, prior, settings = problem.data, problem.priors.models, driver.settings
-    (records, members, columns, slopes), flat = outcome.kept
+def make_output(driver: Driver, outcome: Outcome, seed: str, rng: np.random.Generator) -> Result:
+    problem, settings = driver.problem, driver.settings
+    data, prior = problem.data, problem.priors.models
+    records, members, columns, slopes, flat = outcome.kept
     shape, g, sigma = (
         (settings.chains, settings.draws),
         records["g"].copy(),
@@ -46,6 +45,7 @@ def make_output(
         "tuning_iterations": max(run.tuned for run in driver.runs),
         "stopped": driver.stopped,
         "advice": _advice(settings),
+        "unbounded": int(data.unbounded),
     }
     tolerance = settings.precision or FIXED_LENGTH_TOLERANCE
     making = assembly.Record(
@@ -72,6 +72,8 @@ def make_output(
         "model_size": sizes,
         "iterations": np.diff(iterations, prepend=0, axis=1),
     }
+    if data.family != "normal":
+        statistics[TOTAL_LOG_LIKELIHOOD] = records["log_likelihood"].reshape(shape).copy()
     y = data.y if data.family == "normal" else data.y.astype(np.int64)
     return make_result(
         {

@@ -1,12 +1,23 @@
 """What the chains of one run share, and the settings of the run."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_asi.engine import NEVER, Halt, Regression, Settings, warm_up
-from pymc_asi.inputs.data import Data, stored_by_column
+from pymc_asi.engine import (
+    NEVER,
+    Expansion,
+    Halt,
+    Observations,
+    Regression,
+    Settings,
+    StandIn,
+    null_expansion,
+    warm_up,
+)
+from pymc_asi.inputs.data import Data
 from pymc_asi.inputs.options import checked, require_between, require_count
 from pymc_asi.inputs.priors import Priors
 
@@ -39,17 +50,37 @@ class RunSettings:
 
 
 def warm_up_for(data: Data) -> None:
-    augmented = data.family != "normal"
-    warm_up(data.predictors.matrix.shape, moving=augmented, fleeting=augmented)
+    warm_up(data.predictors.matrix.shape, corrected=data.family != "normal")
 
 
 class Problem:
-    """The data and priors, and for the normal family the one target. Chains only read it."""
+    """The data and priors, and their target. Chains only read it."""
 
-    def __init__(self, data: Data, priors: Priors, settings: Settings, halt: Halt = NEVER) -> None:
-        data = data if data.family == "normal" else stored_by_column(data)
+    def __init__(
+        self,
+        data: Data,
+        priors: Priors,
+        settings: Settings,
+        expansion: Expansion | None = None,
+        halt: Halt = NEVER,
+    ) -> None:
+        """`expansion` gives the stand-in of a family other than the normal."""
         self.data, self.priors, self.settings = data, priors, settings
-        self.response = data.y - data.offset
+        self.stand_in: StandIn | None = None
         if data.family == "normal":
+            self.response = data.y - data.offset
             self.regression = Regression(data.predictors, data.weights, halt=halt)
             self.target = self.regression.target(self.response, priors.models)
+            return
+        observations = Observations(data.family, data.y, data.weights, data.offset, data.trials)
+        if priors.dispersion is not None:
+            value, table, _ = priors.dispersion
+            observations = replace(observations, dispersion=value, dispersion_table=table)
+        expansion = expansion or null_expansion(observations)
+        self.stand_in = StandIn(data.predictors, observations, priors.models, expansion, halt=halt)
+        self.target = self.stand_in.target
+
+    def through(self, stand_in: StandIn) -> "Problem":
+        problem = copy.copy(self)
+        problem.stand_in, problem.target = stand_in, stand_in.target
+        return problem

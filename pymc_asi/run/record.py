@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_asi.engine import Draws, join_draws
 from pymc_asi.results.diagnostics import Estimates, estimate
-from pymc_asi.run.chains import Batch, Glimpse, Kept, Sample, join_kept
+from pymc_asi.run.chains import Batch, Glimpse, Sample
 
 
 class Outcome(NamedTuple):
@@ -15,19 +16,20 @@ class Outcome(NamedTuple):
 
     estimates: Estimates
     iterations: int
-    kept: Kept  # The same number of draws from each chain, one chain after another.
+    kept: Draws  # The same number of draws from each chain, one chain after another.
     statistics: dict[str, np.ndarray]  # By chain and draw.
 
 
 class SampleRecord:
     """Batches merge in pairs and draws are thinned by half as the run goes on."""
 
-    def __init__(self, first: Sample, chains: int, draws: int) -> None:
-        self.task, self.draws = first, draws
+    def __init__(self, first: Sample, chains: int, draws: int, rough: bool) -> None:
+        """`rough` says that the conditionals are only a stand-in's."""
+        self.task, self.draws, self.rough = first, draws, rough
         self.least_batches = first.batches
         self.occupancy: list[list[Any]] = [[] for _ in range(chains)]
         self.conditionals: list[list[np.ndarray]] = [[] for _ in range(chains)]
-        self.kept: list[list[Kept]] = [[] for _ in range(chains)]
+        self.kept: list[list[Draws]] = [[] for _ in range(chains)]
         self.statistics: list[list[dict[str, float]]] = [[] for _ in range(chains)]
         self.earlier_errors: list[np.ndarray] = []  # At the last three doublings of the sample.
         self.ends: list[int] = []  # Of the batches that the statistics are of.
@@ -54,7 +56,7 @@ class SampleRecord:
             learning=learning and growth > 2.0 and count == self.least_batches,
         )
 
-    def add(self, by_chain: list[list[Batch]], kept: list[list[Kept]]) -> None:
+    def add(self, by_chain: list[list[Batch]], kept: list[list[Draws]]) -> None:
         """Take as many batches as every chain has."""
         count = min(map(len, by_chain))
         if count and self.batches == self.least_batches:
@@ -74,8 +76,8 @@ class SampleRecord:
             while self.iterations >= 2 * self.draws * self.draw_period:
                 self.draw_period *= 2
             for pieces in self.kept:
-                whole = join_kept(pieces)
-                pieces[:] = [whole.take(whole.draws.records["iteration"] % self.draw_period == 0)]
+                whole = join_draws(pieces)
+                pieces[:] = [whole.take(whole.records["iteration"] % self.draw_period == 0)]
 
     @property
     def usable(self) -> bool:
@@ -83,13 +85,16 @@ class SampleRecord:
 
     @cached_property
     def estimates(self) -> Estimates:
-        return estimate(self.occupancy, self.conditionals)
+        return estimate(self.occupancy, self.conditionals, rough=self.rough)
+
+    def chosen_draws(self) -> Draws:
+        chains = [join_draws(pieces) for pieces in self.kept]
+        counted = [each.take(each.records["iteration"] <= self.iterations) for each in chains]
+        return _evenly(counted, self.draws)
 
     def outcome(self) -> Outcome:
-        chains = [join_kept(pieces) for pieces in self.kept]
-        counted = [each.take(each.draws.records["iteration"] <= self.iterations) for each in chains]
-        kept = _evenly(counted, self.draws)
-        at = np.searchsorted(self.ends, kept.draws.records["iteration"][: self.draws])
+        kept = self.chosen_draws()
+        at = np.searchsorted(self.ends, kept.records["iteration"][: self.draws])
         return Outcome(self.estimates, self.iterations, kept, _by_draw(self.statistics, at))
 
 
@@ -101,9 +106,9 @@ def glimpsed(glimpses: list[Glimpse], draws: int) -> Outcome:
     return Outcome(estimates, iterations, _evenly([g.kept for g in glimpses], draws), statistics)
 
 
-def _evenly(chains: list[Kept], draws: int) -> Kept:
+def _evenly(chains: list[Draws], draws: int) -> Draws:
     """Evenly spaced draws that end with the last. A run that was cut short may repeat some."""
-    return join_kept(
+    return join_draws(
         [
             kept.take(np.linspace(len(kept.flat) - 1, 0, draws).round().astype(int)[::-1])
             for kept in chains

@@ -37,8 +37,8 @@ class ExecutorLost(Exception):
 
 
 class RemoteChains:
-    def __init__(self, executor: Any, problem: Problem) -> None:
-        self.executor, self.problem = executor, problem
+    def __init__(self, executor: Any) -> None:
+        self.executor = executor
         self.token = uuid.uuid4().hex
         self._scattered: Any = None
         self.returned = False  # Whether the chains have been away, and so lack their caches.
@@ -47,6 +47,7 @@ class RemoteChains:
         self, runs: list[ChainRun], task: Tune | Sample, clock: Clock, tick: Callable[[], None]
     ) -> None:
         """Replace each of `runs` by its state after the task. If the executor is lost, none."""
+        self.problem = runs[0].problem
         states = [pack(run) for run in runs]
         results: dict[int, bytes] = {}
         failures = [0] * len(runs)
@@ -81,39 +82,41 @@ class RemoteChains:
             self.returned = True
 
     def _submit(self, state: bytes, task: Tune | Sample, clock: Clock, with_data: bool) -> Any:
-        recipe: Any = (self.problem.data, self.problem.priors, self.problem.settings)
+        problem = self.problem
+        recipe: Any = Recipe(problem.data, problem.priors, problem.settings)
+        order = Recipe(state, task, problem.stand_in and problem.stand_in.expansion)
         try:
             if hasattr(self.executor, "scatter"):  # Dask moves data to where it is needed.
                 if self._scattered is None:
-                    [self._scattered] = self.executor.scatter([Recipe(*recipe)], hash=False)
-                arguments = (self.token, self._scattered, state, task, clock.remaining)
+                    [self._scattered] = self.executor.scatter([recipe], hash=False)
+                arguments = (self.token, self._scattered, order, clock.remaining)
                 return self.executor.submit(work, *arguments, pure=False)
-            recipe = Recipe(*recipe) if with_data else None
-            return self.executor.submit(work, self.token, recipe, state, task, clock.remaining)
+            recipe = recipe if with_data else None
+            return self.executor.submit(work, self.token, recipe, order, clock.remaining)
         except (RuntimeError, OSError) as error:
             raise ExecutorLost(repr(error)) from error
 
 
 class Recipe:
-    """The arguments of a `Problem`. Not a tuple, which Dask would search for tasks."""
+    """Some arguments. Not a tuple, which Dask would search for tasks."""
 
     def __init__(self, *arguments: Any) -> None:
         self.arguments = arguments
 
 
-def work(
-    token: str, recipe: Recipe | None, state: bytes, task: Tune | Sample, seconds: float
-) -> bytes | str:
+def work(token: str, recipe: Recipe | None, order: Recipe, seconds: float) -> bytes | str:
     """What a worker runs. If it lacks the data, it returns its name instead of a state."""
     clock = Clock(max(seconds, 1e-9))
-    problem = _problems.get(token)
+    problem, (state, task, expansion) = _problems.get(token), order.arguments
     if problem is None:
         if recipe is None:
             return f"{platform.node()} {os.getpid()}"
         warm_up_for(recipe.arguments[0])
-        problem = _problems[token] = Problem(*recipe.arguments)
+        problem = _problems[token] = Problem(*recipe.arguments, expansion)
         for old in list(_problems)[:-KEPT_PROBLEMS]:
             _problems.pop(old, None)
+    if problem.stand_in and not all(map(np.array_equal, problem.stand_in.expansion, expansion)):
+        problem = _problems[token] = problem.through(problem.stand_in.revised(expansion))
     run = unpack(state, problem)
     run.sampler.refill_caches()
     with clock.running():
@@ -126,6 +129,10 @@ def pack(run: ChainRun) -> bytes:
     """Pickle a chain, with references in place of the problem's arrays and of its caches."""
     shared = {_address(array): i for i, array in enumerate(_arrays(run.problem)) if array.size}
     caches = {id(design.gram_rows) for design in run.sampler.designs() if design.slot_of.min() < 0}
+    for chain in (run.sampler.chain, run.sampler.tuner.chain):
+        if chain.points is not None:  # Its columns are read again when they are needed.
+            chain.points.rows.held_columns[:] = -1
+            caches.add(id(chain.points.rows.held))
 
     class Packer(pickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
@@ -193,9 +200,8 @@ def _arrays(problem: Problem) -> Iterator[np.ndarray]:
     """The arrays that are as large as X."""
     matrix = problem.data.predictors.matrix
     yield from (matrix.data, matrix.indices) if sparse.issparse(matrix) else (matrix,)
-    if problem.data.family == "normal":
-        design = problem.target.design
-        yield from (design.columns, design.gram_rows, *design.packed)
+    design = problem.target.design
+    yield from (design.columns, design.gram_rows, *design.packed)
 
 
 def _address(array: np.ndarray) -> tuple[int, int, Any]:

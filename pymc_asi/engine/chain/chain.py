@@ -15,7 +15,9 @@ from pymc_asi.engine.moves.flips import MAX_ZETA, STEEPEST_RATE, FlipProposal, m
 from pymc_asi.engine.moves.jumps import empty_table, make_visits
 from pymc_asi.engine.moves.learning import first_tuning
 from pymc_asi.engine.moves.swaps import Picks, make_picks
+from pymc_asi.engine.posterior.likelihood import Likelihood, make_row_space
 from pymc_asi.engine.posterior.pass_space import make_pass_space
+from pymc_asi.engine.posterior.points import Points, make_points
 from pymc_asi.engine.posterior.state import make_scratch, make_states
 from pymc_asi.engine.posterior.target import Target
 from pymc_asi.engine.posterior.triangular import row_start
@@ -39,7 +41,9 @@ class Chain:
         starts: Sequence[Start],
         settings: Settings,
         rng: np.random.Generator,
+        likelihood: Likelihood | None = None,
     ) -> None:
+        """With a `likelihood` the target is its stand-in, and `control.corrected` says who knows."""
         self.p = p = len(target.log_odds)
         self.rng = rng
         self.cold = self.hot = target._replace(design=with_own_cache(target.design))
@@ -47,6 +51,9 @@ class Chain:
         self.control.method = METHODS[settings.method]
         self.control.target_accept = settings.target_accept
         self.control.lower_threshold, self.control.upper_threshold = settings.thresholds
+        self.control.sizes = 1.0
+        self.likelihood = likelihood
+        self.points: Points | None = None
         self._widths = np.diff(target.design.starts)
         self._widest = int(self._widths.max())
         self.ensemble = Ensemble(
@@ -85,8 +92,8 @@ class Chain:
         control, start = self.control, int(self.control.iteration)
         control.until = start + iterations
         while not advance(
-            self.ensemble, self.cold, self.hot, control, self.tallies, self.visits, self.keeper,
-            self.scratch, self.space, halt, self.rng,
+            self.ensemble, self.cold, self.hot, self.points, control, self.tallies, self.visits,
+            self.keeper, self.scratch, self.space, halt, self.rng,
         ):  # fmt: skip
             columns = int(self.ensemble.states.head["n_columns"].max())
             if columns > control.room:
@@ -119,6 +126,25 @@ class Chain:
         head = states.head[walker]
         head.n_members, head.n_columns, head.factored = len(members), columns, False
         head.g = g if target.parameters.random_g else target.parameters.g
+        if self.points is not None and rung == 0:
+            self.points.heads["placed"][replica] = False
+
+    def point(self, replica: int = 0) -> tuple[Ints, Floats, Floats] | None:
+        """A replica's columns, their slopes and the flat columns' noise, if it has any yet."""
+        if self.points is None or not self.points.heads["placed"][replica]:
+            return None
+        members, flat = self.members(replica), self.points.likelihood.form.n_flat
+        widths, stops = self._widths[members], self.cold.design.starts[members + 1]
+        columns = np.arange(widths.sum()) + np.repeat(stops - np.cumsum(widths), widths)
+        values = self.points.values[replica, : flat + len(columns)].copy()
+        return columns, values[flat:], values[:flat]
+
+    def place(self, slopes: Floats, noise: Floats, replica: int = 0) -> None:
+        """After `move_to`, with the slopes in the order of those members."""
+        assert self.points is not None
+        self.points.values[replica, : len(noise) + len(slopes)] = np.concatenate([noise, slopes])
+        head = self.points.heads[replica]
+        head.placed, head.measured = True, False
 
     def restart(self, starts: Sequence[Start]) -> None:
         """Replace all walkers, on a chain of one rung."""
@@ -128,20 +154,28 @@ class Chain:
             walker_at=np.arange(count).reshape(1, count),
             heading=np.zeros(count, np.int64),
         )
-        self.control.room = 0
+        self.control.room, self.points = 0, None
         self.reserve(1)
         for replica, (members, g) in enumerate(starts):
             self.move_to(members, g, replica)
         self.start_tallies()
 
-    def retarget(self, target: Target) -> None:
-        """Follow a posterior that other variables have changed.
+    def retarget(self, target: Target, likelihood: Likelihood | None = None) -> None:
+        """Follow a posterior that has changed. Any points have to be placed again.
 
         After tuning the hot rungs keep the posterior that they had: they stay draws from a
         fixed distribution, and exchanges with the full ratio are exact.
         """
         same_design = target.design.squared_norms is self.cold.design.squared_norms
-        self.cold = target._replace(design=self.cold.design) if same_design else target
+        design = self.cold.design if same_design else target.design
+        own = same_design or target.parameters.lazy
+        self.cold = target._replace(design=design if own else with_own_cache(design))
+        if likelihood is not None and self.points is not None:
+            self.likelihood, self.points = likelihood, self.points._replace(likelihood=likelihood)
+            self.points.moments[:] = self.points.totals[:] = 0.0
+            if not same_design:
+                rows = make_row_space(likelihood, target.design, len(self.scratch.drops))
+                self.points = self.points._replace(rows=rows)
         n_rungs = len(self.temperatures)
         self.control.targets_differ = n_rungs > 1 and not self.control.adapting
         if not self.control.targets_differ:
@@ -181,6 +215,7 @@ class Chain:
         chain.control = np.array([self.control], CONTROL)[0]
         chain.control.adapting = False
         chain.control.iteration = chain.control.round_trips = chain.control.pass_period = 0
+        chain.control.corrected = min(self.control.corrected, replicas)
         chain.visits = make_visits(0)
         chain.keep_draws(0, BURST)
         chain.reshape(self.temperatures[:rungs], replicas)
@@ -221,7 +256,8 @@ class Chain:
     def keep_draws(self, count: int, period: int) -> None:
         """Keep the first replica's next `count` draws, at the multiples of `period`."""
         first, room = (int(self.control.iteration) // period + 1) * period, int(self.control.room)
-        self.keeper = make_keeper(count, first, period, room, self.cold.parameters, self.rng)
+        flat = 0 if self.likelihood is None else self.likelihood.form.n_flat
+        self.keeper = make_keeper(count, first, period, room, flat, self.cold.parameters, self.rng)
 
     def take_draws(self) -> Draws:
         """Those kept so far. It keeps no more."""
@@ -256,6 +292,9 @@ class Chain:
             out[:, :used] = source[walkers, :used]
         self.ensemble = ensemble._replace(states=new)
         self.scratch = make_scratch(capacity, self._widest)
+        if self.likelihood is not None:
+            sizes = self.replicas, capacity, self._widest
+            self.points = make_points(self.likelihood, self.cold.design, *sizes, self.points)
         self.space = make_pass_space(width, self.p, room, self.space)
         if room > self.keeper.draws.columns.shape[1]:
             self.keeper = self.keeper._replace(draws=self.keeper.draws.with_width(room))

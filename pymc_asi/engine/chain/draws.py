@@ -6,10 +6,19 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.engine.jit import Floats, Ints, Record, Records, record_type, routine
+from pymc_asi.engine.matrix.source import copy
 from pymc_asi.engine.posterior.coefficients import chi_squares, draw_slopes
+from pymc_asi.engine.posterior.likelihood import log_ways
+from pymc_asi.engine.posterior.points import Points
 from pymc_asi.engine.posterior.state import State
 
-DRAW = record_type(iteration=np.int64, model_size=np.int64, g=np.float64, sigma=np.float64)
+DRAW = record_type(
+    iteration=np.int64,
+    model_size=np.int64,
+    g=np.float64,
+    sigma=np.float64,  # Or the dispersion.
+    log_likelihood=np.float64,  # Up to a constant, and only where there is a stand-in.
+)
 SCHEDULE = record_type(next=np.int64, period=np.int64, count=np.int64)
 
 
@@ -20,16 +29,17 @@ class Draws(NamedTuple):
     members: Ints
     columns: Ints
     slopes: Floats
+    flat: Floats  # Only where there is a stand-in: the standard noise of the flat columns.
 
     def take(self, which: np.ndarray | slice) -> "Draws":
         return Draws._make(field[which] for field in self)
 
     def with_width(self, width: int) -> "Draws":
         fields = [self.records]
-        for old, fill in zip(self[1:], (-1, -1, 0.0), strict=True):
+        for old, fill in zip(self[1:4], (-1, -1, 0.0), strict=True):
             fields.append(np.full((len(old), width), fill, old.dtype))
             fields[-1][:, : old.shape[1]] = old[:, :width]
-        return Draws._make(fields)
+        return Draws._make([*fields, self.flat])
 
     def trimmed(self) -> "Draws":
         return self.with_width(int((self.columns >= 0).any(axis=0).sum()))
@@ -47,19 +57,25 @@ class Keeper(NamedTuple):
 
 
 def make_keeper(
-    count: int, first: int, period: int, width: int, parameters: Record, rng: Generator
+    count: int, first: int, period: int, width: int, flat: int, parameters: Record, rng: Generator
 ) -> Keeper:
     """For `count` draws, from iteration `first` on."""
     schedule, records = np.zeros(1, SCHEDULE)[0], np.zeros(count, DRAW)
     schedule.next, schedule.period = first, period
     records["sigma"] = chi_squares(parameters, count, rng)
     members, columns = np.full((2, count, width), -1)
-    return Keeper(schedule, Draws(records, members, columns, np.zeros((count, width))))
+    noise = rng.standard_normal((count, flat))
+    return Keeper(schedule, Draws(records, members, columns, np.zeros((count, width)), noise))
 
 
 @routine
 def keep_if_due(
-    keeper: Keeper, iteration: int, state: State, parameters: Record, rng: Generator
+    keeper: Keeper,
+    iteration: int,
+    state: State,
+    points: Points | None,
+    parameters: Record,
+    rng: Generator,
 ) -> None:
     schedule, draws = keeper.schedule, keeper.draws
     at = schedule.count
@@ -70,5 +86,18 @@ def keep_if_due(
             draws.members[at, i] = state.members[i]
         columns, slopes = draws.columns[at], draws.slopes[at]
         draw.sigma = draw_slopes(state, parameters, draw.sigma, columns, slopes, rng)
+        if points is not None:
+            _keep_point(draws, at, state.head.n_columns, points)
         schedule.next += schedule.period
         schedule.count += 1
+
+
+@routine
+def _keep_point(draws: Draws, at: int, k: int, points: Points) -> None:
+    """In place of the stand-in's draw, unless the point has yet to be placed."""
+    head, draw, flat = points.heads[0], draws.records[at], points.likelihood.form.n_flat
+    draw.sigma = head.dispersion
+    draw.log_likelihood = head.log_likelihood + log_ways(points.likelihood, head.dispersion)
+    if head.placed:
+        copy(points.values[0], draws.flat[at], flat)
+        copy(points.values[0, flat:], draws.slopes[at], k)

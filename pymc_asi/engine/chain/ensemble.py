@@ -12,7 +12,7 @@ from pymc_asi.engine.moves.learning import Estimates
 from pymc_asi.engine.moves.swaps import Picks
 from pymc_asi.engine.posterior.state import State
 
-FLIP, SWAP, JUMP, EXCHANGE = range(4)
+FLIP, SWAP, JUMP, CORRECTION, EXCHANGE = range(5)
 TRIED, PROPOSED, ACCEPTANCE, FLIPS = range(4)  # PROPOSED: tries that offered a change.
 CONTROL = record_type(
     method=np.int64,
@@ -31,6 +31,17 @@ CONTROL = record_type(
     new_rows=np.int64,
     round_trips=np.int64,
     room=np.int64,  # The most columns with which a walker may start a burst.
+    corrected=np.int64,  # The first so many replicas follow the true likelihood, if there is one.
+    # The moves in an iteration, and three step sizes: see `correction`. Then their adaptations.
+    sizes=(np.float64, 4),
+    updates=(np.int64, 4),
+    longest_stretch=np.float64,
+    refresh_chance=np.float64,  # Of new coefficients after a stretch.
+    direct_chance=np.float64,
+    g_chance=np.float64,
+    scaling_chance=np.float64,
+    stretch_accept=np.float64,
+    most_kicks=np.int64,
     adapting=np.bool_,
     replacing=np.bool_,  # In tuning, passes score replacements too.
     targets_differ=np.bool_,

@@ -5,9 +5,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from pymc_asi.engine.chain.correction import correct
 from pymc_asi.engine.chain.ensemble import ACCEPTANCE, EXCHANGE, PROPOSED, Ensemble
 from pymc_asi.engine.jit import Floats, Record, kernel, routine
 from pymc_asi.engine.moves.change import acceptance_probability
+from pymc_asi.engine.posterior.points import Points
 from pymc_asi.engine.posterior.state import State, build, log_prior, members_of, state_at
 from pymc_asi.engine.posterior.target import Heat, Target
 
@@ -23,6 +25,7 @@ def exchange(
     ensemble: Ensemble,
     cold: Target,
     hot: Target,
+    points: Points | None,
     control: Record,
     counts: Floats,
     odd: int,
@@ -34,22 +37,30 @@ def exchange(
     n_rungs, n_replicas = walker_at.shape
     for replica in range(n_replicas):
         for rung in range(odd, n_rungs - 1, 2):
-            crossing, log_ratio = rung == 0 and control.targets_differ, 0.0
+            lower, upper = walker_at[rung, replica], walker_at[rung + 1, replica]
+            # Slopes can be carried from model to model only at one g, so g stays on its rung.
+            corrected, heads = rung == 0 and replica < control.corrected, ensemble.states.head
+            crossing, log_ratio = corrected or (rung == 0 and control.targets_differ), 0.0
             for side in range(2):  # The colder walker goes up, and then the hotter down.
-                state = state_at(ensemble.states, walker_at[rung + side, replica])
+                state = state_at(ensemble.states, upper if side else lower)
                 here = Heat(ensemble.tunings[rung + side].temperature, ensemble.lift)
                 there = Heat(ensemble.tunings[rung + 1 - side].temperature, ensemble.lift)
                 log_ratio += log_heated(state, there) - log_heated(state, here)
                 if crossing:
                     source, destination = (hot, cold) if side else (cold, hot)
-                    log_ratio += _log_crossing(state, source, destination, there, trial)
+                    g = heads[lower if side else upper].g if corrected else state.head.g
+                    log_ratio += _log_crossing(state, source, destination, g, there, trial)
             probability = acceptance_probability(log_ratio)
             counts[rung, EXCHANGE, PROPOSED] += 1
             counts[rung, EXCHANGE, ACCEPTANCE] += probability
-            if rng.random() < probability:
-                lower, upper = walker_at[rung, replica], walker_at[rung + 1, replica]
+            accepted = rng.random() < probability
+            if points is not None and accepted and corrected:
+                state = state_at(ensemble.states, lower)
+                accepted = correct(points, replica, state, trial, points.spare, cold, rng)[0]
+                if accepted:
+                    heads[lower].g, heads[upper].g = heads[upper].g, heads[lower].g
+            if accepted:
                 walker_at[rung, replica], walker_at[rung + 1, replica] = upper, lower
-                heads = ensemble.states.head
                 heads[lower].factored = heads[upper].factored = not crossing
         coldest, hottest = walker_at[0, replica], walker_at[n_rungs - 1, replica]
         if heading[coldest] == HEADING_COLD:
@@ -70,11 +81,11 @@ def log_heated(state: State, heat: Heat) -> float:
 
 @kernel
 def _log_crossing(
-    state: State, source: Target, destination: Target, heat: Heat, trial: State
+    state: State, source: Target, destination: Target, g: float, heat: Heat, trial: State
 ) -> float:
     """What more it takes where two rungs' posteriors differ in more than heat."""
     members = members_of(state)
-    if not build(trial, destination, members, state.head.g):
+    if not build(trial, destination, members, g):
         return -math.inf
     total: float = heat.temperature * (trial.head.log_evidence - state.head.log_evidence)
     total += log_prior(destination.log_odds, destination.parameters, members)

@@ -4,6 +4,7 @@ import math
 
 from numpy.random import Generator
 
+from pymc_asi.engine.chain.correction import STRETCH, begin_stretch, end_stretch
 from pymc_asi.engine.chain.draws import Keeper, keep_if_due
 from pymc_asi.engine.chain.ensemble import (
     ACCEPTANCE,
@@ -31,6 +32,7 @@ from pymc_asi.engine.moves.slab import adapt_g_scale, move_g
 from pymc_asi.engine.moves.swaps import picks_at, set_picks, swap
 from pymc_asi.engine.posterior.conditionals import conditional_pass
 from pymc_asi.engine.posterior.pass_space import PassSpace
+from pymc_asi.engine.posterior.points import Points
 from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
@@ -55,6 +57,7 @@ def advance(
     ensemble: Ensemble,
     cold: Target,
     hot: Target,
+    points: Points | None,
     control: Record,
     tallies: Tallies,
     visits: Visits,
@@ -66,8 +69,8 @@ def advance(
 ) -> bool:
     """Run up to `control.until`, or until halted. False if it stopped for want of room."""
     return _run(
-        lend(ensemble), lend(cold), lend(hot), control, lend(tallies), lend(visits), lend(keeper),
-        lend(scratch), lend(space), halt, rng,
+        lend(ensemble), lend(cold), lend(hot), lend(points), control, lend(tallies), lend(visits),
+        lend(keeper), lend(scratch), lend(space), halt, rng,
     )  # fmt: skip
 
 
@@ -76,6 +79,7 @@ def _run(
     ensemble: Ensemble,
     cold: Target,
     hot: Target,
+    points: Points | None,
     control: Record,
     tallies: Tallies,
     visits: Visits,
@@ -100,7 +104,7 @@ def _run(
                 if k > control.room or (passing and not has_room(cold.design, k)):
                     return False
         first = state_at(ensemble.states, ensemble.walker_at[0, 0])
-        keep_if_due(keeper, start, first, cold.parameters, rng)
+        keep_if_due(keeper, start, first, points, cold.parameters, rng)
         if count == 0 or halt[0] or control.impossible:
             return True
 
@@ -115,7 +119,29 @@ def _run(
                 _set_proposals(ensemble, rung, control)
             for replica in range(n_replicas):
                 state = state_at(ensemble.states, ensemble.walker_at[rung, replica])
-                _burst(state, ensemble, rung, target, control, tallies.counts, scratch, count, rng)
+                counts, moves = tallies.counts, count * control.sizes[STRETCH]
+                corrected = rung == 0 and replica < control.corrected
+                if corrected:
+                    begin_stretch(points, replica, state, target, rng)
+                    moves = math.ceil(2.0 * moves * (1.0 - rng.random()))
+                if not halt[0]:
+                    _burst(
+                        state,
+                        ensemble,
+                        rung,
+                        target,
+                        control,
+                        counts,
+                        scratch,
+                        math.ceil(moves),
+                        rng,
+                    )
+                if corrected:
+                    end_stretch(
+                        points, replica, state, target, ensemble, control, counts, scratch, rng
+                    )
+                elif target.parameters.random_g:
+                    _move_g(state, target, ensemble.tunings[rung], control, scratch, count, rng)
                 members = members_of(state)
                 if len(tallies.occupancy) > min(rung, 1) and (rung == 0 or rung == n_rungs - 1):
                     for i in range(len(members)):
@@ -134,7 +160,7 @@ def _run(
         control.iteration += count
         if n_rungs > 1 and control.iteration % BURST == 0:
             odd = control.iteration // BURST % 2
-            exchange(ensemble, cold, hot, control, tallies.counts, odd, scratch.trial, rng)
+            exchange(ensemble, cold, hot, points, control, tallies.counts, odd, scratch.trial, rng)
 
 
 @routine
@@ -149,7 +175,7 @@ def _burst(
     count: int,
     rng: Generator,
 ) -> None:
-    """`count` iterations of one walker, and perhaps a move of g."""
+    """`count` moves of one walker."""
     tuning, p = ensemble.tunings[rung], len(target.log_odds)
     proposal, picks = proposal_at(ensemble.proposals, rung), picks_at(ensemble.picks, rung)
     heat, jump_share = Heat(tuning.temperature, ensemble.lift), control.jump_share * (rung == 0)
@@ -178,9 +204,20 @@ def _burst(
             thresholds = (control.lower_threshold, control.upper_threshold)
             adapt_individually(proposal, tuning, drops, adds, acceptance, thresholds)
 
-    # The chance may depend on the model, as the move leaves that alone.
-    chance = G_MOVES_PER_SPAN * BURST / _span(state.head.n_members) if count == BURST else 1.0
-    if target.parameters.random_g and rng.random() < chance:
+
+@routine
+def _move_g(
+    state: State,
+    target: Target,
+    tuning: Record,
+    control: Record,
+    scratch: Scratch,
+    count: int,
+    rng: Generator,
+) -> None:
+    """Perhaps. The chance may depend on the model, as the move leaves that alone."""
+    chance = G_MOVES_PER_SPAN * BURST * control.sizes[STRETCH] / _span(state.head.n_members)
+    if count < BURST or rng.random() < chance:
         acceptance = move_g(state, target, tuning.temperature, tuning.g_scale, scratch.trial, rng)
         if control.adapting:
             adapt_g_scale(tuning, acceptance)

@@ -29,6 +29,13 @@ def random_index(count: int, rng: Generator) -> int:
 
 
 @kernel
+def hollow_step(rng: Generator) -> float:
+    """For a random walk whose steps are dear, so that none is tiny."""
+    step = 2.0 * rng.random() - 1.0
+    return step + math.copysign(0.5, step)
+
+
+@kernel
 def acceptance_probability(log_ratio: float) -> float:
     return 1.0 if log_ratio >= 0.0 else math.exp(log_ratio)
 

@@ -1,25 +1,28 @@
-"""A random walk on log g, the variance of the slab."""
+"""Random walks on log g, the variance of the slab."""
 
 import math
 
 from numpy.random import Generator
 
-from pymc_asi.engine.jit import Record, kernel
-from pymc_asi.engine.moves.change import acceptance_probability
+from pymc_asi.engine.jit import Record, kernel, routine
+from pymc_asi.engine.matrix.source import copy
+from pymc_asi.engine.moves.change import acceptance_probability, hollow_step
 from pymc_asi.engine.moves.learning import step_size
+from pymc_asi.engine.posterior.points import PROPOSED, Points, accept, log_slab, measure
 from pymc_asi.engine.posterior.state import State, build, copy_state, members_of
 from pymc_asi.engine.posterior.target import Target, log_g_density
 
-TARGET_ACCEPT = 0.33  # The best for steps of this shape.
+TARGET_ACCEPT = 0.33  # The best for hollow steps.
+STEPS_GIVEN_SLOPES = 3
 
 
 @kernel
 def move_g(
     state: State, target: Target, temperature: float, scale: float, trial: State, rng: Generator
 ) -> float:
-    """Returns the probability of acceptance. No step is tiny, as each costs a new factor."""
-    log_g, step = math.log(state.head.g), 2.0 * rng.random() - 1.0
-    proposed = log_g + scale * (step + math.copysign(0.5, step))
+    """With the slopes integrated out. Returns the probability of acceptance."""
+    log_g = math.log(state.head.g)
+    proposed = log_g + scale * hollow_step(rng)
     density = log_g_density(target.g_table, proposed)
     if density == -math.inf or not build(trial, target, members_of(state), math.exp(proposed)):
         return 0.0
@@ -35,3 +38,43 @@ def move_g(
 def adapt_g_scale(tuning: Record, acceptance: float) -> None:
     tuning.g_updates += 1
     tuning.g_scale *= math.exp(step_size(tuning.g_updates) * (acceptance - TARGET_ACCEPT))
+
+
+@routine
+def move_g_given_slopes(
+    state: State, target: Target, points: Points, replica: int, rng: Generator
+) -> None:
+    """For slopes that the data pin down. It needs no look at the rows."""
+    k, start = state.head.n_columns, math.log(state.head.g)
+    squares = state.head.g * log_slab(state, points.likelihood.form.n_flat, points.values[replica])
+    log_g, level = start, -math.inf
+    for step in range(STEPS_GIVEN_SLOPES + 1):  # The first only measures the start.
+        proposed = log_g + (step > 0) * hollow_step(rng) * 3.0 / math.sqrt(k + 1.0)
+        value = log_g_density(target.g_table, proposed) - 0.5 * k * proposed
+        value += squares * math.exp(-proposed)
+        if math.log(1.0 - rng.random()) < value - level:
+            log_g, level = proposed, value
+    if log_g != start:
+        build(state, target, members_of(state), math.exp(log_g))
+
+
+@routine
+def move_g_with_slopes(
+    state: State, target: Target, points: Points, replica: int, scale: float, rng: Generator
+) -> float:
+    """For slopes whose size the prior sets, as between separated classes: both scale together."""
+    flat, k, log_g = points.likelihood.form.n_flat, state.head.n_columns, math.log(state.head.g)
+    step = scale * hollow_step(rng)
+    log_ratio = log_g_density(target.g_table, log_g + step) - log_g_density(target.g_table, log_g)
+    if log_ratio == -math.inf:
+        return 0.0
+    proposed, factor = points.vectors[PROPOSED], math.exp(0.5 * step)
+    copy(points.values[replica], proposed, flat + k)
+    for i in range(flat, flat + k):
+        proposed[i] *= factor
+    value = measure(state, target, points, replica, proposed)
+    log_ratio += value - points.heads[replica].log_likelihood
+    accepted, probability = accept(points, replica, k, value, log_ratio, rng)
+    if accepted:
+        build(state, target, members_of(state), math.exp(log_g + step))
+    return probability

@@ -73,15 +73,24 @@ def _weight(picks: Picks, j: int) -> float:
 
 
 @kernel
-def pick_outsider(members: Ints, picks: Picks, log_odds: Floats, rng: Generator) -> int:
-    """-1 for no pick or a member, and -2 for a predictor that is never in."""
+def pick(picks: Picks, rng: Generator) -> int:
+    """-1 for no pick."""
     level = rng.random()
     if level < picks.totals[0]:
         return -1
-    j = int(picks.guide[int(level * len(log_odds))])
+    j = int(picks.guide[int(level * (len(picks.guide) - 1))])
     while picks.totals[j + 1] <= level:
         j += 1
-    return -2 if log_odds[j] == -math.inf else -1 if position(members, len(members), j) >= 0 else j
+    return j
+
+
+@kernel
+def pick_outsider(members: Ints, picks: Picks, log_odds: Floats, rng: Generator) -> int:
+    """-1 for no pick or a member, and -2 for a predictor that is never in."""
+    j = pick(picks, rng)
+    if j >= 0 and log_odds[j] == -math.inf:
+        return -2
+    return -1 if position(members, len(members), j) >= 0 else j
 
 
 @kernel

@@ -10,6 +10,7 @@ LOG_2 = math.log(2.0)
 # The bits of 1 less those of √½. Adding it moves the exponent's step from 1 to √2.
 ROOT_HALF_SHIFT = 0x3FF0000000000000 - 0x3FE6A09E667F3BCD
 ARTANH_SERIES = tuple(2.0 / power for power in range(19, 0, -2))
+LONG_ARTANH_SERIES = tuple(2.0 / power for power in range(23, 0, -2))
 EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(11, -1, -1))
 
 
@@ -39,3 +40,14 @@ def vector_exp(x: float) -> float:
         even = even * (rest * rest) + EXP_SERIES[i + 1]
     series = even + rest * odd
     return series * np.int64((np.int32(exponent) + np.int64(1023)) << 52).view(np.float64)
+
+
+@kernel
+def vector_log1p(x: float) -> float:
+    """For x between 0 and 1, to a relative error of 2e-13."""
+    s = x / (2.0 + x)
+    square, even, odd = s * s, 0.0, 0.0
+    for i in range(0, len(LONG_ARTANH_SERIES), 2):
+        odd = odd * (square * square) + LONG_ARTANH_SERIES[i]
+        even = even * (square * square) + LONG_ARTANH_SERIES[i + 1]
+    return (even + square * odd) * s

@@ -42,11 +42,11 @@ class Predictors(NamedTuple):
     intercept: bool = True
     mapped: bool = False  # The matrix lives in a file, and is too large to copy.
 
-    def combine(self, draw: "Coefficients") -> Floats:
+    def combine(self, columns: Ints, slopes: Floats, flat: Floats) -> Floats:
         """The linear predictor of one draw."""
-        slopes = np.einsum("k,ki->i", draw.slopes[0], self.columns(draw.columns[0]))
-        flat = np.einsum("q,qi->i", draw.flat[0, int(self.intercept) :], self.always)
-        return slopes + flat + (draw.flat[0, 0] if self.intercept else 0.0)
+        total = np.einsum("k,ki->i", slopes, self.columns(columns))
+        total += np.einsum("q,qi->i", flat[int(self.intercept) :], self.always)
+        return total + (flat[0] if self.intercept else 0.0)
 
     def columns(self, which: Ints | slice) -> Floats:
         """The chosen columns as the model sees them, one to a row."""
@@ -136,6 +136,13 @@ class Regression:
         self, response: Floats, columns: Ints, slopes: Floats, sigma: Floats, rng: Generator
     ) -> Coefficients:
         """Complete draws of the slopes with the intercept and the columns that are always in."""
+        noise = sigma[:, None] * rng.standard_normal((len(sigma), len(self.projection.basis)))
+        return Coefficients(
+            columns, slopes, self.flat_part(response, columns, slopes, noise), sigma
+        )
+
+    def flat_part(self, response: Floats, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
+        """By draw, the flat coefficients that lie `noise` from their mean given the slopes."""
         used, where = np.unique(columns, return_inverse=True)
         loadings = np.zeros((len(used), len(self.projection.basis)))
         step = max(1, 2**22 // len(response))
@@ -143,6 +150,5 @@ class Regression:
             block = slice(first, first + step)
             loadings[block] = self.projection.loadings(self.predictors.columns(used[block]))
         explained = np.einsum("dk,dkq->dq", slopes, loadings[where.reshape(columns.shape)])
-        noise = sigma[:, None] * rng.standard_normal(explained.shape)
         left = self.projection.loadings(response) - explained + noise
-        return Coefficients(columns, slopes, self.projection.flat_coefficients(left), sigma)
+        return self.projection.flat_coefficients(left)

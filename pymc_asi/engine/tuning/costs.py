@@ -4,14 +4,44 @@ import numpy as np
 
 from pymc_asi.engine import settings
 from pymc_asi.engine.chain.chain import Chain
+from pymc_asi.engine.chain.correction import STRETCH
+from pymc_asi.engine.chain.loop import BURST
+from pymc_asi.engine.posterior.likelihood import CALLER
+
+CALL_COST = 60_000.0  # Of a likelihood that is the caller's.
 
 
-def iteration_cost(chain: Chain) -> float:
-    """Of one walker."""
+def move_cost(chain: Chain) -> float:
     k, design = chain.ensemble.states.head["n_columns"].mean(), chain.cold.design
     cached = len(design.gram_rows) == len(design.slot_of)
     swap = 330.0 + (30.0 + (0.0 if cached else _product_cost(chain))) * k + 0.5 * k**2
     return float(swap * (1.5 if chain.cold.parameters.random_g else 1.0))
+
+
+def look_cost(chain: Chain) -> float:
+    """Of the true likelihood at one point."""
+    if chain.likelihood is None or chain.likelihood.form.family == CALLER:
+        return 0.0 if chain.likelihood is None else CALL_COST
+    k = chain.ensemble.states.head["n_columns"].mean() + chain.likelihood.form.n_flat
+    return float(500.0 + k**2 + len(chain.likelihood.base) * (4.0 + 0.25 * k))
+
+
+def iteration_cost(chain: Chain) -> float:
+    """Of one walker."""
+    looks = 2.0 / BURST * bool(chain.control.corrected)
+    return float(chain.control.sizes[STRETCH] * move_cost(chain) + looks * look_cost(chain))
+
+
+def longest_stretch(chain: Chain) -> float:
+    """In moves to an iteration."""
+    k = chain.ensemble.states.head["n_members"].mean()
+    moves = settings.span(k) + settings.LONGEST_STRETCH * look_cost(chain) / move_cost(chain)
+    return float(moves / BURST)
+
+
+def design_cost(n: int, width: int, whole_gram: bool) -> float:
+    """Of new weights."""
+    return n * width * (12.0 + (0.08 * width if whole_gram else 8.0))
 
 
 def pass_cost(chain: Chain) -> float:

@@ -89,6 +89,7 @@ def _held(target: Target, size: float, g: float) -> Target:
 def _runner(chain: Chain, size: float) -> Chain:
     """A chain that only swaps, and picks more widely: what was learnt would pull it home."""
     runner = chain.frozen(1, rungs=1)
+    runner.control.corrected, runner.control.sizes = 0, 1.0  # It knows only a stand-in.
     runner.control.method = ADD_DELETE_SWAP  # Which has no proposal to set.
     runner.control.swap_share, runner.control.jump_share = 1.0, 0.0
     runner.control.idle_share = settings.IDLE_SHARE_AT_START

@@ -5,15 +5,17 @@ from scipy.special import logit
 
 from pymc_asi.engine import settings as judgement
 from pymc_asi.engine.chain.chain import Chain, Start
+from pymc_asi.engine.chain.correction import STRETCH
 from pymc_asi.engine.chain.ensemble import EXCHANGE, mean_acceptance
 from pymc_asi.engine.chain.ladder import first_ladder, respace
 from pymc_asi.engine.chain.loop import BURST
 from pymc_asi.engine.jit import NEVER, Floats, Halt, Ints, Records
 from pymc_asi.engine.moves.jumps import weigh
 from pymc_asi.engine.moves.learning import PIPS
+from pymc_asi.engine.posterior.likelihood import CALLER, Likelihood
 from pymc_asi.engine.posterior.target import Target, typical_log_odds
 from pymc_asi.engine.settings import Settings, span
-from pymc_asi.engine.tuning.costs import pass_cost, pass_period, power_of_two
+from pymc_asi.engine.tuning.costs import longest_stretch, pass_cost, pass_period, power_of_two
 from pymc_asi.engine.tuning.restarts import Restarts
 from pymc_asi.engine.tuning.revision import note_visits, revise_picks, revise_table
 from pymc_asi.engine.tuning.starts import random_start
@@ -37,12 +39,13 @@ class Tuner:
         settings: Settings,
         rng: np.random.Generator,
         alone: bool = True,
+        likelihood: Likelihood | None = None,
     ) -> None:
         self.settings, self.alone = settings, alone
         compared = settings.temperatures == "auto" or not alone
         replicas = max(settings.replicas, judgement.COMPARED_REPLICAS if compared else 1)
         starts = [start, *(random_start(target, rng, settings) for _ in range(replicas - 1))]
-        self.chain = chain = Chain(target, inclusion, starts, settings, rng)
+        self.chain = chain = Chain(target, inclusion, starts, settings, rng, likelihood)
         chain.control.adapting = True
         chain.control.replacing = settings.swaps and judgement.SCORE_REPLACEMENTS
         self.window = self.remaining = judgement.FIRST_WINDOW
@@ -50,9 +53,12 @@ class Tuner:
         self.size = min(float(inclusion.sum()), 8.0)
         self.restarts = Restarts() if settings.swaps and judgement.LEAST_RESTARTS else None
         self._target_moved = self._open = False
+        self.correcting = likelihood is not None
         self._mix_moves()
         if settings.temperatures != "auto":
             chain.reshape(first_ladder(settings.temperatures), replicas)
+        if likelihood is not None:
+            chain.control.sizes[STRETCH] = judgement.FIRST_STRETCH
         chain.run(0)  # Which checks the starts.
         self.pass_cost = pass_cost(chain)  # In iterations.
 
@@ -74,13 +80,14 @@ class Tuner:
                 self._review(halt)
         return done
 
-    def retarget(self, target: Target) -> None:
-        self.chain.retarget(target)
+    def retarget(self, target: Target, likelihood: Likelihood | None = None) -> None:
+        self.chain.retarget(target, likelihood)
         self._target_moved = True
 
     def freeze(self, replicas: int = 1, halt: Halt = NEVER) -> Chain:
         if self._open:
             self._close_window(halt)
+        self._start_correcting()
         return self.chain.frozen(replicas)
 
     def deepen(self, hottest: float) -> None:
@@ -96,10 +103,30 @@ class Tuner:
         shares = self.chain.shares()[:, :, 0]
         return Window(int(done), shares[0], shares[-1], float(self.chain.temperatures[-1]))
 
+    def _start_correcting(self) -> None:
+        """The first window is left to the stand-in, which may never lead back from far out."""
+        chain, control = self.chain, self.chain.control
+        if chain.likelihood is None or not self.correcting:
+            return
+        dear = chain.likelihood.form.family == CALLER
+        control.corrected = 1 if dear else chain.replicas
+        control.longest_stretch = longest_stretch(chain)
+        control.sizes[STRETCH] = min(control.sizes[STRETCH], control.longest_stretch)
+        control.updates = control.updates // 4  # The stand-in may have changed.
+        control.refresh_chance = 1.0 if dear else judgement.REFRESH_CHANCE
+        control.direct_chance, control.g_chance = judgement.DIRECT_CHANCE, judgement.G_CHANCE
+        control.scaling_chance, control.stretch_accept = (
+            judgement.SCALING_CHANCE,
+            judgement.STRETCH_ACCEPT,
+        )
+        control.most_kicks = judgement.MOST_KICKS
+
     def _open_window(self) -> None:
         """Its buffers last no longer than it does."""
         chain, self._open = self.chain, True
         chain.start_tallies(1, ends=min(2, len(chain.temperatures)))
+        if self.last is not None:
+            self._start_correcting()
         if self.settings.swaps:
             note_visits(chain, 2 * self.remaining + 2048, self.size)  # With the restarts'.
         if self.settings.swaps or self.settings.method == "asi":

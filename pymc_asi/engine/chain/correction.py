@@ -1,0 +1,151 @@
+"""From the stand-in's posterior to the true one.
+
+A stretch of moves, each drawn at random, is reversible under the stand-in. So it can be accepted
+as a whole by the change in the remainder, with one look at the rows, whatever the stand-in is.
+"""
+
+import math
+
+from numpy.random import Generator
+
+from pymc_asi.engine import settings
+from pymc_asi.engine.chain.ensemble import ACCEPTANCE, CORRECTION, PROPOSED, Ensemble
+from pymc_asi.engine.jit import Floats, Record, kernel, routine
+from pymc_asi.engine.moves.change import random_index
+from pymc_asi.engine.moves.direct import flip_directly
+from pymc_asi.engine.moves.dispersion import move_dispersion
+from pymc_asi.engine.moves.hamiltonian import jittered, move_coefficients
+from pymc_asi.engine.moves.learning import step_size
+from pymc_asi.engine.moves.slab import TARGET_ACCEPT, move_g_given_slopes, move_g_with_slopes
+from pymc_asi.engine.moves.swaps import pick, picks_at
+from pymc_asi.engine.posterior.likelihood import CALLER, note_rows
+from pymc_asi.engine.posterior.points import Points, accept, carry, measure, prepare
+from pymc_asi.engine.posterior.state import Scratch, State, copy_state, position
+from pymc_asi.engine.posterior.swept import copy_swept
+from pymc_asi.engine.posterior.target import Heat, Target
+
+STRETCH, ANGLE, SCALING, DISPERSION = range(4)  # The entries of `control.sizes`.
+RIGHT_ANGLE = 0.5 * math.pi
+LARGEST_STEP = 8.0  # Of a random walk on a logarithm.
+SETTLED_AGE = 16  # Bursts, before which a new point doesn't count towards the next stand-in.
+
+
+@routine
+def begin_stretch(
+    points: Points | None, replica: int, state: State, target: Target, rng: Generator
+) -> None:
+    if points is not None:
+        prepare(state, target, points, replica, rng)
+        _copy_whole(state, points.spare)
+
+
+@routine
+def end_stretch(
+    points: Points | None,
+    replica: int,
+    state: State,
+    target: Target,
+    ensemble: Ensemble,
+    control: Record,
+    counts: Floats,
+    scratch: Scratch,
+    rng: Generator,
+) -> None:
+    """Keep the stretch or undo it, and then move what it left alone."""
+    if points is None:
+        return
+    accepted, probability = False, 1.0
+    if _differ(points.spare, state):
+        accepted, probability = correct(
+            points, replica, points.spare, state, scratch.trial, target, rng
+        )
+        counts[0, CORRECTION, PROPOSED] += 1
+        counts[0, CORRECTION, ACCEPTANCE] += probability
+    if not accepted:
+        _copy_whole(points.spare, state)
+    _adapt(control, STRETCH, probability - control.stretch_accept, control.longest_stretch)
+    points.heads[replica].age += 1
+
+    if rng.random() < control.direct_chance:
+        predictor = pick(picks_at(ensemble.picks, 0), rng) if control.swap_share > 0.0 else -1
+        if predictor < 0 or rng.random() < settings.EVEN_DIRECT_SHARE:
+            predictor = random_index(len(target.log_odds), rng)
+        heat = Heat(1.0, ensemble.lift)
+        flip_directly(state, target, heat, predictor, points, replica, scratch, rng)
+    if rng.random() < control.refresh_chance:
+        _refresh(points, replica, state, target, control, rng)
+    if target.parameters.random_g and rng.random() < control.g_chance:
+        move_g_given_slopes(state, target, points, replica, rng)
+    if target.parameters.random_g and rng.random() < control.scaling_chance:
+        scale = jittered(control.sizes[SCALING], rng)
+        probability = move_g_with_slopes(state, target, points, replica, scale, rng)
+        _adapt(control, SCALING, probability - TARGET_ACCEPT, LARGEST_STEP)
+
+
+@routine
+def correct(
+    points: Points,
+    replica: int,
+    before: State,
+    after: State,
+    union: State,
+    target: Target,
+    rng: Generator,
+) -> tuple[bool, float]:
+    """Decide on a change of model that the stand-in has accepted."""
+    value, log_ratio = carry(before, after, union, target, points, replica, rng)
+    return accept(points, replica, after.head.n_columns, value, log_ratio, rng)
+
+
+@kernel
+def _refresh(
+    points: Points, replica: int, state: State, target: Target, control: Record, rng: Generator
+) -> None:
+    """The coefficients and the dispersion."""
+    angle, kicks, wanted = control.sizes[ANGLE], 0, TARGET_ACCEPT
+    if points.likelihood.form.family != CALLER:
+        measure(state, target, points, replica, points.values[replica])
+        if control.adapting and points.heads[replica].age >= SETTLED_AGE:
+            note_rows(points.likelihood, points.rows.eta, points.moments)
+            points.totals[0] += 1.0
+            points.totals[1] += math.log(points.heads[replica].dispersion)
+        if points.likelihood.dispersion_table.shape[1]:
+            scale = jittered(control.sizes[DISPERSION], rng)
+            probability = move_dispersion(points, replica, scale, rng)
+            _adapt(control, DISPERSION, probability - TARGET_ACCEPT, LARGEST_STEP)
+            measure(state, target, points, replica, points.values[replica])
+        if rng.random() < 0.1:
+            move_coefficients(state, target, points, replica, RIGHT_ANGLE * rng.random(), 0, rng)
+            return
+        kicks, wanted = min(round(RIGHT_ANGLE / angle), control.most_kicks), settings.KICK_ACCEPT
+    probability = move_coefficients(
+        state, target, points, replica, jittered(angle, rng), kicks, rng
+    )
+    _adapt(control, ANGLE, probability - wanted, RIGHT_ANGLE)
+
+
+@routine
+def _adapt(control: Record, which: int, surplus: float, most: float) -> None:
+    if control.adapting:
+        control.updates[which] += 1
+        size = control.sizes[which] * math.exp(step_size(control.updates[which]) * surplus)
+        control.sizes[which] = min(max(size, 0.01 if which == STRETCH else 1e-6), most)
+
+
+@kernel
+def _differ(one: State, other: State) -> bool:
+    size = one.head.n_members
+    for i in range(size if size == other.head.n_members else 0):
+        if position(other.members[i:], size - i, one.members[i]) < 0 and (
+            position(other.members, i, one.members[i]) < 0
+        ):
+            return True
+    return bool(size != other.head.n_members)
+
+
+@routine
+def _copy_whole(source: State, out: State) -> None:
+    copy_state(source, out)
+    if source.head.swept:
+        copy_swept(source.swept, out.swept, source.head.n_columns)
+        out.head.swept = True

@@ -1,0 +1,89 @@
+"""One flip, judged by the true posterior alone. It goes where the stand-in would never propose.
+
+Half the time the slopes are carried over. Otherwise they stay, and new ones come from a wide
+range of scales: the stand-in can be far out for a column that few rows speak about.
+"""
+
+import math
+
+from numpy.random import Generator
+
+from pymc_asi.engine.jit import kernel, routine
+from pymc_asi.engine.matrix.source import copy
+from pymc_asi.engine.moves.change import Change, log_prior_change
+from pymc_asi.engine.posterior.points import (
+    PROPOSED,
+    Points,
+    accept,
+    carry,
+    measure,
+)
+from pymc_asi.engine.posterior.state import Scratch, State, copy_state, evaluate_change, position
+from pymc_asi.engine.posterior.target import Heat, Target
+
+REACH = 5.0  # In the slab's standard deviations.
+
+
+@routine
+def flip_directly(
+    state: State,
+    target: Target,
+    heat: Heat,
+    predictor: int,
+    points: Points,
+    replica: int,
+    scratch: Scratch,
+    rng: Generator,
+) -> None:
+    leaving = int(position(state.members, state.head.n_members, predictor) >= 0)
+    scratch.drops[0] = scratch.adds[0] = predictor
+    change = Change(leaving, 1 - leaving, 0.0)
+    log_ratio = log_prior_change(target, heat, state.head.n_members, change, scratch)
+    if log_ratio == -math.inf:
+        return
+    gain, trial = evaluate_change(state, target, scratch, leaving, 1 - leaving), scratch.trial
+    if gain == -math.inf:
+        return
+    if rng.random() < 0.5:
+        value, rest = carry(state, trial, points.spare, target, points, replica, rng)
+        log_ratio += gain + rest
+    else:
+        log_ratio += _propose_blindly(state, target, predictor, leaving, points, replica, rng)
+        value = measure(trial, target, points, replica, points.vectors[PROPOSED])
+        log_ratio += value - points.heads[replica].log_likelihood
+    if accept(points, replica, trial.head.n_columns, value, log_ratio, rng)[0]:
+        copy_state(trial, state)
+
+
+@kernel
+def _propose_blindly(
+    state: State,
+    target: Target,
+    predictor: int,
+    leaving: int,
+    points: Points,
+    replica: int,
+    rng: Generator,
+) -> float:
+    """Fill in the proposed point. Returns the log of the slab's density over the proposal's."""
+    flat, k, g = points.likelihood.form.n_flat, state.head.n_columns, state.head.g
+    point, proposed, starts = points.values[replica], points.vectors[PROPOSED], target.design.starts
+    first, width = starts[predictor], starts[predictor + 1] - starts[predictor]
+    at = flat + (position(state.columns, k, first) if leaving else k)
+    copy(point, proposed, at)
+    if leaving:
+        copy(point[at + width :], proposed[at:], flat + k - at - width)
+    total = 0.0
+    for i in range(width):
+        # Even up to the stand-in's standard error, and even in the logarithm beyond it.
+        unit = 1.0 / math.sqrt(target.design.squared_norms[first + i] + 1.0 / g)
+        reach = math.log(2.0 * REACH * math.sqrt(g) / unit)
+        if leaving:
+            slope = point[at + i]
+        else:
+            slope = proposed[at + i] = unit * math.sinh(reach * (2.0 * rng.random() - 1.0))
+        if abs(slope) > unit * math.sinh(reach):
+            return -math.inf
+        volume = 2.0 * reach * math.sqrt((slope * slope + unit * unit) / (2.0 * math.pi * g))
+        total += math.log(volume) - 0.5 * slope * slope / g
+    return -total if leaving else total

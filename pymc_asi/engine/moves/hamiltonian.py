@@ -1,0 +1,84 @@
+"""New coefficients for the same model: exact rotations under the stand-in, and kicks from the rest.
+
+Without the kicks this is the preconditioned Crank-Nicolson move, which needs no gradient and
+so gets out of a wall that is too steep for them.
+"""
+
+import math
+
+from numpy.random import Generator
+
+from pymc_asi.engine.jit import Floats, kernel, routine
+from pymc_asi.engine.matrix.source import dot
+from pymc_asi.engine.posterior.likelihood import gradient
+from pymc_asi.engine.posterior.points import (
+    MOMENTUM,
+    PROPOSED,
+    SPARE,
+    STANDARD,
+    Points,
+    accept,
+    log_slab,
+    measure,
+    standard_normal,
+    standardise,
+    unstandardise,
+)
+from pymc_asi.engine.posterior.state import State
+from pymc_asi.engine.posterior.target import Target
+from pymc_asi.engine.posterior.triangular import solve_lower
+
+
+@routine
+def move_coefficients(
+    state: State,
+    target: Target,
+    points: Points,
+    replica: int,
+    angle: float,
+    kicks: int,
+    rng: Generator,
+) -> float:
+    """Returns the probability of acceptance. For kicks, the rows must be at the present point."""
+    flat, k, point = points.likelihood.form.n_flat, state.head.n_columns, points.values[replica]
+    standard, momentum = points.vectors[STANDARD, : flat + k], points.vectors[MOMENTUM, : flat + k]
+    proposed, value = points.vectors[PROPOSED], points.heads[replica].log_likelihood
+    standardise(state, flat, point, standard)
+    for i in range(len(momentum)):
+        momentum[i] = standard_normal(rng)
+    before = value + log_slab(state, flat, point) - 0.5 * dot(momentum, momentum)
+
+    # With this length of kick, a remainder that is linear is followed exactly.
+    cosine, sine, length = math.cos(angle), math.sin(angle), math.tan(0.5 * angle)
+    if kicks:
+        _kick(state, target, points, point, length)
+    for step in range(max(kicks, 1)):
+        for i in range(len(standard)):
+            u, p = standard[i], momentum[i]
+            standard[i], momentum[i] = cosine * u + sine * p, cosine * p - sine * u
+        unstandardise(state, flat, standard, proposed)
+        value = measure(state, target, points, replica, proposed)
+        if value == -math.inf:
+            return 0.0
+        if kicks:
+            _kick(state, target, points, proposed, length * (2.0 if step < kicks - 1 else 1.0))
+    after = value + log_slab(state, flat, proposed) - 0.5 * dot(momentum, momentum)
+    return accept(points, replica, k, value, after - before, rng)[1]
+
+
+@routine
+def _kick(state: State, target: Target, points: Points, point: Floats, length: float) -> None:
+    flat, k, force = points.likelihood.form.n_flat, state.head.n_columns, points.vectors[SPARE]
+    gradient(points.likelihood, target.design, state.columns[:k], points.rows, force)
+    for i in range(flat, flat + k):
+        force[i] -= point[i] / state.head.g
+    solve_lower(state.factor, force[flat : flat + k])
+    standard, momentum = points.vectors[STANDARD], points.vectors[MOMENTUM]
+    for i in range(flat + k):
+        momentum[i] += length * (force[i] + standard[i])
+
+
+@kernel
+def jittered(size: float, rng: Generator) -> float:
+    """Now and then far smaller, for a corner of the posterior that is stiffer than the rest."""
+    return size * (1.0 - 0.3 * rng.random()) * (1.0 if rng.random() < 0.9 else rng.random() ** 3)

@@ -1,0 +1,188 @@
+"""A model's coefficients under the true likelihood, and how they follow a change of model.
+
+Under the stand-in the slopes are L⁻ᵀ(fitted + u), for a standard normal u. The true posterior
+is the stand-in's times exp(remainder). Nothing here depends on the order of a model's columns:
+that order comes from the chain's past, and a move that saw it would be biased.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_asi.engine.jit import Floats, Record, Records, kernel, record_type, routine
+from pymc_asi.engine.matrix.design import Design
+from pymc_asi.engine.matrix.source import copy, dot
+from pymc_asi.engine.posterior.likelihood import MOMENTS, Likelihood, RowSpace, evaluate, make_row_space
+from pymc_asi.engine.posterior.state import (
+    State,
+    add_predictor,
+    copy_state,
+    make_states,
+    position,
+    state_at,
+)
+from pymc_asi.engine.posterior.target import Target
+from pymc_asi.engine.posterior.triangular import row_start, solve_lower, solve_transposed
+
+POINT = record_type(
+    log_likelihood=np.float64,
+    dispersion=np.float64,
+    age=np.int64,  # Bursts since it was placed.
+    placed=np.bool_,  # If not, it is yet to be drawn from the stand-in.
+    measured=np.bool_,  # Whether `log_likelihood` is up to date.
+)
+PROPOSED, STANDARD, SPARE, MOMENTUM = range(4)  # The rows of `Points.vectors`.
+
+
+class Points(NamedTuple):
+    """One for each replica on the coldest rung. Hotter rungs sample the stand-in alone."""
+
+    likelihood: Likelihood
+    heads: Records
+    values: Floats
+    spare: State
+    vectors: Floats
+    rows: RowSpace
+    moments: Floats  # In tuning, the sums of `note_rows`.
+    totals: Floats  # The number of terms in those sums, and the sum of the log dispersion.
+
+
+def make_points(
+    likelihood: Likelihood,
+    design: Design,
+    replicas: int,
+    capacity: int,
+    widest: int,
+    old: Points | None,
+) -> Points:
+    """With copies of as many `old` points as there is room for."""
+    heads, width = np.zeros(replicas, POINT), likelihood.form.n_flat + capacity
+    heads["dispersion"] = likelihood.form.dispersion
+    values, moments = np.zeros((replicas, width)), np.zeros((MOMENTS, len(likelihood.base)))
+    totals = np.zeros(2)
+    if old is not None:
+        kept = old.values[:replicas, :width]
+        heads[:], values[:, : kept.shape[1]] = old.heads[:replicas], kept
+        moments, totals = old.moments, old.totals
+    spare, vectors = state_at(make_states(1, capacity, widest), 0), np.zeros((MOMENTUM + 1, width))
+    rows = make_row_space(likelihood, design, capacity)
+    return Points(likelihood, heads, values, spare, vectors, rows, moments, totals)
+
+
+@routine
+def standard_normal(rng: Generator) -> float:
+    return math.sqrt(-2.0 * math.log(1.0 - rng.random())) * math.cos(2.0 * math.pi * rng.random())
+
+
+@routine
+def standardise(state: State, flat: int, point: Floats, out: Floats) -> None:
+    copy(point, out, flat)
+    slopes, standard = point[flat:], out[flat:]
+    for i in range(state.head.n_columns):
+        row, slope = state.factor[row_start(i) :], slopes[i]
+        for j in range(i):
+            standard[j] += row[j] * slope
+        standard[i] = slope / row[i] - state.fitted[i]
+
+
+@routine
+def unstandardise(state: State, flat: int, standard: Floats, out: Floats) -> None:
+    copy(standard, out, flat)
+    for i in range(state.head.n_columns):
+        out[flat + i] = standard[flat + i] + state.fitted[i]
+    solve_transposed(state.factor, out[flat : flat + state.head.n_columns])
+
+
+@kernel
+def log_slab(state: State, flat: int, point: Floats) -> float:
+    """Without its constant."""
+    slopes = point[flat : flat + state.head.n_columns]
+    return -0.5 * dot(slopes, slopes) / state.head.g  # type: ignore[no-any-return]
+
+
+@routine
+def remainder(state: State, points: Points, point: Floats, log_likelihood: float) -> float:
+    """The log likelihood less the stand-in's, which the factor gives without a look at a row."""
+    flat, k, standard = points.likelihood.form.n_flat, state.head.n_columns, points.vectors[SPARE]
+    standardise(state, flat, point, standard)
+    squares = dot(standard[: flat + k], standard) - dot(state.fitted[:k], state.fitted)
+    return log_likelihood + log_slab(state, flat, point) + 0.5 * squares
+
+
+@routine
+def measure(state: State, target: Target, points: Points, replica: int, point: Floats) -> float:
+    columns, dispersion = state.columns[: state.head.n_columns], points.heads[replica].dispersion
+    return evaluate(points.likelihood, target.design, columns, point, dispersion, points.rows)
+
+
+@routine
+def prepare(state: State, target: Target, points: Points, replica: int, rng: Generator) -> None:
+    """Place and measure a point that needs it."""
+    head, point, flat = points.heads[replica], points.values[replica], points.likelihood.form.n_flat
+    if not head.placed:
+        standard = points.vectors[STANDARD]
+        for i in range(flat + state.head.n_columns):
+            standard[i] = standard_normal(rng)
+        unstandardise(state, flat, standard, point)
+        head.placed, head.measured, head.age = True, False, 0
+    if not head.measured:
+        head.log_likelihood, head.measured = measure(state, target, points, replica, point), True
+
+
+@routine
+def carry(
+    before: State,
+    after: State,
+    union: State,
+    target: Target,
+    points: Points,
+    replica: int,
+    rng: Generator,
+) -> tuple[float, float]:
+    """Propose a point for `after`. Returns its log likelihood, and the change in the remainder.
+
+    Lu is normal with the model's cross products as its covariance. It is extended to the union
+    of the two models by its conditional, and cut down to the new one: so the way back is as
+    likely as the way there, and the slopes that stay move just enough to make room.
+    """
+    flat, point, proposed = (
+        points.likelihood.form.n_flat,
+        points.values[replica],
+        points.vectors[PROPOSED],
+    )
+    copy_state(before, union)
+    for i in range(after.head.n_members):
+        new = position(before.members, before.head.n_members, after.members[i]) < 0
+        if new and not add_predictor(union, target, after.members[i]):
+            return -math.inf, -math.inf
+    standardise(before, flat, point, points.vectors[STANDARD])
+    standard, k = points.vectors[STANDARD, flat:], after.head.n_columns
+    for i in range(before.head.n_columns, union.head.n_columns):
+        standard[i] = standard_normal(rng)
+    carried = points.vectors[SPARE]
+    copy(point, carried, flat)
+    for i in range(k):
+        at = position(union.columns, union.head.n_columns, after.columns[i])
+        row = union.factor[row_start(at) :]
+        carried[flat + i] = dot(row[:at], standard) + standard[at] / row[at]
+    solve_lower(after.factor, carried[flat : flat + k])
+    unstandardise(after, flat, carried, proposed)
+    value = measure(after, target, points, replica, proposed)
+    old = remainder(before, points, point, points.heads[replica].log_likelihood)
+    return value, remainder(after, points, proposed, value) - old
+
+
+@routine
+def accept(
+    points: Points, replica: int, k: int, value: float, log_ratio: float, rng: Generator
+) -> tuple[bool, float]:
+    """Decide on the proposed point, which has k slopes. Returns the decision and its odds."""
+    head: Record = points.heads[replica]
+    probability = 1.0 if log_ratio >= 0.0 else math.exp(log_ratio) if log_ratio < 0.0 else 0.0
+    if rng.random() >= probability:
+        return False, probability
+    copy(points.vectors[PROPOSED], points.values[replica], points.likelihood.form.n_flat + k)
+    head.log_likelihood = value
+    return True, probability
