@@ -8,13 +8,14 @@ matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True)
-def two_compiled_loops_serve_every_input():
-    """One for tables, and one that can read X."""
+def four_compiled_loops_serve_every_input():
+    """For tables and with code to read X, each with and without a true likelihood to correct by."""
     yield
-    assert len(advance.signatures) == 2
+    assert len(advance.signatures) == 4
 
 
 def pytest_configure():
     """Before the workers of pytest-xdist start, so that only one process compiles."""
     for shape in ((10, 10), (10, 10_000)):
-        warm_up(shape, moving=True, fleeting=True)
+        warm_up(shape, moving=True)
+        warm_up(shape, corrected=True)

@@ -18,8 +18,9 @@ from pymc_asi.engine.posterior.families import (
     log_likelihood,
     mean_response,
 )
+from pymc_asi.engine.posterior.likelihood import callers_likelihood
 from pymc_asi.engine.posterior.regression import Coefficients, Predictors, Regression
-from pymc_asi.engine.posterior.stand_in import Expansion, Observations, StandIn
+from pymc_asi.engine.posterior.stand_in import Expansion, Observations, StandIn, expand
 from pymc_asi.engine.posterior.target import (
     PIVOT_FLOOR,
     RANK_TOLERANCE,
@@ -30,9 +31,9 @@ from pymc_asi.engine.posterior.target import (
     with_prior,
 )
 from pymc_asi.engine.sampler import ACCEPTANCES, STATISTICS, Sampler
-from pymc_asi.engine.settings import DEEPENING, METHODS, Settings
+from pymc_asi.engine.settings import DEEPENING, FIRST_WINDOW, METHODS, Settings
 from pymc_asi.engine.tuning.costs import power_of_two
-from pymc_asi.engine.tuning.stand_ins import approach, follow, null_expansion, revise
+from pymc_asi.engine.tuning.stand_ins import approach, damped, null_expansion, revise
 from pymc_asi.engine.tuning.starts import random_start
 from pymc_asi.engine.tuning.windows import Window, needed_depth, windows_agree
 
@@ -41,6 +42,7 @@ __all__ = [
     "BURST",
     "DEEPENING",
     "FAMILIES",
+    "FIRST_WINDOW",
     "LOGISTIC",
     "METHODS",
     "NEVER",
@@ -71,10 +73,12 @@ __all__ = [
     "acceptance_probability",
     "announcing_compilation",
     "approach",
+    "callers_likelihood",
+    "damped",
     "draw_h_log_odds",
     "draw_response",
+    "expand",
     "first_ladder",
-    "follow",
     "join_draws",
     "log",
     "log_likelihood",

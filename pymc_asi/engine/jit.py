@@ -41,7 +41,7 @@ _SOURCE_DIGEST = hashlib.sha256(
     b"".join(
         s
         for s in _SOURCES
-        if b"@kernel" in s or b"@routine" in s or b"@entry" in s or b"@lower" in s
+        if any(mark in s for mark in (b"@kernel", b"@routine", b"@entry", b"@lower", b"def span"))
     )
 ).hexdigest()[:12]
 

@@ -4,15 +4,25 @@ import numpy as np
 
 from pymc_asi.engine import settings as judgement
 from pymc_asi.engine.chain.chain import Chain, Start
-from pymc_asi.engine.chain.ensemble import CORRECTION, EXCHANGE, FLIP, JUMP, SWAP
+from pymc_asi.engine.chain.correction import ANGLE, STRETCH
+from pymc_asi.engine.chain.ensemble import (
+    ACCEPTANCE,
+    CORRECTION,
+    EXCHANGE,
+    FLIP,
+    JUMP,
+    PROPOSED,
+    SWAP,
+)
 from pymc_asi.engine.chain.loop import BURST
 from pymc_asi.engine.jit import NEVER, Floats, Halt
 from pymc_asi.engine.matrix.design import Design, refill_rows
 from pymc_asi.engine.posterior.likelihood import Likelihood
+from pymc_asi.engine.posterior.stand_in import StandIn
 from pymc_asi.engine.posterior.target import Target
 from pymc_asi.engine.settings import Settings
 from pymc_asi.engine.tuning.costs import iteration_cost, pass_period
-from pymc_asi.engine.tuning.revision import note_visits, revise_picks, revise_table
+from pymc_asi.engine.tuning.revision import note_rows_for, note_visits, revise_picks, revise_table
 from pymc_asi.engine.tuning.tuner import Tuner
 
 KINDS = {
@@ -71,18 +81,47 @@ class Sampler:
     def take_notes(self, iterations: int) -> None:
         """For a `revise` after this many more iterations of the sample."""
         note_visits(self.chain, iterations, self.tuner.size)
+        note_rows_for(self.chain, iterations)
 
     def revise(self, shares: np.ndarray) -> None:
         """Learn from the sample. The caller does this ever more seldom, so adaptation dies out."""
         revise_picks(self.chain, shares)
         revise_table(self.chain)
+        self.chain.control.noting = 0.0
 
-    def retarget(self, target: Target, likelihood: Likelihood | None = None) -> None:
-        (self.tuner if self.tuning else self.chain).retarget(target, likelihood)
+    def follow(self, old: StandIn, new: StandIn) -> None:
+        """Go on with a revised stand-in, and with the coefficients where they were."""
+        for chain in {self.chain, self.tuner.chain}:
+            points = [chain.point(replica) for replica in range(chain.replicas)]
+            (self.tuner if chain is self.tuner.chain else chain).retarget(
+                new.target, new.likelihood
+            )
+            for replica, point in enumerate(points):
+                if point is not None:
+                    chain.place(point[1], new.noise(old.eta(*point)), replica)
+
+    def retarget(self, target: Target) -> None:
+        (self.tuner if self.tuning else self.chain).retarget(target)
 
     def run(self, iterations: int, halt: Halt = NEVER) -> int:
         """Returns the iterations made: all, unless halted."""
         return (self.tuner if self.tuning else self.chain).run(iterations, halt)
+
+    def stretches_for(self, moves: int) -> int:
+        """How many corrected stretches make about so many moves. None grows longer than that."""
+        control = self.chain.control
+        control.longest_stretch = moves / BURST
+        control.sizes[STRETCH] = min(control.sizes[STRETCH], control.longest_stretch)
+        return max(1, round(moves / max(BURST * control.sizes[STRETCH], 1.0)))
+
+    def corrections(self) -> Floats:
+        """The stretches so far that proposed a change, and the sum of their chances."""
+        return self.chain.totals()[CORRECTION, [PROPOSED, ACCEPTANCE]]
+
+    @property
+    def angle(self) -> float:
+        """By which new coefficients turn from the old. It is small if the stand-in is poor."""
+        return float(self.chain.control.sizes[ANGLE])
 
     def turn(self) -> int:
         """Iterations enough to outweigh a call, and few enough for chains to take turns."""

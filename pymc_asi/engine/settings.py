@@ -32,6 +32,7 @@ def span(size: float) -> float:
 FLIPS_PER_SPAN = 0.5  # More of the paper's move: more changes of several at once, fewer swaps.
 G_MOVES_PER_SPAN = 1.5  # More: g keeps up with the model, at a new factor each time.
 JUMP_SHARE = 0.125  # More jumps: modes are crossed sooner, and explored more slowly.
+RELATIVES_SHARE = 0.25  # Of the swaps, where some predictors require others.
 # Swaps that pick no outsider. More shed a large model sooner, as a random start needs.
 IDLE_SHARE, IDLE_SHARE_AT_START = 0.05, 0.5
 
@@ -74,9 +75,8 @@ STRETCH_ACCEPT = 0.6  # Counting those that change nothing. More: shorter stretc
 FIRST_STRETCH = 4.0  # Moves in an iteration, in the first window.
 LONGEST_STRETCH = 2.0  # Its cost, to that of the look at the rows that judges it.
 # The chances of other moves after a stretch. Each looks at the rows, but for that of g.
-REFRESH_CHANCE, DIRECT_CHANCE, SCALING_CHANCE, G_CHANCE = 0.2, 0.1, 0.1, 0.5
-EVEN_DIRECT_SHARE = 0.5  # The rest of the direct flips go to the predictors in doubt.
-KICK_ACCEPT, MOST_KICKS = 0.7, 4  # Of a Hamiltonian move.
-LEAST_ROW_SAMPLES = 32  # For a revision of the stand-in.
+REFRESH_CHANCE, DIRECT_CHANCE, SCALING_CHANCE, G_CHANCE = 0.2, 0.2, 0.1, 0.5
+KICK_ACCEPT, MOST_KICKS, KICKLESS_SHARE = 0.7, 4, 0.1  # Of the Hamiltonian moves.
+ROW_SAMPLES = (32, 512)  # For a revision of the stand-in: the least, and enough from one chain.
 # New weights need new cross products. Those that are dear are kept up to this relative misfit.
 WEIGHT_MISFIT = 0.5

@@ -49,13 +49,17 @@ def tabulate(log_density: Callable[[Floats], Floats], typical: float = 1.0) -> F
     return np.array([nodes, values])
 
 
-def tabulate_distribution(variable: pt.TensorVariable, argument: str) -> Floats:
-    """The table of a PyMC distribution whose parameters are known."""
-    if variable.ndim or not variable.dtype.startswith("float"):
+def tabulate_distribution(
+    variable: pt.TensorVariable,
+    argument: str,
+    reaches: Callable[[Floats], np.ndarray] = np.isfinite,
+) -> Floats:
+    """The table of a PyMC distribution whose parameters are known, as far as a transform reaches."""
+    if any(length != 1 for length in variable.type.shape) or not variable.dtype.startswith("float"):
         raise TypeError(f"`{argument}` must be a number, or a continuous scalar distribution.")
     value = pt.dvector()
     try:
-        outputs = [pm.logp(variable, value), support_point(variable)]
+        outputs = [pm.logp(variable, value), support_point(variable).sum()]
     except NotImplementedError as error:
         raise TypeError(
             f"PyMC has no density for `{argument}`. Pass a number, or a positive distribution "
@@ -64,18 +68,22 @@ def tabulate_distribution(variable: pt.TensorVariable, argument: str) -> Floats:
     evaluate = pytensor.function([value], outputs, mode="FAST_COMPILE")
     try:
         with np.errstate(all="ignore"):
-            below_zero, typical = evaluate(-np.geomspace(1e-12, 1e12, 49))
+            below_zero, typical = evaluate(negative := -np.geomspace(1e-12, 1e12, 49))
     except ParameterValueError as error:
         cause = str(error).splitlines()[0]
         raise ValueError(f"The prior of `{argument}` has invalid parameters: {cause}.") from error
-    if np.isfinite(below_zero).any() or typical <= 0:
+    if (np.isfinite(below_zero) & reaches(negative)).any() or (typical <= 0 and reaches(typical)):
         raise ValueError(
             f"`{argument}` must be positive, but its prior allows negative values. "
             "Use one such as HalfCauchy, InverseGamma or LogNormal."
         )
-    table = tabulate(lambda x: evaluate(x)[0], float(typical) if np.isfinite(typical) else 1.0)
+    typical = float(typical) if 0 < typical < np.inf else 1.0
+    table = tabulate(lambda x: np.where(reaches(x), evaluate(x)[0], -np.inf), typical)
+    if not np.isfinite(table[1]).any():
+        raise ValueError(f"The transform of `{argument}` leaves it no positive value. Widen it.")
     density = np.exp(table[1])
-    if np.sum(0.5 * (density[1:] + density[:-1]) * np.diff(table[0])) < 0.99:
+    cut_off = np.isfinite(table[1, [0, -1]]).any() and reaches(np.exp(table[0, [0, -1]])).all()
+    if cut_off and np.sum(0.5 * (density[1:] + density[:-1]) * np.diff(table[0])) < 0.99:
         warnings.warn(
             f"The prior of `{argument}` has mass beyond 1e-130 to 1e130, and is cut off there. "
             "A less vague prior avoids that.",

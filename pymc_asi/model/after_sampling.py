@@ -60,7 +60,7 @@ def recover(
                 "A result of `pm.sample` doesn't hold X. Pass `model=`, or call this inside "
                 "`with model:`."
             )
-        idata = with_groups(idata, {GROUP: recover_group(selection, model, seed)})
+        idata = with_groups(idata, {GROUP: recover_group(selection, model.root, seed)})
         selection = Selection(idata)
     groups = {}
     if fresh or predictors is not None:
@@ -99,6 +99,7 @@ def predict(
     offset: Any = None,
     weights: Any = None,
     trials: Any = None,
+    transformed: bool = False,
     model: pm.Model | None = None,
     var_name: str | None = None,
     random_seed: int | np.random.Generator | None = None,
@@ -119,6 +120,8 @@ def predict(
         chain, draw and row.
     trials
         For the binomial. Without it, "mean" is the probability of a success.
+    transformed
+        Where a PyMC model works X out in its graph: says that `X_new` has had the same done.
     model, var_name, random_seed
         As for `recover`.
     """
@@ -127,5 +130,11 @@ def predict(
         recover(idata, model=model, var_name=var_name, random_seed=seed), var_name
     )
     selection.warn_if_unreliable()
+    if selection.recovered.attrs.get("matrix", "data") != "data" and not transformed:
+        raise ValueError(
+            "The model works its predictors out in its graph, and `X_new` would skip that. Do "
+            "the same to it, with the fit's own means and scales, and pass `transformed=True`. "
+            "Or use `pm.set_data` and `pm.sample_posterior_predictive`."
+        )
     extras = Extras(always=always, offset=offset, weights=weights, trials=trials)
     return predictions(selection, X_new, kind, extras, np.random.default_rng([seed, 2]))

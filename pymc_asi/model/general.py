@@ -1,4 +1,4 @@
-"""The general path: any Bernoulli variables, driven by the model's compiled logp.
+"""The general path: any binary variables, driven by the model's compiled logp.
 
 It runs the engine's proposals and adaptation uncompiled, since a logp call dominates anyway.
 """
@@ -17,16 +17,21 @@ from pymc_asi.engine import (
     BURST,
     Floats,
     PaperMove,
-    Settings,
     acceptance_probability,
     first_ladder,
     respace,
 )
-from pymc_asi.model.graph import compile_at_point, dependents
 from pymc_asi.model.indicators import require_binary
-from pymc_asi.model.updater import StepsPerDraw, Updater
+from pymc_asi.model.reading import read
+from pymc_asi.model.scatter import Scatter
+from pymc_asi.model.updater import Options, Updater
+from pymc_asi.model.values import PointFunction
+from pymc_asi.results.format import UNPROVEN_STATISTIC
 
+# A scan that offered every flip would be periodic where all are accepted.
+SCAN_SHARE = 0.85
 SWAP_SHARE = 0.2
+MOVE_COST = 2.0  # Of an adaptive move, which runs uncompiled, to one flip of a scan.
 LADDER_PERIOD = 64  # Exchanges for each pair between revisions of the ladder.
 
 
@@ -44,13 +49,14 @@ class GeneralUpdater(Updater):
         self,
         model: pm.Model,
         reasons: dict[TensorVariable, str],
-        settings: Settings,
-        steps_per_draw: StepsPerDraw,
+        options: Options,
     ) -> None:
-        self.owned, self.settings, self.steps_per_draw = list(reasons), settings, steps_per_draw
+        self.owned, (self.settings, self.steps_per_draw, _) = list(reasons), options
+        settings, reading = self.settings, read(model)
         self.names = [model.rvs_to_values[variable].name for variable in self.owned]
-        terms = [term for rv in self.owned for term in (rv, *dependents(model, rv))]
-        self._logp = compile_at_point(model, model.logp(vars=list(dict.fromkeys(terms))))
+        self.sizes = [int(np.prod(reading.shape(variable))) for variable in self.owned]
+        self.alone = len(self.owned) == len(model.free_RVs)
+        self._logp = PointFunction(model, [reading.logp_of(self.owned)], options.compile_kwargs)
         why = "; ".join(f"for {rv.name!r}, {reason}" for rv, reason in reasons.items())
         self.path = f"the general path, which is slower: {why}"
         if settings.temperatures == "auto":
@@ -69,6 +75,8 @@ class GeneralUpdater(Updater):
         self.ladders = [[Walker(gamma) for _ in range(count)] for _ in range(settings.replicas)]
         self.rejections: list[Floats] = []
         self.rates = dict.fromkeys(ACCEPTANCES, 0.0)
+        self.scatter = Scatter(dict(zip(self.names, self.sizes, strict=True)), self.alone)
+        self.moves, self.yields = max(2, p // 8), np.zeros((2, 2))
         self.iteration = self.round_trips = 0
         self.hot_point: PointType | None = None
 
@@ -81,7 +89,7 @@ class GeneralUpdater(Updater):
         return point
 
     def _evaluate(self, point: PointType, gamma: np.ndarray) -> float:
-        logp = float(self._logp(self._place(point, gamma)))
+        logp = float(self._logp(self._place(point, gamma))[0])
         return -math.inf if math.isnan(logp) else logp
 
     def update(self, point: PointType, tune: bool, rng: np.random.Generator) -> dict[str, float]:
@@ -93,17 +101,20 @@ class GeneralUpdater(Updater):
         if not tune:
             del self.ladders[1:]
         points = [point, *[self.hot_point] * (len(self.rungs) - 1)]
-        self.ladders[0][0].gamma = gamma
+        held = (
+            self.scatter.hold(gamma, lambda each: self._evaluate(point, each), rng)
+            if tune
+            else None
+        )
+        self.ladders[0][0].gamma = gamma = gamma if held is None else held
         for ladder in self.ladders:
             for walker, own_point in zip(ladder, points, strict=True):
                 walker.logp = self._evaluate(own_point, walker.gamma)
 
-        p, auto = len(gamma), self.steps_per_draw == "auto"
-        iterations = int(np.clip(2 * p, 16, 256)) if auto else int(self.steps_per_draw)
         self.seen: dict[str, list[float]] = {name: [] for name in (*ACCEPTANCES, "flips")}
-        for _ in range(iterations):
-            self._iterate(points, tune, rng)
+        iterations = 0 if held is not None and not self.alone else self._sweep(points, tune, rng)
         cold = self.ladders[0][0]
+        self.scatter.note(gamma, cold.gamma)
         if cold.logp == -math.inf and not tune:
             raise ValueError(
                 f"The model's logp is -inf at every value tried for {self.names}. "
@@ -115,7 +126,8 @@ class GeneralUpdater(Updater):
         }
         iterations *= len(self.ladders)
         return self.rates | {
-            "flips": sum(self.seen["flips"]) / iterations,
+            "flips": sum(self.seen["flips"]) / max(iterations, 1),
+            UNPROVEN_STATISTIC: self.scatter.next_unproven(cold.gamma),
             "zeta": float(self.rungs[0].tuning.zeta),
             "model_size": int(cold.gamma.sum()),
             "iterations": iterations,
@@ -123,9 +135,71 @@ class GeneralUpdater(Updater):
             "round_trips": self.round_trips,
         }
 
+    def _sweep(self, points: list[PointType], tune: bool, rng: np.random.Generator) -> int:
+        """By default a Gibbs scan, and as many adaptive moves as earn their evaluations."""
+        if self.steps_per_draw != "auto":
+            for _ in range(self.steps_per_draw):
+                self._iterate(points, tune, rng)
+            return self.steps_per_draw
+        p, flips = self.rungs[0].p, self.seen["flips"]
+        for ladder in self.ladders:
+            for rung, walker in enumerate(ladder):
+                self._scan(rung, walker, points[rung], tune, rng)
+        scanned = len(flips)
+        for _ in range(self.moves):
+            self._iterate(points, tune, rng)
+        iterations = p + self.moves
+        if tune:
+            self.yields *= 0.98
+            self.yields += [(sum(part), len(part)) for part in (flips[:scanned], flips[scanned:])]
+            by_scan, by_move = (self.yields[:, 0] + 0.1) / (self.yields[:, 1] + 1.0)
+            self.moves = round(p * np.clip(by_move / (MOVE_COST * by_scan) - 1.0, 1 / 16, 1.0)) or 1
+        return iterations
+
+    def _scan(
+        self, rung: int, walker: Walker, point: PointType, tune: bool, rng: np.random.Generator
+    ) -> None:
+        """Offer each flip in turn, in place. What they would gain also tunes the proposals."""
+        gamma, heat, work = (
+            walker.gamma.copy(),
+            float(self.temperatures[rung]),
+            self._place(point, walker.gamma),
+        )
+        cells = [
+            (work[name].reshape(-1), i)
+            for name, size in zip(self.names, self.sizes, strict=True)
+            for i in range(size)
+        ]
+        order = rng.permutation(len(gamma))
+        order = order if tune else order[rng.random(len(order)) < SCAN_SHARE]
+        thresholds = -rng.standard_exponential(len(order))
+        thresholds[tune & (rng.random(len(order)) > SCAN_SHARE)] = math.inf
+        log_odds, flips = np.zeros(len(gamma)), 0
+        for j, threshold in zip(order.tolist(), thresholds.tolist(), strict=True):
+            array, i = cells[j]
+            array[i] = new = 1 - array[i]
+            logp = float(self._logp(work)[0])
+            gain = math.inf if walker.logp == -math.inf else heat * (logp - walker.logp)
+            if tune:
+                log_odds[j] = gain if new else -gain
+            if gain > threshold:
+                gamma[j], walker.logp, flips = (
+                    new,
+                    logp if logp > -math.inf else -math.inf,
+                    flips + 1,
+                )
+            else:
+                array[i] = 1 - new
+        walker.gamma = gamma
+        if rung == 0 and len(order):
+            self.seen["flips"] += [flips / len(order)] * len(order)
+        if tune and self.settings.method == "asi":
+            self.rungs[rung].learn_from_pass(expit(np.nan_to_num(log_odds)))
+
     def _iterate(self, points: list[PointType], tune: bool, rng: np.random.Generator) -> None:
         period = max(16, self.rungs[0].p)  # A pass costs p evaluations.
-        if tune and self.settings.method == "asi" and self.iteration % period == 0:
+        passing = self.steps_per_draw != "auto" and self.settings.method == "asi"
+        if tune and passing and self.iteration % period == 0:
             ladder = self.ladders[self.iteration // period % len(self.ladders)]
             for rung, walker in enumerate(ladder):
                 self._learn_from_pass(rung, walker, points[rung])

@@ -1,19 +1,23 @@
-"""Small questions about a PyMC model's graph, and the values of its expressions."""
+"""Small questions about a PyMC model's graph."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
-from pymc.blocking import PointType
 from pytensor.compile import SharedVariable, ViewOp
-from pytensor.graph import Constant
+from pytensor.graph import Apply, Constant
 from pytensor.scalar import Cast, Identity
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.basic import Alloc, Join
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+# The shape of their output follows from the shapes of all their inputs, or of the first.
+_BY_SHAPES = (Elemwise, DimShuffle, CAReduce, Dot, Join, ViewOp)
+_BY_FIRST_SHAPE = (Alloc, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor)
 
 
 class Unsuitable(Exception):
@@ -21,11 +25,15 @@ class Unsuitable(Exception):
 
 
 def is_drawn_from(variable: TensorVariable, distribution: type) -> bool:
-    return variable.owner is not None and isinstance(variable.owner.op, distribution)
+    op = variable.owner and variable.owner.op
+    return isinstance(getattr(op, "core_op", op), distribution)  # `pymc.dims` wraps the op.
 
 
 def parameters(variable: TensorVariable) -> list[TensorVariable]:
-    return list(variable.owner.op.dist_params(variable.owner))
+    node = variable.owner
+    if hasattr(node.op, "extra_dims"):
+        return [each.values for each in node.inputs[1 + len(node.op.extra_dims) :]]
+    return list(node.op.dist_params(node))
 
 
 def applies(variable: TensorVariable, scalar_op: type | tuple[type, ...]) -> bool:
@@ -34,42 +42,82 @@ def applies(variable: TensorVariable, scalar_op: type | tuple[type, ...]) -> boo
 
 
 def bare(variable: TensorVariable) -> TensorVariable:
-    """Strip what leaves the values alone: names, widening casts and broadcast dimensions."""
+    """Strip what leaves the values and their order alone: names, widening casts and shapes."""
     while (node := variable.owner) is not None:
-        reshaped = isinstance(node.op, DimShuffle) and list(node.op.shuffle) == sorted(
-            node.op.shuffle
-        )
+        op = node.op
+        shaped = isinstance(op, DimShuffle) and list(op.shuffle) == sorted(op.shuffle)
+        shaped |= isinstance(op, Reshape | SpecifyShape) or str(op) == "TensorFromXTensor"
         widened = applies(variable, Cast) and np.can_cast(node.inputs[0].dtype, variable.dtype)
-        renamed = isinstance(node.op, SpecifyShape | ViewOp) or applies(variable, Identity)
-        if not (reshaped or widened or renamed):
+        if not (shaped or widened or isinstance(op, ViewOp) or applies(variable, Identity)):
             break
         variable = node.inputs[0]
     return variable
 
 
-def random_inputs(model: pm.Model, expressions: Iterable[TensorVariable]) -> set[TensorVariable]:
-    """The model's random variables whose values enter the expressions directly."""
-    randoms, found, seen = set(model.basic_RVs), set(), set()
-    pending = list(expressions)
+def inputs_among(
+    sources: Collection[TensorVariable], expressions: Iterable[TensorVariable]
+) -> set[TensorVariable]:
+    """The sources on whose values the expressions may depend, be it only through a shape."""
+    found, seen = set(), set()
+    pending = [(expression, True) for expression in expressions]
     while pending:
-        variable = pending.pop()
-        if variable in randoms:
-            found.add(variable)
-        elif variable.owner is not None and variable not in seen:
-            seen.add(variable)
-            if not isinstance(variable.owner.op, Shape | Shape_i):
-                pending += variable.owner.inputs
+        variable, by_value = visit = pending.pop()
+        if variable in sources:
+            found |= {variable} if by_value else set()
+        elif variable.owner is not None and visit not in seen:
+            seen.add(visit)
+            op = getattr(variable.owner.op, "core_op", variable.owner.op)
+            none = isinstance(op, Shape | Shape_i) or (not by_value and isinstance(op, _BY_SHAPES))
+            first = by_value or not isinstance(op, _BY_FIRST_SHAPE)
+            for index, each in enumerate(variable.owner.inputs):
+                pending.append((each, not none and (first or index > 0)))
     return found
 
 
-def dependents(model: pm.Model, variable: TensorVariable) -> list[TensorVariable]:
-    """The random variables and potentials whose log density involves `variable`."""
-    randoms = [rv for rv in model.basic_RVs if variable in random_inputs(model, rv.owner.inputs)]
-    return randoms + [term for term in model.potentials if variable in random_inputs(model, [term])]
+def random_inputs(model: pm.Model, expressions: Iterable[TensorVariable]) -> set[TensorVariable]:
+    """The free variables that enter the expressions directly. Observed ones are data."""
+    return inputs_among(set(model.basic_RVs), expressions) - set(model.observed_RVs)
 
 
-def value_now(expression: TensorVariable) -> np.ndarray:
-    """The present value of an expression of data alone."""
+def nodes_above(model: pm.Model, output: TensorVariable) -> list[Apply]:
+    """From the model's random variables down to `output`, each after its inputs."""
+    randoms, order, seen = set(model.basic_RVs), [], set()
+    pending = [(output.owner, False)] if output.owner else []
+    while pending:
+        node, ready = pending.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            above = [each.owner for each in node.inputs if each.owner and each not in randoms]
+            pending += [(node, True), *((each, False) for each in above)]
+    return order
+
+
+def substitute(
+    model: pm.Model,
+    output: TensorVariable,
+    replacements: Mapping[TensorVariable, TensorVariable],
+    rebuild: Callable[[Apply, list[Any]], list[Any] | None] | None = None,
+    inside: bool = False,
+) -> TensorVariable:
+    """The model's other variables stay themselves, unless `output` is one and we go `inside`."""
+    new = dict(replacements)
+    if output in new or (output in model.basic_RVs and not inside):
+        return new.get(output, output)
+    for node in nodes_above(model, output):
+        if any(each in new for each in node.inputs):
+            inputs = [new.get(each, each) for each in node.inputs]
+            outputs = (rebuild and rebuild(node, inputs)) or node.op.make_node(*inputs).outputs
+            new = dict(zip(node.outputs, outputs, strict=True)) | new
+    return new.get(output, output)
+
+
+def value_now(expression: TensorVariable, model: pm.Model | None = None) -> np.ndarray:
+    """The present value of an expression of data alone, among which are a model's observations."""
+    if model is not None:
+        observed = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
+        expression = substitute(model, expression, observed)
     if isinstance(expression, Constant):
         return np.asarray(expression.data)
     if isinstance(expression, SharedVariable):
@@ -77,52 +125,10 @@ def value_now(expression: TensorVariable) -> np.ndarray:
     return np.asarray(expression.eval(mode="FAST_COMPILE"))
 
 
-def compile_at_point(model: pm.Model, outputs: Any, **options: Any) -> Any:
-    """A function of a point, for outputs that are in terms of the model's value variables."""
-    return model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", **options)
-
-
-class Inputs:
-    """Named expressions. Those that involve random variables are `moving`."""
-
-    def __init__(self, model: pm.Model, expressions: Mapping[str, TensorVariable]) -> None:
-        self.expressions = {name: pt.as_tensor(value) for name, value in expressions.items()}
-        self.moving = [n for n, e in self.expressions.items() if random_inputs(model, [e])]
-        if self.moving:
-            outputs = model.replace_rvs_by_values([self.expressions[n] for n in self.moving])
-            self._evaluate = compile_at_point(model, outputs)
-
-    def fixed(self) -> dict[str, np.ndarray]:
-        return {n: value_now(e) for n, e in self.expressions.items() if n not in self.moving}
-
-    def at(self, point: PointType) -> dict[str, np.ndarray]:
-        """Copies, since a compiled function may return its input or reuse its output."""
-        if not self.moving:
-            return {}
-        return dict(zip(self.moving, map(np.array, self._evaluate(point)), strict=True))
-
-
-class Owned:
-    """A free variable that the step sets, in and out of PyMC's transformed space."""
-
-    def __init__(self, model: pm.Model, variable: TensorVariable) -> None:
-        self.variable, self.value_var = variable, model.rvs_to_values[variable]
-        self.name = self.value_var.name
-        transform = model.rvs_to_transforms[variable]
-        self._ways: tuple[Any, Any] = (np.asarray, np.asarray)
-        if isinstance(transform, type(pm.distributions.transforms.log)):
-            self._ways = (np.log, np.exp)
-        elif transform is not None:
-            value = variable.type()
-            forward, backward = (
-                pytensor.function([value], way(value, *variable.owner.inputs), mode="FAST_COMPILE")
-                for way in (transform.forward, transform.backward)
-            )
-            self._ways = (forward, backward)
-
-    def read(self, point: PointType) -> np.ndarray:
-        return np.asarray(self._ways[1](point[self.name]))
-
-    def write(self, point: PointType, value: Any) -> None:
-        dtype = self.value_var.dtype
-        point[self.name] = np.asarray(self._ways[0](np.asarray(value, dtype)), dtype)
+def is_computed(matrix: TensorVariable) -> bool:
+    """Whether the graph does more to the user's data than lay them out."""
+    while (node := (matrix := bare(matrix)).owner) and (
+        isinstance(node.op, DimShuffle) or applies(matrix, Cast)
+    ):
+        matrix = node.inputs[0]
+    return matrix.owner is not None

@@ -19,7 +19,9 @@ from pymc_asi.inputs.data import Data, Extras, read_data, warn_of_constants
 from pymc_asi.inputs.layout import Layout
 from pymc_asi.inputs.options import require_choice
 from pymc_asi.inputs.priors import SLABS, read_positive
-from pymc_asi.model.graph import bare, is_drawn_from, parameters, random_inputs, value_now
+from pymc_asi.model.graph import bare, is_computed, parameters, random_inputs, value_now
+from pymc_asi.model.indicators import inclusion_of
+from pymc_asi.model.quirks import wants_only_a_shape, warn_if_read_by_row
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Naming:
 
     layout: Layout
     always_layout: Layout
+    computed: bool  # The graph does more to X than lay it out.
 
 
 class MarginalLinearRV(RandomVariable):
@@ -38,7 +41,9 @@ class MarginalLinearRV(RandomVariable):
     naming: Naming
 
     @classmethod
-    def rng_fn(cls, *_: Any) -> np.ndarray:
+    def rng_fn(cls, _: Any, X: np.ndarray, *__: Any) -> np.ndarray:
+        if wants_only_a_shape():
+            return np.zeros(X.shape[:-1])
         raise NotImplementedError(
             "MarginalLinear can't be drawn from: its coefficients are integrated out, and its "
             "intercept and noise have improper priors. For posterior predictions use "
@@ -94,6 +99,7 @@ class MarginalLinear(Distribution):
         dims: Any = None,
     ) -> TensorVariable:
         model = pm.modelcontext(None)
+        whole = model.root
         require_choice("slab", slab, SLABS)
         given = {
             "X": X,
@@ -102,27 +108,28 @@ class MarginalLinear(Distribution):
             "offset": offset,
             "weights": weights,
         }
-        known = {key: _known_value(model, value, key) for key, value in given.items()}
+        known = {key: _known_value(whole, value, key) for key, value in given.items()}
         extras = Extras(known["always"], groups, known["weights"], known["offset"])
         data = read_data(
             known["X"], known["observed"], extras, standardize=False, y_name="observed"
         )
         warn_of_constants(data, stacklevel=2)
-        gamma = _checked_indicators(model, gamma, data.layout.predictors)
+        gamma = _checked_indicators(whole, gamma, data.layout.predictors)
         _name_indicators(model, gamma, data.layout)
 
+        computed = isinstance(X, Variable) and is_computed(X) and X not in whole.observed_RVs
         X, always = _matrices(X, always, data)
         variable = MarginalLinearRV()(
             X,
             gamma,
-            _checked_g(model, g),
+            _checked_g(whole, g),
             always,
             _by_row(offset, data.offset, X, "offset"),
             _by_row(weights, data.weights, X, "weights"),
             data.layout.owners[data.layout.order],
             np.int8(slab == "zellner"),
         )
-        variable.owner.op.naming = Naming(data.layout, data.always_layout)
+        variable.owner.op.naming = Naming(data.layout, data.always_layout, computed)
         observed = (
             observed.ravel() if isinstance(observed, Variable) and observed.ndim > 1 else observed
         )
@@ -141,6 +148,7 @@ class MarginalLinear(Distribution):
         owners: Any,
         zellner: Any,
     ) -> TensorVariable:
+        warn_if_read_by_row()
         chosen = X[:, pt.nonzero(gamma[owners])[0]].astype("float64")
         value = _log_evidence(y - offset, chosen, always, weights, g, bool(value_now(zellner)))
         binary = pt.all(pt.eq(gamma, 0) | pt.eq(gamma, 1))
@@ -185,7 +193,7 @@ def _known_value(model: pm.Model, value: Any, argument: str) -> Any:
     if not isinstance(value, Variable):
         return value
     if not random_inputs(model, [value]):
-        return value_now(value)
+        return value_now(value, model)
     if argument in ("offset", "weights"):
         return None
     raise TypeError(
@@ -227,7 +235,7 @@ def _by_row(given: Any, checked: np.ndarray, X: TensorVariable, argument: str) -
 def _checked_g(model: pm.Model, g: Any) -> TensorVariable:
     if not isinstance(g, Variable):
         return pt.as_tensor(np.float64(read_positive(g, "g").value))
-    if g.ndim:
+    if any(length != 1 for length in g.type.shape):
         raise ValueError(
             "`g` must be a scalar. To give a predictor a wider slab, scale its column."
         )
@@ -235,14 +243,14 @@ def _checked_g(model: pm.Model, g: Any) -> TensorVariable:
     if drawn and g not in model.basic_RVs:
         raise TypeError("`g` must be a variable of the model: pm.HalfCauchy('g', 1), not `.dist`.")
     if not random_inputs(model, [g]):
-        read_positive(value_now(g), "g")
-    return g
+        read_positive(value_now(g, model).reshape(()), "g")
+    return g.squeeze()
 
 
 def _checked_indicators(model: pm.Model, gamma: Any, predictors: pd.Index) -> TensorVariable:
-    gamma = pt.as_tensor(gamma)
+    gamma = pt.as_tensor(gamma.values if hasattr(gamma, "dims") else gamma)
     source = bare(gamma)
-    if source in model.basic_RVs and not is_drawn_from(source, pm.Bernoulli):
+    if source in model.basic_RVs and inclusion_of(model, source) is None:
         raise TypeError(
             f"`gamma` must be binary, but {source.name!r} is not a Bernoulli variable. "
             "Use pm.Bernoulli(name, h, shape=p)."
@@ -250,12 +258,12 @@ def _checked_indicators(model: pm.Model, gamma: Any, predictors: pd.Index) -> Te
     if not random_inputs(model, [gamma]) and not np.isin(value_now(gamma), (0, 1)).all():
         raise ValueError("`gamma` must be binary, but has entries other than 0 and 1.")
     shape = tuple(value_now(gamma.shape).tolist()) if gamma.ndim else ()
-    if shape != (len(predictors),) and (shape, len(predictors)) != ((), 1):
+    if np.prod(shape) != len(predictors) or max(shape, default=1) != len(predictors):
         raise ValueError(
             f"`gamma` has shape {shape}, but `X` has {len(predictors)} predictors. Give it one "
             "entry for each. A group or a factor counts once, and an `always` column not at all."
         )
-    return pt.atleast_1d(gamma)
+    return gamma if gamma.ndim == 1 else gamma.ravel()
 
 
 def _name_indicators(model: pm.Model, gamma: TensorVariable, layout: Layout) -> None:
@@ -281,13 +289,13 @@ def read_likelihood(model: pm.Model, variable: TensorVariable) -> Data:
     """The likelihood's data as they are now. A random offset or weights stand at 0 and 1."""
     X, _, _, always, offset, weights, owners, _ = parameters(variable)
     naming: Naming = variable.owner.op.naming
-    matrix, groups = value_now(X), value_now(owners)
+    matrix, groups = value_now(X, model), value_now(owners)
     if matrix.shape[1] != len(groups):
         raise ValueError(
             f"`X` now has {matrix.shape[1]} columns, and had {len(groups)} when the model was "
             "built. Build the model again."
         )
-    flat = value_now(always)
+    flat = value_now(always, model)
     extras = Extras(
         flat if flat.shape[1] else None,
         groups if len(groups) > groups[-1] + 1 else None,

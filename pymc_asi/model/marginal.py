@@ -1,30 +1,35 @@
 """The compiled path for indicators that feed one `MarginalLinear`."""
 
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine import Prior, Regression, Settings, Target, warm_up, with_prior
+from pymc_asi.engine import Prior, Regression, Sampler, Target, random_start, warm_up, with_prior
 from pymc_asi.inputs.data import stored_by_column
 from pymc_asi.inputs.densities import tabulate_distribution
 from pymc_asi.inputs.priors import read_positive
 from pymc_asi.inputs.rows import Rows
-from pymc_asi.model.graph import (
-    Inputs,
-    Owned,
-    Unsuitable,
-    bare,
-    dependents,
-    parameters,
-    random_inputs,
-    value_now,
-)
-from pymc_asi.model.indicators import Indicators, MayOwn
+from pymc_asi.model.graph import Unsuitable, bare, parameters, random_inputs, value_now
+from pymc_asi.model.indicators import Indicators, MayOwn, require_binary
 from pymc_asi.model.likelihood import read_likelihood
-from pymc_asi.model.updater import CompiledUpdater, StepsPerDraw
+from pymc_asi.model.reading import read
+from pymc_asi.model.updater import CompiledUpdater, Options
+from pymc_asi.model.values import Inputs, Owned
+
+
+def marginal_expressions(
+    model: pm.Model, gamma: TensorVariable, likelihood: TensorVariable
+) -> dict[str, TensorVariable]:
+    """What may move in a `MarginalLinear` that these indicators feed, and nothing else."""
+    _, given, g, _, offset, weights, *_ = parameters(likelihood)
+    if (users := read(model).dependents(gamma)) != [likelihood]:
+        raise Unsuitable(f"it enters several terms: {[each.name for each in users]}")
+    if bare(given) is not gamma:
+        raise Unsuitable(f"it reaches {likelihood.name!r} through an expression")
+    if gamma in random_inputs(model, [g, offset, weights]):
+        raise Unsuitable(f"it also enters the g, offset or weights of {likelihood.name!r}")
+    return {"g": g, "offset": offset, "weights": weights}
 
 
 class MarginalForm:
@@ -61,34 +66,27 @@ class MarginalUpdater(CompiledUpdater):
         indicators: Indicators,
         likelihood: TensorVariable,
         may_own: MayOwn,
-        settings: Settings,
-        steps_per_draw: StepsPerDraw,
+        options: Options,
     ) -> None:
-        super().__init__(settings, steps_per_draw)
+        super().__init__(options, indicators.size)
         self.model, self.indicators, self.likelihood = model, indicators, likelihood
-        _, gamma, g, _, offset, weights, *_ = parameters(likelihood)
-        if bare(gamma) is not indicators.variable:
-            raise Unsuitable(f"it reaches {likelihood.name!r} through an expression")
-        if indicators.variable in random_inputs(model, [g, offset, weights]):
-            raise Unsuitable(f"it also enters the g, offset or weights of {likelihood.name!r}")
-        expressions = indicators.expressions | {"offset": offset, "weights": weights}
+        expressions = marginal_expressions(model, indicators.variable, likelihood)
+        g, offset, weights = bare(expressions["g"]), expressions["offset"], expressions["weights"]
         self.owned, self.g = list(indicators.owned), None
-        g = bare(g)
         if (
             g in model.free_RVs
             and g.dtype.startswith("float")
-            and not random_inputs(model, g.owner.inputs)
+            and not read(model).inputs(g) - {g}
             and g not in random_inputs(model, [offset, weights])
-            and dependents(model, g) == [likelihood]
+            and read(model).dependents(g) == [likelihood]
             and may_own(g)
         ):
             self.g = Owned(model, g)
             self.owned.append(g)
-        else:
-            expressions["g"] = g
-        self.inputs = Inputs(model, expressions)
+            del expressions["g"]
+        self.inputs = Inputs(model, indicators.expressions | expressions, options.compile_kwargs)
         self.path = f"the compiled path, through the MarginalLinear {likelihood.name!r}"
-        form = self._read_model(model.initial_point(0) if self.inputs.moving else None)
+        form = self._read_model(read(model).start)
         warm_up(form.data.predictors.matrix.shape, bool(self.inputs.moving), form.fleeting)
         self.reset()
 
@@ -96,15 +94,17 @@ class MarginalUpdater(CompiledUpdater):
         super().reset()
         self.form: MarginalForm | None = None
 
-    def _read_model(self, point: PointType | None) -> MarginalForm:
+    def _read_model(self, point: PointType) -> MarginalForm:
         """Read, and so check, the data and priors as they are now."""
         form = MarginalForm(self.model, self.likelihood)
-        self._g_table = None if self.g is None else tabulate_distribution(self.g.variable, "g")
-        self._prior(form, self.inputs.fixed() | ({} if point is None else self.inputs.at(point)))
+        self._g_table = (
+            None if self.g is None else tabulate_distribution(self.g.variable, "g", self.g.reaches)
+        )
+        self._prior(form, self.inputs.fixed() | self.inputs.at(point))
         return form
 
     def _prior(self, form: MarginalForm, values: dict[str, np.ndarray]) -> Prior:
-        log_odds, beta = self.indicators.prior(values, len(form.data.predictors.starts) - 1)
+        log_odds, beta = self.indicators.log_odds(values), self.indicators.beta(values)
         g = 1.0 if self.g is not None else read_positive(values["g"].item(), "g").value
         return Prior(log_odds, g, form.zellner, beta, self._g_table)
 
@@ -115,10 +115,28 @@ class MarginalUpdater(CompiledUpdater):
         if changed:
             self.prior = self._prior(self.form, self.values)
             target = self.form.target(self.values, changed, self.prior)
-        prior = self.prior if self.g is None else replace(self.prior, g=self.g.read(point).item())
-        sampler = self.sampler_at(point, target, prior, tune, rng)
-        sampler.run(self.iterations(len(prior.log_odds)))
-        self.indicators.write(point, sampler.chain.members(), prior.beta, rng)
+        members = self.indicators.members(point)
+        g = self.prior.g if self.g is None else self.g.read(point).item()
+        if self.sampler is None:
+            assert target is not None
+            require_binary(self.indicators.name, point[self.indicators.name])
+            settings = self.options.settings
+            # PyMC starts every chain at one point, so that their agreement would mean nothing.
+            members, g = random_start(target, rng, settings) if tune else (members, g)
+            self.sampler = Sampler(target, self.prior.inclusion(), (members, g), settings, rng)
+        elif target is not None:
+            self.sampler.retarget(target)
+        if self.sampler.tuning and not tune:
+            self.sampler.stop_tuning()
+        chain = self.sampler.chain
+        same_g = abs(chain.g() / g - 1.0) < 1e-6  # It has been through PyMC's transform.
+        if not (same_g and np.array_equal(np.sort(chain.members()), members)):
+            chain.move_to(members, g)
+        self.sampler.run(self.pace.moves)
+        self.indicators.write(point, chain.members())
+        self.indicators.draw_h(point, self.values, rng)
         if self.g is not None:
-            self.g.write(point, sampler.chain.g())
-        return sampler.statistics()
+            self.g.write(point, chain.g())
+        if tune:
+            self.pace.note(chain.members())
+        return self.sampler.statistics()

@@ -1,20 +1,22 @@
 """Which variables a step takes, and by which path."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine import Settings
+from pymc_asi.model.form import LinearForm
 from pymc_asi.model.general import GeneralUpdater
-from pymc_asi.model.graph import Unsuitable, dependents, is_drawn_from
+from pymc_asi.model.graph import Unsuitable, is_drawn_from
 from pymc_asi.model.hand_written import HandWrittenUpdater
-from pymc_asi.model.indicators import Indicators, MayOwn
+from pymc_asi.model.indicators import Indicators, MayOwn, inclusion_of
 from pymc_asi.model.likelihood import MarginalLinearRV
 from pymc_asi.model.marginal import MarginalUpdater
-from pymc_asi.model.recognition import recognise
-from pymc_asi.model.updater import StepsPerDraw, Updater
+from pymc_asi.model.recognition import likelihood_of, recognise
+from pymc_asi.model.updater import Options, Updater
 
 NO_INDICATOR = """\
 The model has no indicator to sample: no free pm.Bernoulli variable. If its spike and slab is a
@@ -25,22 +27,22 @@ continuous mixture (pm.Mixture, pm.NormalMixture), write the indicator out:
     mu = intercept + pm.math.dot(X, gamma * beta)"""
 
 
-def plan(model: pm.Model, vars: Any, settings: Settings, steps: StepsPerDraw) -> list[Updater]:
+def plan(model: pm.Model, vars: Any, options: Options) -> list[Updater]:
     chosen = model.free_RVs if vars is None else _free_variables(model, vars)
-    indicators = [variable for variable in chosen if is_drawn_from(variable, pm.Bernoulli)]
-    if vars is None and not indicators:
+    pending = [variable for variable in chosen if inclusion_of(model, variable) is not None]
+    if vars is None and not pending:
         raise ValueError(NO_INDICATOR)
     updaters: list[Updater] = []
     reasons = {}
-    for gamma in indicators:
-        taken = {variable for updater in updaters for variable in updater.owned}
-        free = set(chosen) - taken
+    while pending:
+        free = set(chosen) - {variable for updater in updaters for variable in updater.owned}
         try:
-            updaters.append(_compiled(model, gamma, free.__contains__, settings, steps))
+            updaters.append(_compiled(model, pending, free.__contains__, options))
+            pending = [gamma for gamma in pending if gamma not in updaters[-1].owned]
         except Unsuitable as reason:
-            reasons[gamma] = str(reason)
+            reasons[pending.pop(0)] = str(reason)
     if reasons:
-        updaters.append(GeneralUpdater(model, reasons, settings, steps))
+        updaters.append(GeneralUpdater(model, reasons, options))
     left = [v for v in chosen if not any(v in updater.owned for updater in updaters)]
     if vars is not None and left:
         raise ValueError(
@@ -62,20 +64,36 @@ def _free_variables(model: pm.Model, vars: Any) -> list[TensorVariable]:
     return list(dict.fromkeys(chosen))
 
 
-def sole_likelihood(model: pm.Model, gamma: TensorVariable) -> TensorVariable:
-    users = dependents(model, gamma)
-    if not users:
-        raise Unsuitable("no likelihood depends on it")
-    if len(users) > 1:
-        raise Unsuitable(f"it enters several terms: {[user.name for user in users]}")
-    return users[0]
+def form_of(model: pm.Model, gamma: TensorVariable, others: Sequence[TensorVariable]) -> LinearForm:
+    """Along with those of the others that share its likelihood, or else alone."""
+    likelihood, together = likelihood_of(model, gamma), []
+    for other in model.free_RVs:
+        with suppress(Unsuitable):
+            if other is gamma or (other in others and likelihood_of(model, other) is likelihood):
+                together.append(other)
+    with suppress(Unsuitable):
+        return recognise(model, together)
+    return recognise(model, [gamma])
 
 
 def _compiled(
-    model: pm.Model, gamma: TensorVariable, may_own: MayOwn, settings: Settings, steps: StepsPerDraw
+    model: pm.Model, pending: list[TensorVariable], may_own: MayOwn, options: Options
 ) -> Updater:
-    likelihood, indicators = sole_likelihood(model, gamma), Indicators(model, gamma, may_own)
+    """For the first of the pending indicators."""
+    likelihood = likelihood_of(model, pending[0])
     if is_drawn_from(likelihood, MarginalLinearRV):
-        return MarginalUpdater(model, indicators, likelihood, may_own, settings, steps)
-    form = recognise(model, gamma, likelihood, may_own)
-    return HandWrittenUpdater(model, indicators, form, settings, steps)
+        return MarginalUpdater(
+            model, Indicators(model, pending[0], may_own), likelihood, may_own, options
+        )
+    form = form_of(model, pending[0], pending)
+    for carrier in (each for block in form.blocks for each in block.carriers):
+        if not may_own(carrier):
+            raise Unsuitable(f"its coefficients {carrier.name!r} are not among the step's `vars`")
+    if form.intercept is not None and not may_own(form.intercept.variable):
+        level = (
+            form.intercept.variable.ravel() * form.expressions[f"{form.intercept.name}.multiplier"]
+        )
+        expressions = form.expressions | {"offset": form.expressions["offset"] + level.sum()}
+        form = replace(form, intercept=None, expressions=expressions)
+    indicators = [Indicators(model, block.gamma, may_own) for block in form.blocks]
+    return HandWrittenUpdater(model, indicators, form, options)

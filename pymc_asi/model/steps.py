@@ -13,7 +13,10 @@ from rich.table import Column
 from pymc_asi.engine import STATISTICS, Settings, log
 from pymc_asi.inputs.options import checked, require_count
 from pymc_asi.model.planning import plan
-from pymc_asi.results.format import FORMAT_STATISTIC, FORMAT_VERSION
+from pymc_asi.model.quirks import excuse_nuts_options
+from pymc_asi.model.updater import Options
+from pymc_asi.model.values import typed
+from pymc_asi.results.format import FORMAT_STATISTIC, FORMAT_VERSION, UNPROVEN_STATISTIC
 
 # Statistic: its heading on the progress bar, and its format.
 SHOWN = {
@@ -30,7 +33,10 @@ class IndicatorStep(BlockedStep):
 
     _state_class = StepMethodState
     stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {  # noqa: RUF012
-        name: (dtype, []) for name, dtype in (STATISTICS | {FORMAT_STATISTIC: np.int8}).items()
+        name: (dtype, [])
+        for name, dtype in (
+            STATISTICS | {UNPROVEN_STATISTIC: np.int64, FORMAT_STATISTIC: np.int8}
+        ).items()
     }
 
     def __init__(
@@ -39,14 +45,24 @@ class IndicatorStep(BlockedStep):
         settings: Settings,
         steps_per_draw: int | Literal["auto"],
         model: pm.Model | None,
+        rng: Any,
+        compile_kwargs: dict[str, Any] | None,
     ) -> None:
-        model = pm.modelcontext(model)
+        model = pm.modelcontext(model).root
         require_count("steps_per_draw", steps_per_draw, also="auto")
-        self._updaters = plan(model, vars, checked(settings), steps_per_draw)
-        self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.owned]
+        options = Options(checked(settings), steps_per_draw, compile_kwargs or {})
+        self._updaters = plan(model, vars, options)
+        self._types = {each.name: each.dtype for each in model.value_vars}
+        self._vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.owned]
         for updater in self._updaters:
             log.info("%s: %s takes %s.", type(self).__name__, updater.owned[0].name, updater.path)
-        self.set_rng(np.random.default_rng())
+        self.set_rng(rng)
+
+    @property
+    def vars(self) -> list[Any]:
+        """`pm.sample` reads this just before it hands out the options of the other steps."""
+        excuse_nuts_options()
+        return self._vars
 
     def set_rng(self, rng: Any) -> None:
         """PyMC 5 calls this as each chain starts, so here the last chain is forgotten."""
@@ -63,10 +79,10 @@ class IndicatorStep(BlockedStep):
             updater.reset()
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
-        point = dict(point)
+        point = typed(point, self._types)
         each = [updater.update(point, self.tune, self.rng) for updater in self._updaters]
         statistics = each[0] if len(each) == 1 else _combine(each)
-        return point, [statistics | {FORMAT_STATISTIC: FORMAT_VERSION}]
+        return point, [{UNPROVEN_STATISTIC: -1} | statistics | {FORMAT_STATISTIC: FORMAT_VERSION}]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -89,6 +105,7 @@ def _combine(each: list[dict[str, float]]) -> dict[str, float]:
     """One set of statistics for several indicator variables."""
     combined = {name: sum(one[name] for one in each) / len(each) for name in STATISTICS}
     combined |= {name: sum(one[name] for one in each) for name in SUMMED}
+    combined[UNPROVEN_STATISTIC] = max(one.get(UNPROVEN_STATISTIC, -1) for one in each)
     return combined | {"temperatures": max(one["temperatures"] for one in each)}
 
 
@@ -107,11 +124,13 @@ class ASIStep(IndicatorStep):
     swaps
         Give most iterations to swaps from the exact conditional and to jumps between modes.
     steps_per_draw
-        Iterations in one draw. With `swaps=False`, 1 gives the paper's algorithm.
+        Iterations in one draw, or "auto" to size them in tuning. With `swaps=False`, 1 gives the paper's algorithm.
     target_accept
         The acceptance rate to which ζ is tuned.
     model
-        The model, if not the one in context.
+        The model, if not the one in context. Of a nested model, the whole is taken.
+    rng, initial_point, compile_kwargs
+        As for PyMC's own steps. `pm.sample` replaces `rng`, and no initial point is needed.
     """
 
     name = "asi"
@@ -126,9 +145,12 @@ class ASIStep(IndicatorStep):
         steps_per_draw: int | Literal["auto"] = "auto",
         target_accept: float = 0.234,
         model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
         settings = Settings(self.name, replicas, temperatures, swaps, target_accept)
-        super().__init__(vars, settings, steps_per_draw, model)
+        super().__init__(vars, settings, steps_per_draw, model, rng, compile_kwargs)
 
 
 class EIAStep(IndicatorStep):
@@ -151,9 +173,12 @@ class EIAStep(IndicatorStep):
         target_accept: float = 0.234,
         thresholds: tuple[float, float] = (0.01, 0.1),
         model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
         settings = Settings(self.name, replicas, temperatures, swaps, target_accept, thresholds)
-        super().__init__(vars, settings, steps_per_draw, model)
+        super().__init__(vars, settings, steps_per_draw, model, rng, compile_kwargs)
 
 
 class AddDeleteSwapStep(ASIStep):

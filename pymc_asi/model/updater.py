@@ -1,17 +1,22 @@
 """What a step asks of each of its paths, and the part that the compiled paths share."""
 
 from abc import ABC, abstractmethod
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine import Prior, Sampler, Settings, Target
-from pymc_asi.model.graph import Inputs
-from pymc_asi.model.indicators import Indicators, require_binary
+from pymc_asi.engine import Sampler, Settings
+from pymc_asi.model.pace import Pace, StepsPerDraw
+from pymc_asi.model.values import Inputs, Values
 
-StepsPerDraw = int | Literal["auto"]
+
+class Options(NamedTuple):
+    settings: Settings
+    steps_per_draw: StepsPerDraw
+    compile_kwargs: Mapping[str, Any]
 
 
 class Updater(ABC):
@@ -32,16 +37,17 @@ class Updater(ABC):
 class CompiledUpdater(Updater):
     """It compiles as it is made, so that PyMC's workers don't each have to."""
 
-    indicators: Indicators
     inputs: Inputs
+    usual_moves = 1024
 
-    def __init__(self, settings: Settings, steps_per_draw: StepsPerDraw) -> None:
-        self.settings, self.steps_per_draw = settings, steps_per_draw
+    def __init__(self, options: Options, p: int) -> None:
+        self.options, self._p = options, p
         self.reset()
 
     def reset(self) -> None:
         self.sampler: Sampler | None = None
-        self.values: dict[str, np.ndarray] = {}
+        self.values: Values = {}
+        self.pace = Pace(self.options.steps_per_draw, self._p, self.usual_moves)
 
     def refresh_values(self, point: PointType) -> set[str]:
         """Bring `values` up to date, and name those that have changed."""
@@ -49,38 +55,7 @@ class CompiledUpdater(Updater):
         changed = {
             name
             for name, value in new.items()
-            if name not in self.values or not np.array_equal(value, self.values[name])
+            if name not in self.values or value.tobytes() != self.values[name].tobytes()
         }
         self.values |= new
         return changed
-
-    def sampler_at(
-        self,
-        point: PointType,
-        target: Target | None,
-        prior: Prior,
-        tune: bool,
-        rng: np.random.Generator,
-    ) -> Sampler:
-        """The sampler, standing at the point's model and at `prior.g`. `target` is any new one."""
-        gamma = self.indicators.read(point)
-        members = np.flatnonzero(gamma)
-        if self.sampler is None:
-            assert target is not None
-            require_binary(self.indicators.variable.name, gamma)
-            self.sampler = Sampler(
-                target, prior.inclusion(), (members, prior.g), self.settings, rng
-            )
-        elif target is not None:
-            self.sampler.retarget(target)
-        if self.sampler.tuning and not tune:
-            self.sampler.stop_tuning()
-        chain = self.sampler.chain
-        same_g = abs(chain.g() / prior.g - 1.0) < 1e-6  # It has been through PyMC's transform.
-        if not (same_g and np.array_equal(np.sort(chain.members()), members)):
-            chain.move_to(members, prior.g)
-        return self.sampler
-
-    def iterations(self, p: int) -> int:
-        """Enough, by default, to outweigh what PyMC spends on a draw, which grows with p."""
-        return 1024 + 8 * (p // 32) if self.steps_per_draw == "auto" else self.steps_per_draw

@@ -17,6 +17,7 @@ R_HAT_LIMIT, NOTABLE_ERROR = 1.05, 0.015
 USUAL_TOLERANCE = 0.05
 MOST_BATCHES = 128
 NEGLIGIBLE_PROBABILITY = 0.001
+UNKNOWN_ERROR = 0.5
 
 # For each chain, for each batch, a vector or sparse row over the predictors.
 Batches = Sequence[Sequence[Any] | np.ndarray] | np.ndarray
@@ -62,6 +63,9 @@ def estimate(
             means = np.where(better(counted, smooth), counted, smooth)
         out.chain_pip[:, block] = means.mean(axis=1)
         out.mcse[block] = standard_error(means)
+        if rough and conditionals is not None:  # Counts that never varied are not exact.
+            gap = np.abs(means.mean(axis=(0, 1)) - smooth.mean(axis=(0, 1)))
+            out.mcse[block] += (out.mcse[block] == 0) * gap.clip(max=NEGLIGIBLE_PROBABILITY)
         out.r_hat[block] = _r_hat(counted, batch_length)
     return out
 
@@ -86,11 +90,15 @@ def _counts_are_better(counted: Floats, smooth: Floats) -> np.ndarray:
     return missed | (lively & (counted.var(axis=over) < variance))
 
 
-def estimate_from_draws(gamma: np.ndarray) -> Estimates:
-    """From indicators by chain, draw and predictor."""
+def estimate_from_draws(gamma: np.ndarray, unproven: np.ndarray | bool = False) -> Estimates:
+    """From indicators by chain, draw and predictor. The `unproven` may only be unable to move."""
     length = -(-gamma.shape[1] // MOST_BATCHES)
     estimates = estimate(batch_means(gamma, length), batch_length=length)
-    return estimates._replace(chain_pip=gamma.mean(axis=1))
+    chain_pip = gamma.mean(axis=1)
+    unmoved = np.isin(chain_pip.mean(axis=0), (0.0, 1.0))
+    estimates.mcse[unmoved] = 1.0 / gamma[..., 0].size  # One more draw might have differed.
+    estimates.mcse[unmoved & unproven] = UNKNOWN_ERROR
+    return estimates._replace(chain_pip=chain_pip)
 
 
 def batch_means(values: np.ndarray, length: int) -> Floats:
@@ -161,6 +169,11 @@ def warn_if_unreliable(
         parts.append(
             f"The chains disagree about {some(names[disagreeing])}: for the first, their inclusion "
             f"probabilities are {', '.join(f'{pip:.2f}' for pip in worst)}."
+        )
+    elif (stuck := (estimates.mcse == UNKNOWN_ERROR) & (estimates.pip % 1 == 0)).any():
+        parts.append(
+            f"No chain has seen {some(names[stuck])} move to the state that all draws have, so "
+            "that may be certainty, or only an inability to move."
         )
     elif len(imprecise):
         parts.append(

@@ -1,10 +1,13 @@
 """The format of a result, which docs/results.md describes. Any change to it needs a migration."""
 
+import zlib
 from importlib import metadata
 
 FORMAT_VERSION = 2
 # A step method can't set attributes on PyMC's result, so the version travels as a statistic.
 FORMAT_STATISTIC = "asi_format"
+# Each draw names in turn an indicator that its chain has never seen take its state, or holds -1.
+UNPROVEN_STATISTIC = "asi_unproven"
 GROUP = "selection"
 # A statistic of `fit` for the families other than the normal. It lacks a constant.
 TOTAL_LOG_LIKELIHOOD = "total_log_likelihood"
@@ -21,3 +24,8 @@ def require_known_format(version: int) -> None:
             f"This result has format {version}, and pymc-asi {LIBRARY_VERSION} reads formats up "
             f"to {FORMAT_VERSION}. Upgrade pymc-asi."
         )
+
+
+def indicator_code(name: str) -> int:
+    """Plus a flat index, the value of UNPROVEN_STATISTIC for an entry of this variable."""
+    return (zlib.crc32(name.encode()) >> 12) << 32

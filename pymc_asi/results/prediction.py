@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_asi.engine import Floats, Matrix, draw_response, log_likelihood, mean_response
+from pymc_asi.engine import FAMILIES, Floats, Matrix, draw_response, log_likelihood, mean_response
 from pymc_asi.inputs.data import Extras
 from pymc_asi.inputs.layout import dense
 from pymc_asi.inputs.options import require_choice
@@ -31,7 +31,7 @@ def predictions(
     eta = _linear_predictor(selection, matrix[:, used], used, always)
     eta += _new_offset(stored, extras.offset, rows)
 
-    family = stored.attrs["family"]
+    family = stored.attrs["family"] if kind == "linear" else _known_family(stored)
     if kind == "observation":
         if stored["spread"].ndim == 3:
             raise ValueError("This model's noise differs by row, so it has none for a new row.")
@@ -55,7 +55,7 @@ def pointwise_groups(
 ) -> dict[str, xr.Dataset]:
     """The `wanted` of "posterior_predictive" and "log_likelihood", named like the observed data."""
     stored, layout = selection.recovered, selection.layout
-    y, family = stored["y"].values, stored.attrs["family"]
+    y, family = stored["y"].values, _known_family(stored)
     _require_room(selection, len(wanted) * len(y), "Thin the draws, or use `predict` on some rows.")
     used = np.flatnonzero(np.diff(selection.slopes().indptr))
     if X is not None:
@@ -83,6 +83,15 @@ def pointwise_groups(
         array = xr.DataArray(values, coords, (*SAMPLE, *observed.dims))
         groups[group] = selection.groups.get(group, xr.Dataset()).assign({observed.name: array})
     return groups
+
+
+def _known_family(stored: xr.Dataset) -> str:
+    if stored.attrs["family"] not in FAMILIES:
+        raise ValueError(
+            "This model's likelihood is not one of `fit`'s families, so only kind='linear' can be "
+            "predicted here. Use `pm.sample_posterior_predictive` and `pm.compute_log_likelihood`."
+        )
+    return str(stored.attrs["family"])
 
 
 def _require_room(selection: Selection, rows: int, cure: str) -> None:

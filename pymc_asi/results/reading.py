@@ -24,6 +24,8 @@ from pymc_asi.results.format import (
     FORMAT_STATISTIC,
     GROUP,
     TOTAL_LOG_LIKELIHOOD,
+    UNPROVEN_STATISTIC,
+    indicator_code,
     require_known_format,
 )
 
@@ -75,8 +77,16 @@ class Selection:
     @cached_property
     def estimates(self) -> Estimates:
         if self.stored is None:
-            return estimate_from_draws(self.flat_gamma())
+            return estimate_from_draws(self.flat_gamma(), self._unproven())
         return Estimates(*(self.stored[name].values for name in Estimates._fields))
+
+    def _unproven(self) -> np.ndarray | bool:
+        statistics = self.groups.get("sample_stats", xr.Dataset())
+        if UNPROVEN_STATISTIC not in statistics:
+            return False
+        codes = indicator_code(self.name) + np.arange(len(self.names))
+        by_chain = statistics[UNPROVEN_STATISTIC].transpose("chain", ...).values
+        return np.all([np.isin(codes, each) for each in by_chain], axis=0)
 
     @property
     def pip(self) -> Floats:

@@ -47,11 +47,16 @@ def summary(
 
     layout, stored = selection.layout, selection.recovered
     slopes = selection.slopes()
+    described = _describe(slopes, interval)
+    if stored.attrs.get("spike"):  # Effects that are out are small, and not 0.
+        described[:, 2:] = _describe(sparse.csc_array(slopes * selection.indicators()), interval)[
+            :, 2:
+        ]
     if "always_slopes" in stored:
         flat = stored["always_slopes"].values.reshape(slopes.shape[0], -1)
-        slopes = sparse.hstack([slopes, sparse.csc_array(flat)], format="csc")
+        described = np.vstack([described, _describe(sparse.csc_array(flat), interval)])
     # The rows below are X's columns in input order, then the `always` array's.
-    n_own, n_all = len(layout.owners), slopes.shape[1]
+    n_own, n_all = len(layout.owners), len(described)
     input_position = np.concatenate(
         [layout.order, np.flatnonzero(layout.owners < 0), np.arange(n_own, n_all)]
     )
@@ -61,7 +66,7 @@ def summary(
         np.hstack(
             [
                 np.vstack([table.to_numpy(), forced])[owners],
-                _describe(slopes, interval)[np.argsort(input_position)],
+                described[np.argsort(input_position)],
             ]
         ),
         columns=[*table.columns, *COEFFICIENT_COLUMNS],

@@ -14,7 +14,6 @@ from pymc_asi.engine import (
     Halt,
     Sampler,
     Window,
-    follow,
     join_draws,
     random_start,
 )
@@ -83,9 +82,7 @@ class ChainRun:
     def follow(self, problem: Problem) -> None:
         """Go on with a revised stand-in."""
         assert self.problem.stand_in is not None and problem.stand_in is not None
-        if not self.sampler.tuning:
-            self.sampler.resume_tuning()
-        follow(self.sampler.tuner, self.problem.stand_in, problem.stand_in)
+        self.sampler.follow(self.problem.stand_in, problem.stand_in)
         self.problem = problem
 
     def perform(self, task: Tune | Sample, halt: Halt) -> Iterator[None]:

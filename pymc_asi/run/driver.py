@@ -84,6 +84,8 @@ class Driver:
                     growth = 2.0
                 if self._needs_tuning(record):
                     break
+                if task.learning:
+                    self._revise_stand_in(record.iterations)
                 task = record.next_task(growth, self.learning)
             deepest = min(run.sampler.chain.temperatures[-1] for run in self.runs)
             hottest = float(DEEPENING * deepest)
@@ -111,7 +113,7 @@ class Driver:
     def _revise_stand_in(self, iterations: int) -> None:
         """All chains share it. It bears only on their speed, so their agreement still tells."""
         if (old := self.problem.stand_in) is not None:
-            chains = [run.sampler.tuner.chain for run in self.runs]
+            chains = [run.sampler.chain for run in self.runs]
             new = revise(old, chains, iterations, self.clock.halt)
             if new is not old and not self.clock.stopped:
                 self.problem = self.problem.through(new)

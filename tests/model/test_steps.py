@@ -150,7 +150,7 @@ class TestOtherVariablesMove:
 
         monkeypatch.setattr(chain_module.Chain, "retarget", naive)
         with pytest.raises(AssertionError, match="is off by"):
-            self.run("h", temperatures=3, cores=1)
+            self.run("offset", temperatures=3, cores=1)
 
 
 @pytest.mark.long

@@ -139,6 +139,11 @@ class Chain:
         values = self.points.values[replica, : flat + len(columns)].copy()
         return columns, values[flat:], values[:flat]
 
+    def log_likelihood(self) -> float:
+        """At the first replica's point."""
+        assert self.points is not None
+        return float(self.points.heads["log_likelihood"][0])
+
     def place(self, slopes: Floats, noise: Floats, replica: int = 0) -> None:
         """After `move_to`, with the slopes in the order of those members."""
         assert self.points is not None
@@ -161,10 +166,11 @@ class Chain:
         self.start_tallies()
 
     def retarget(self, target: Target, likelihood: Likelihood | None = None) -> None:
-        """Follow a posterior that has changed. Any points have to be placed again.
+        """Follow a posterior that other variables have changed, or a revised stand-in.
 
-        After tuning the hot rungs keep the posterior that they had: they stay draws from a
-        fixed distribution, and exchanges with the full ratio are exact.
+        In the first case, after tuning, the hot rungs keep the posterior that they had: they stay
+        draws from a fixed distribution, and exchanges with the full ratio are exact. Any points
+        have to be placed again.
         """
         same_design = target.design.squared_norms is self.cold.design.squared_norms
         design = self.cold.design if same_design else target.design
@@ -177,7 +183,8 @@ class Chain:
                 rows = make_row_space(likelihood, target.design, len(self.scratch.drops))
                 self.points = self.points._replace(rows=rows)
         n_rungs = len(self.temperatures)
-        self.control.targets_differ = n_rungs > 1 and not self.control.adapting
+        revised = likelihood is not None
+        self.control.targets_differ = n_rungs > 1 and not (self.control.adapting or revised)
         if not self.control.targets_differ:
             self.hot = self.cold
         for rung in range(1 if self.control.targets_differ else n_rungs):
@@ -213,7 +220,7 @@ class Chain:
         """
         chain = copy.copy(self)
         chain.control = np.array([self.control], CONTROL)[0]
-        chain.control.adapting = False
+        chain.control.adapting, chain.control.noting = False, 0.0
         chain.control.iteration = chain.control.round_trips = chain.control.pass_period = 0
         chain.control.corrected = min(self.control.corrected, replicas)
         chain.visits = make_visits(0)

@@ -11,16 +11,16 @@ from numpy.random import Generator
 from pymc_asi.engine import settings
 from pymc_asi.engine.chain.ensemble import ACCEPTANCE, CORRECTION, PROPOSED, Ensemble
 from pymc_asi.engine.jit import Floats, Record, kernel, routine
-from pymc_asi.engine.moves.change import random_index
 from pymc_asi.engine.moves.direct import flip_directly
 from pymc_asi.engine.moves.dispersion import move_dispersion
 from pymc_asi.engine.moves.hamiltonian import jittered, move_coefficients
 from pymc_asi.engine.moves.learning import step_size
 from pymc_asi.engine.moves.slab import TARGET_ACCEPT, move_g_given_slopes, move_g_with_slopes
-from pymc_asi.engine.moves.swaps import pick, picks_at
+from pymc_asi.engine.moves.swaps import pick_anyone, picks_at
 from pymc_asi.engine.posterior.likelihood import CALLER, note_rows
 from pymc_asi.engine.posterior.points import Points, accept, carry, measure, prepare
-from pymc_asi.engine.posterior.state import Scratch, State, copy_state, position
+from pymc_asi.engine.posterior.rules import position
+from pymc_asi.engine.posterior.state import Scratch, State, copy_state
 from pymc_asi.engine.posterior.swept import copy_swept
 from pymc_asi.engine.posterior.target import Heat, Target
 
@@ -63,20 +63,17 @@ def end_stretch(
         counts[0, CORRECTION, ACCEPTANCE] += probability
     if not accepted:
         _copy_whole(points.spare, state)
-    _adapt(control, STRETCH, probability - control.stretch_accept, control.longest_stretch)
+    _adapt(control, STRETCH, probability - settings.STRETCH_ACCEPT, control.longest_stretch)
     points.heads[replica].age += 1
 
-    if rng.random() < control.direct_chance:
-        predictor = pick(picks_at(ensemble.picks, 0), rng) if control.swap_share > 0.0 else -1
-        if predictor < 0 or rng.random() < settings.EVEN_DIRECT_SHARE:
-            predictor = random_index(len(target.log_odds), rng)
-        heat = Heat(1.0, ensemble.lift)
+    if rng.random() < settings.DIRECT_CHANCE:
+        predictor, heat = pick_anyone(picks_at(ensemble.picks, 0), rng), Heat(1.0, ensemble.lift)
         flip_directly(state, target, heat, predictor, points, replica, scratch, rng)
-    if rng.random() < control.refresh_chance:
+    if points.likelihood.form.family == CALLER or rng.random() < settings.REFRESH_CHANCE:
         _refresh(points, replica, state, target, control, rng)
-    if target.parameters.random_g and rng.random() < control.g_chance:
+    if target.parameters.random_g and rng.random() < settings.G_CHANCE:
         move_g_given_slopes(state, target, points, replica, rng)
-    if target.parameters.random_g and rng.random() < control.scaling_chance:
+    if target.parameters.random_g and rng.random() < settings.SCALING_CHANCE:
         scale = jittered(control.sizes[SCALING], rng)
         probability = move_g_with_slopes(state, target, points, replica, scale, rng)
         _adapt(control, SCALING, probability - TARGET_ACCEPT, LARGEST_STEP)
@@ -105,7 +102,7 @@ def _refresh(
     angle, kicks, wanted = control.sizes[ANGLE], 0, TARGET_ACCEPT
     if points.likelihood.form.family != CALLER:
         measure(state, target, points, replica, points.values[replica])
-        if control.adapting and points.heads[replica].age >= SETTLED_AGE:
+        if rng.random() < control.noting and points.heads[replica].age >= SETTLED_AGE:
             note_rows(points.likelihood, points.rows.eta, points.moments)
             points.totals[0] += 1.0
             points.totals[1] += math.log(points.heads[replica].dispersion)
@@ -114,10 +111,10 @@ def _refresh(
             probability = move_dispersion(points, replica, scale, rng)
             _adapt(control, DISPERSION, probability - TARGET_ACCEPT, LARGEST_STEP)
             measure(state, target, points, replica, points.values[replica])
-        if rng.random() < 0.1:
+        if rng.random() < settings.KICKLESS_SHARE:
             move_coefficients(state, target, points, replica, RIGHT_ANGLE * rng.random(), 0, rng)
             return
-        kicks, wanted = min(round(RIGHT_ANGLE / angle), control.most_kicks), settings.KICK_ACCEPT
+        kicks, wanted = min(round(RIGHT_ANGLE / angle), settings.MOST_KICKS), settings.KICK_ACCEPT
     probability = move_coefficients(
         state, target, points, replica, jittered(angle, rng), kicks, rng
     )

@@ -28,11 +28,13 @@ from pymc_asi.engine.moves.eia import adapt_individually, start_eia_proposal
 from pymc_asi.engine.moves.flips import proposal_at, propose_flips
 from pymc_asi.engine.moves.jumps import Visits, note_visit, propose_jump
 from pymc_asi.engine.moves.learning import PIPS, PROMISE, average_pass
+from pymc_asi.engine.moves.relatives import propose_relatives
 from pymc_asi.engine.moves.slab import adapt_g_scale, move_g
-from pymc_asi.engine.moves.swaps import picks_at, set_picks, swap
+from pymc_asi.engine.moves.swaps import pick_anyone, picks_at, set_picks, swap
 from pymc_asi.engine.posterior.conditionals import conditional_pass
 from pymc_asi.engine.posterior.pass_space import PassSpace
 from pymc_asi.engine.posterior.points import Points
+from pymc_asi.engine.posterior.rules import position, prune
 from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
@@ -40,11 +42,17 @@ from pymc_asi.engine.posterior.state import (
     copy_state,
     log_posterior,
     members_of,
-    position,
     state_at,
 )
 from pymc_asi.engine.posterior.target import Heat, Target, measure_all
-from pymc_asi.engine.settings import ADD_DELETE_SWAP, ASI, EIA, G_MOVES_PER_SPAN, span
+from pymc_asi.engine.settings import (
+    ADD_DELETE_SWAP,
+    ASI,
+    EIA,
+    G_MOVES_PER_SPAN,
+    RELATIVES_SHARE,
+    span,
+)
 
 BURST = 8  # A walker's iterations between exchanges. Every other period is a multiple of it.
 REFACTOR_PERIOD = 4096
@@ -179,10 +187,14 @@ def _burst(
     tuning, p = ensemble.tunings[rung], len(target.log_odds)
     proposal, picks = proposal_at(ensemble.proposals, rung), picks_at(ensemble.picks, rung)
     heat, jump_share = Heat(tuning.temperature, ensemble.lift), control.jump_share * (rung == 0)
+    relatives_share = RELATIVES_SHARE * control.swap_share * (len(target.rules.relatives) > 0)
     for _ in range(count):
         members, choice, acceptance, flips = members_of(state), rng.random(), -1.0, 0
         if choice < jump_share:
             kind, change = JUMP, propose_jump(members, ensemble.table, scratch, rng)
+        elif choice < jump_share + relatives_share:
+            anyone = pick_anyone(picks, rng)
+            kind, change = SWAP, propose_relatives(members, anyone, target.rules, scratch, rng)
         elif choice < control.swap_share:
             kind, (change, acceptance, flips) = SWAP, swap(state, target, heat, picks, scratch, rng)
         elif control.method == ADD_DELETE_SWAP:
@@ -225,16 +237,17 @@ def _move_g(
 
 @routine
 def _factor(state: State, target: Target, scratch: Scratch) -> bool:
-    """Leave out any member that makes the rank deficient. False if that one is always in."""
-    wanted = scratch.adds[: state.head.n_members]
-    for i in range(len(wanted)):
-        wanted[i] = state.members[i]
-    if not build(state, target, wanted, state.head.g):
+    """Leave out what breaks a rule or makes the rank deficient. False if that is always in."""
+    while True:
+        wanted = scratch.adds[: prune(target.rules, members_of(state))]
+        for i in range(len(wanted)):
+            wanted[i] = state.members[i]
+        if build(state, target, wanted, state.head.g):
+            return True
         for i in range(len(wanted)):
             left_out = position(state.members, state.head.n_members, wanted[i]) < 0
             if left_out and target.log_odds[wanted[i]] == math.inf:
                 return False
-    return True
 
 
 @routine

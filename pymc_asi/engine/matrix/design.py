@@ -18,11 +18,13 @@ from pymc_asi.engine.jit import (
 from pymc_asi.engine.lending import lend
 from pymc_asi.engine.matrix.packed import Packed, packed_cross_products, packed_products
 from pymc_asi.engine.matrix.source import (
+    GIVEN,
     STREAMED_CHUNK,
     Source,
     copy,
     dot,
     products,
+    read_given,
     read_projected,
     weigh_rows,
 )
@@ -73,7 +75,7 @@ def whole_gram_pays(width: int, n: int) -> bool:
 def with_own_cache(design: Design, least_rows: int = 0) -> Design:
     """The same design for another chain. A whole Gram matrix is shared, being only read."""
     width = len(design.slot_of)
-    if design.slot_of.min() >= 0:
+    if design.slot_of.min() >= 0 or design.source.layout.order == GIVEN:
         return design
     rows = min(width, max(least_rows, min(CACHE_BYTES // (8 * width), width // 2)))
     if len(design.packed.sums) and rows < min(FEWEST_PACKED_ROWS, width // 2):
@@ -103,7 +105,7 @@ def fill_whole(design: Design) -> None:
 
 def refill_rows(design: Design) -> None:
     """Work out again the rows that a partial cache is marked as holding."""
-    if design.slot_of.min() < 0:
+    if design.slot_of.min() < 0 and len(design.slots):
         held = np.flatnonzero(design.slot_of >= 0)
         fill_rows(design, held, design.slot_of[held])
 
@@ -146,7 +148,9 @@ def _work_out_products(
         return
     for i in range(len(others)):
         slot = slot_of[others[i]]
-        if slot >= 0 and not _short(design):
+        if source.layout.order == GIVEN:  # The members' rows stay in the processor's cache.
+            read_given(source, others[i], column, out[i : i + 1])
+        elif slot >= 0 and not _short(design):
             out[i] = gram_rows[slot, column]
         elif len(columns):
             out[i] = dot(columns[others[i]], columns[column])
@@ -166,7 +170,9 @@ def _load(source: Source, column: int, buffer: int) -> None:
 @kernel
 def has_room(design: Design, columns: int) -> bool:
     """Whether a pass is possible at a model of this many columns."""
-    return columns <= len(design.slots) or len(design.packed.sums) > 0
+    return (
+        columns <= len(design.slots) or len(design.packed.sums) > 0 or not design.columns.shape[1]
+    )
 
 
 @kernel
@@ -174,7 +180,11 @@ def read_row(source: Source | None, design: Design, column: int, first: int, out
     """Part of a Gram row that `cache_rows` was last asked for."""
     if design.slot_of[column] >= 0:
         copy(design.gram_rows[design.slot_of[column], first:], out, len(out))
-    elif source is not None:
+    elif source is None:
+        return
+    elif source.layout.order == GIVEN:
+        read_given(source, column, first, out)
+    else:
         packed_products(design.packed, design.columns.shape[1], column, first, out)
 
 

@@ -11,8 +11,8 @@ from pymc_asi.engine.lending import lend
 
 Matrix = Any  # A contiguous array in either order, or a CSC matrix, of a type in STORED_TYPES.
 STORED_TYPES = (np.dtype(np.int8), np.dtype(np.float32), np.dtype(np.float64))
-BY_COLUMN, BY_ROW, SPARSE = range(3)
-LAYOUT = record_type(order=np.int64, type=np.int64)
+BY_COLUMN, BY_ROW, SPARSE, GIVEN = range(4)  # GIVEN: the matrix holds the cross products.
+LAYOUT = record_type(order=np.int64, type=np.int64, factor=np.float64)
 BUFFERS = 8
 STREAMED_CHUNK = 2048
 
@@ -50,6 +50,27 @@ def make_source(matrix: Matrix, centres: Floats, scales: Floats) -> Source:
         stores[0], stores[1], stores[2], _read_only(rows), pointers, layout,
         centres, scales, np.ones(n), np.zeros((0, n)), np.zeros((BUFFERS, n)),
     )  # fmt: skip
+
+
+def given_products(matrix: Matrix, factor: float) -> Source:
+    """Cross products that are `factor` times a symmetric matrix of floats. It has no rows."""
+    source = make_source(matrix, np.zeros(len(matrix)), np.ones(len(matrix)))
+    source.layout.order, source.layout.factor = GIVEN, factor
+    return source._replace(
+        root_weights=np.zeros(0), basis=np.zeros((0, 0)), buffers=np.zeros((0, 0))
+    )
+
+
+@routine
+def read_given(source: Source, row: int, first: int, out: Floats) -> None:
+    start, factor = row * len(source.scales) + first, source.layout.factor
+    narrow, wide = source.float32[start:], source.float64[start:]
+    if source.layout.type == 1:
+        for j in range(len(out)):
+            out[j] = factor * narrow[j]
+    else:
+        for j in range(len(out)):
+            out[j] = factor * wide[j]
 
 
 def _read_only(values: NDArray[Any]) -> NDArray[Any]:

@@ -18,7 +18,8 @@ from pymc_asi.engine.posterior.points import (
     carry,
     measure,
 )
-from pymc_asi.engine.posterior.state import Scratch, State, copy_state, evaluate_change, position
+from pymc_asi.engine.posterior.rules import position
+from pymc_asi.engine.posterior.state import Scratch, State, copy_state, evaluate_change
 from pymc_asi.engine.posterior.target import Heat, Target
 
 REACH = 5.0  # In the slab's standard deviations.

@@ -10,7 +10,8 @@ from pymc_asi.engine import settings
 from pymc_asi.engine.jit import Floats, Ints, Records, entry, kernel, record_type, routine
 from pymc_asi.engine.lending import lend
 from pymc_asi.engine.moves.change import Change, no_change
-from pymc_asi.engine.posterior.state import Scratch, State, build, log_posterior, position
+from pymc_asi.engine.posterior.rules import position
+from pymc_asi.engine.posterior.state import Scratch, State, build, log_posterior
 from pymc_asi.engine.posterior.target import Target, first_above
 
 MODEL = record_type(key=np.int64, start=np.int64, stop=np.int64, log_weight=np.float64)

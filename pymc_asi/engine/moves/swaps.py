@@ -17,11 +17,11 @@ from pymc_asi.engine.jit import Floats, Ints, kernel, routine, view
 from pymc_asi.engine.lending import lend
 from pymc_asi.engine.moves.change import Change, no_change, random_index
 from pymc_asi.engine.posterior.elementary import vector_exp
+from pymc_asi.engine.posterior.rules import forbid_drops, is_supported, position
 from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
     add_predictor,
-    position,
     residual_of,
     score,
 )
@@ -85,6 +85,13 @@ def pick(picks: Picks, rng: Generator) -> int:
 
 
 @kernel
+def pick_anyone(picks: Picks, rng: Generator) -> int:
+    """Half the time evenly, for a move that finds what the picks have no reason to favour."""
+    j = pick(picks, rng) if picks.totals[-1] > 0.0 and rng.random() < 0.5 else -1
+    return j if j >= 0 else random_index(len(picks.guide) - 1, rng)
+
+
+@kernel
 def pick_outsider(members: Ints, picks: Picks, log_odds: Floats, rng: Generator) -> int:
     """-1 for no pick or a member, and -2 for a predictor that is never in."""
     j = pick(picks, rng)
@@ -106,6 +113,8 @@ def swap(
     entering = pick_outsider(state.members[:size], picks, target.log_odds, rng)
     if entering == -2 or (entering == -1 and size == 0):
         return no_change(), -1.0, 0
+    if entering >= 0 and not is_supported(target.rules, state.members[:size], entering):
+        return no_change(), -1.0, 0
     if not head.swept:
         sweep_from(state, 0, vectors[0])
     if entering >= 0:
@@ -117,6 +126,8 @@ def swap(
 
     count = head.n_members
     score_drops(state, starts, target.parameters, scratch.trial.factor, vectors)
+    forbid_drops(target.rules, state.members[:count], vectors[0])
+    vectors[0, count] = 0.0 if count <= target.rules.most else -math.inf
     size_odds = log_size_odds(target.parameters, count - 1)
     weigh_options(state.members[:count], target.log_odds, size_odds, heat, picks, vectors)
     chosen, acceptance = choose_other(vectors[0, : count + 1], size, rng)
@@ -136,8 +147,8 @@ def weigh_options(
     members: Ints, log_odds: Floats, size_odds: float, heat: Heat, picks: Picks, vectors: Floats
 ) -> None:
     """Turn `vectors[0]` into the weights of dropping each member, and then of dropping none."""
-    options, weights, count, top = vectors[0], vectors[1], len(members), 0.0
-    options[count], weights[count] = 0.0, picks.totals[0]
+    options, weights, count = vectors[0], vectors[1], len(members)
+    top, weights[count] = options[count], picks.totals[0]
     for i in range(count):
         prior = heated_log_odds(log_odds, heat, members[i]) + size_odds
         options[i], weights[i] = heat.temperature * options[i] - prior, _weight(picks, members[i])

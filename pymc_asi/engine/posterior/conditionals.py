@@ -7,12 +7,12 @@ from pymc_asi.engine.matrix.design import read_row
 from pymc_asi.engine.posterior.elementary import vector_exp, vector_log
 from pymc_asi.engine.posterior.pass_space import CHUNK, PassSpace, subtract_rows
 from pymc_asi.engine.posterior.replacements import score_replacements, share_places
+from pymc_asi.engine.posterior.rules import forbid_drops, is_supported, position
 from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
     add_predictor,
     copy_state,
-    position,
     score,
 )
 from pymc_asi.engine.posterior.swept import score_drops, sweep_from
@@ -55,6 +55,11 @@ def conditional_pass(
 
     outside = log_size_odds(parameters, size) if size < parameters.n_free else 0.0
     score_drops(state, starts, parameters, scratch.trial.factor, scratch.vectors)
+    members, rules = state.members[:size], target.rules
+    for j in range(len(out) if len(rules.relatives) or size >= rules.most else 0):
+        if size >= rules.most or not is_supported(rules, members, j):
+            out[j] = -math.inf
+    forbid_drops(rules, members, scratch.vectors[0])
     for i in range(size):
         inside = (log_size_odds(parameters, size - 1) - outside) / heat.temperature
         out[state.members[i]] = inside - scratch.vectors[0, i]

@@ -14,13 +14,19 @@ from numpy.random import Generator
 from pymc_asi.engine.jit import Floats, Record, Records, kernel, record_type, routine
 from pymc_asi.engine.matrix.design import Design
 from pymc_asi.engine.matrix.source import copy, dot
-from pymc_asi.engine.posterior.likelihood import MOMENTS, Likelihood, RowSpace, evaluate, make_row_space
+from pymc_asi.engine.posterior.likelihood import (
+    MOMENTS,
+    Likelihood,
+    RowSpace,
+    evaluate,
+    make_row_space,
+)
+from pymc_asi.engine.posterior.rules import position
 from pymc_asi.engine.posterior.state import (
     State,
     add_predictor,
     copy_state,
     make_states,
-    position,
     state_at,
 )
 from pymc_asi.engine.posterior.target import Target

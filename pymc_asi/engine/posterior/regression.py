@@ -1,5 +1,6 @@
 """From a matrix of predictors to the engine's targets, and from a model back to coefficients."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -119,6 +120,21 @@ class Regression:
         elif not self.lazy:
             measure_columns(target)
         return target
+
+    def rescaled(self, factors: Floats) -> "Regression":
+        """With each column times its factor. A table's cross products needn't be worked out."""
+        predictors = self.predictors._replace(scales=self.predictors.scales * factors)
+        if self.design.source is not None:
+            return Regression(predictors, np.square(self.projection.root_weights))
+        other, gram = copy.copy(self), self.design.gram_rows * factors
+        gram *= factors[:, None]
+        other.predictors = predictors
+        other.design = self.design._replace(
+            columns=self.design.columns * factors[:, None],
+            gram_rows=gram,
+            squared_norms=gram.diagonal().copy(),
+        )
+        return other
 
     def draw_coefficients(
         self, target: Target, response: Floats, members: Ints, g: Floats, rng: Generator

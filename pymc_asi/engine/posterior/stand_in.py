@@ -40,7 +40,9 @@ def expand(by_row: Callable[[Floats], Floats], centre: Floats, spread: Floats) -
     return _tidied(centre, slopes, weights)
 
 
-def fit_parabolas(centre: Floats, moments: Floats, near: Callable[[Floats], Expansion]) -> Expansion:
+def fit_parabolas(
+    centre: Floats, moments: Floats, near: Callable[[Floats], Expansion]
+) -> Expansion:
     """By least squares, from the means of `note_rows`: that keeps the remainder most level.
 
     Where a column that few rows speak about comes and goes, their η is far from normal, and the

@@ -9,6 +9,7 @@ from pymc_asi.engine.jit import Floats, Ints, Record, kernel, record_type, routi
 from pymc_asi.engine.lending import lend
 from pymc_asi.engine.matrix.design import cross_products
 from pymc_asi.engine.matrix.source import copy, dot
+from pymc_asi.engine.posterior.rules import is_allowed, position
 from pymc_asi.engine.posterior.target import (
     Target,
     log_fit,
@@ -92,15 +93,6 @@ def state_at(stack: State, i: int) -> State:
 @view
 def members_of(state: State) -> Ints:
     return state.members[: state.head.n_members]
-
-
-@kernel
-def position(values: Ints, count: int, value: int) -> int:
-    """Where `value` stands among the first `count` of `values`, or -1."""
-    for i in range(count):
-        if values[i] == value:
-            return i
-    return -1
 
 
 @routine
@@ -238,6 +230,8 @@ def evaluate_change(
     for i in range(n_adds):
         if not add_predictor(trial, target, scratch.adds[i]):
             return -math.inf
+    if not is_allowed(target.rules, members_of(trial)):
+        return -math.inf
     score(trial, target.parameters)
     return trial.head.log_evidence - state.head.log_evidence
 

@@ -12,6 +12,7 @@ from pymc_asi.engine.lending import lend
 from pymc_asi.engine.matrix.design import Design
 from pymc_asi.engine.matrix.source import Source, dot, read_projected, weigh_rows
 from pymc_asi.engine.posterior.elementary import vector_log
+from pymc_asi.engine.posterior.rules import NO_RULES, Rules
 
 # Under Zellner's slab, a column with less than this share of its squared norm left over by
 # the model's other columns makes the model rank-deficient.
@@ -48,9 +49,10 @@ class Prior:
     zellner: bool = False
     beta: tuple[float, float] | None = None
     g_table: Floats | None = None
+    rules: Rules = NO_RULES
 
     def inclusion(self) -> Floats:
-        """Each predictor's prior inclusion probability."""
+        """Each predictor's prior inclusion probability, were there no rules."""
         shift = 0.0 if self.beta is None else math.log(self.beta[0] / self.beta[1])
         return np.exp(-np.logaddexp(0.0, -self.log_odds - shift))
 
@@ -61,6 +63,7 @@ class Target(NamedTuple):
     response_products: Floats
     log_odds: Floats
     g_table: Floats
+    rules: Rules
     parameters: Record
 
 
@@ -88,7 +91,7 @@ def make_target(
     parameters.degrees_of_freedom = degrees_of_freedom
     parameters.noise_variance = noise_variance or 0.0
     unmeasured = np.zeros(len(design.slot_of))
-    target = Target(design, response, unmeasured, prior.log_odds, np.empty(0), parameters)
+    target = Target(design, response, unmeasured, prior.log_odds, np.empty(0), NO_RULES, parameters)
     return with_prior(target, prior)
 
 
@@ -103,6 +106,7 @@ def with_prior(target: Target, prior: Prior) -> Target:
     return target._replace(
         log_odds=np.array(prior.log_odds, np.float64),
         g_table=np.zeros((2, 0)) if prior.g_table is None else as_floats(prior.g_table),
+        rules=prior.rules,
         parameters=parameters,
     )
 

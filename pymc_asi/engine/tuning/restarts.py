@@ -83,7 +83,8 @@ class Restarts:
 
 def _held(target: Target, size: float, g: float) -> Target:
     """With h and g fixed where the chain has them. If free, they would suit a start's own size."""
-    return with_prior(target, Prior(typical_log_odds(target, size), g, target.parameters.zellner))
+    log_odds, zellner = typical_log_odds(target, size), target.parameters.zellner
+    return with_prior(target, Prior(log_odds, g, zellner, rules=target.rules))
 
 
 def _runner(chain: Chain, size: float) -> Chain:

@@ -29,6 +29,12 @@ def note_visits(chain: Chain, iterations: int, size: float) -> None:
         chain.visits = make_visits(1 + chain.ensemble.walker_at.size * iterations // BURST, size)
 
 
+def note_rows_for(chain: Chain, iterations: int) -> None:
+    """Have enough of the next iterations count towards a revision of the stand-in."""
+    refreshes = settings.REFRESH_CHANCE * chain.replicas * iterations / BURST
+    chain.control.noting = settings.ROW_SAMPLES[1] / refreshes
+
+
 def revise_table(chain: Chain, reweigh: Callable[[Records, Ints], None] | None = None) -> None:
     """Take the visits in, and free their room."""
     if len(chain.visits.models):

@@ -1,6 +1,6 @@
 """Finding a first stand-in, and revising it from where the chains have been."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -52,12 +52,11 @@ def approach(stand_in: StandIn, rng: np.random.Generator, halt: Halt) -> StandIn
         columns, which = np.unique(draws.columns, return_inverse=True)
         slopes = np.bincount(which.ravel(), draws.slopes.ravel()) / len(draws.slopes)
         step = stand_in.eta(columns, slopes, np.zeros(draws.flat.shape[1])) - eta
-        before = observations.by_row(eta, dispersion).sum()
         step /= max(1.0, np.abs(step).max() / LONGEST_STEP)
-        gain, step = _best_halving(observations, eta, step, dispersion)
+        gain, step = damped(partial(observations.by_row, dispersion=dispersion), eta, step)
         eta = eta + step
         expansion = observations.expand(eta, 0.0, _best_dispersion(observations, eta))
-        settled = gain - before < 1.0 + 0.25 * draws.records["model_size"].mean()
+        settled = gain < 1.0 + 0.25 * draws.records["model_size"].mean()
         stand_in = stand_in.revised(_thrifty(stand_in, expansion, ROUND_WORK), halt)
         if settled:
             break
@@ -65,17 +64,15 @@ def approach(stand_in: StandIn, rng: np.random.Generator, halt: Halt) -> StandIn
     return stand_in
 
 
-def _best_halving(
-    observations: Observations, eta: Floats, step: Floats, dispersion: float
-) -> tuple[float, Floats]:
-    """The best log likelihood among the step and its halves, and that step."""
-    best = observations.by_row(eta + step, dispersion).sum()
+def damped(by_row: Callable[[Floats], Floats], eta: Floats, step: Floats) -> tuple[float, Floats]:
+    """The best of a step and its halves, after the gain in log likelihood that it brings."""
+    best = by_row(eta + step).sum()
     for _ in range(HALVINGS):
-        value = observations.by_row(eta + 0.5 * step, dispersion).sum()
-        if value <= best:
+        value = by_row(eta + 0.5 * step).sum()
+        if value <= best and np.isfinite(best):
             break
         best, step = value, 0.5 * step
-    return float(best), step
+    return float(best - by_row(eta).sum()), step
 
 
 def _best_dispersion(observations: Observations, eta: Floats) -> float:
@@ -99,7 +96,7 @@ def revise(stand_in: StandIn, chains: Sequence[Chain], iterations: int, halt: Ha
     """For a window of this length, from the chains' η since the last revision."""
     points = [chain.points for chain in chains if chain.points is not None]
     count, log_dispersion = np.sum([each.totals for each in points], axis=0)
-    if count < settings.LEAST_ROW_SAMPLES:
+    if count < settings.ROW_SAMPLES[0]:
         return stand_in
     moments = np.sum([each.moments for each in points], axis=0) / count
     observations = stand_in.observations
@@ -110,16 +107,6 @@ def revise(stand_in: StandIn, chains: Sequence[Chain], iterations: int, halt: Ha
     expansion = expansion._replace(dispersion=dispersion)
     work = iterations * sum(iteration_cost(chain) * chain.replicas for chain in chains)
     return stand_in.revised(_thrifty(stand_in, expansion, work / 4), halt)
-
-
-def follow(tuner: Tuner, old: StandIn, new: StandIn) -> None:
-    """Move a chain to a new stand-in, with its coefficients where they were."""
-    chain = tuner.chain
-    points = [chain.point(replica) for replica in range(chain.replicas)]
-    tuner.retarget(new.target, new.likelihood)
-    for replica, point in enumerate(points):
-        if point is not None:
-            chain.place(point[1], new.noise(old.eta(*point)), replica)
 
 
 def _thrifty(stand_in: StandIn, expansion: Expansion, work: float) -> Expansion:

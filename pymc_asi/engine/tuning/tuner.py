@@ -17,7 +17,7 @@ from pymc_asi.engine.posterior.target import Target, typical_log_odds
 from pymc_asi.engine.settings import Settings, span
 from pymc_asi.engine.tuning.costs import longest_stretch, pass_cost, pass_period, power_of_two
 from pymc_asi.engine.tuning.restarts import Restarts
-from pymc_asi.engine.tuning.revision import note_visits, revise_picks, revise_table
+from pymc_asi.engine.tuning.revision import note_rows_for, note_visits, revise_picks, revise_table
 from pymc_asi.engine.tuning.starts import random_start
 from pymc_asi.engine.tuning.windows import Window, needed_depth
 
@@ -87,7 +87,7 @@ class Tuner:
     def freeze(self, replicas: int = 1, halt: Halt = NEVER) -> Chain:
         if self._open:
             self._close_window(halt)
-        self._start_correcting()
+        self.start_correcting()
         return self.chain.frozen(replicas)
 
     def deepen(self, hottest: float) -> None:
@@ -103,32 +103,32 @@ class Tuner:
         shares = self.chain.shares()[:, :, 0]
         return Window(int(done), shares[0], shares[-1], float(self.chain.temperatures[-1]))
 
-    def _start_correcting(self) -> None:
+    def start_correcting(self) -> None:
         """The first window is left to the stand-in, which may never lead back from far out."""
         chain, control = self.chain, self.chain.control
         if chain.likelihood is None or not self.correcting:
             return
-        dear = chain.likelihood.form.family == CALLER
-        control.corrected = 1 if dear else chain.replicas
-        control.longest_stretch = longest_stretch(chain)
-        control.sizes[STRETCH] = min(control.sizes[STRETCH], control.longest_stretch)
         control.updates = control.updates // 4  # The stand-in may have changed.
-        control.refresh_chance = 1.0 if dear else judgement.REFRESH_CHANCE
-        control.direct_chance, control.g_chance = judgement.DIRECT_CHANCE, judgement.G_CHANCE
-        control.scaling_chance, control.stretch_accept = (
-            judgement.SCALING_CHANCE,
-            judgement.STRETCH_ACCEPT,
-        )
-        control.most_kicks = judgement.MOST_KICKS
+        if chain.likelihood.form.family == CALLER:  # Who also sets the length of a stretch.
+            control.corrected = 1
+            return
+        control.corrected, control.longest_stretch = chain.replicas, longest_stretch(chain)
+        control.sizes[STRETCH] = min(control.sizes[STRETCH], control.longest_stretch)
+
+    def _moves(self, iterations: int) -> int:
+        return round(iterations * float(self.chain.control.sizes[STRETCH]))
 
     def _open_window(self) -> None:
         """Its buffers last no longer than it does."""
         chain, self._open = self.chain, True
         chain.start_tallies(1, ends=min(2, len(chain.temperatures)))
         if self.last is not None:
-            self._start_correcting()
+            self.start_correcting()
+        note_rows_for(chain, self.remaining)
         if self.settings.swaps:
-            note_visits(chain, 2 * self.remaining + 2048, self.size)  # With the restarts'.
+            note_visits(
+                chain, self.remaining + self._moves(self.remaining) + 2048, self.size
+            )  # With the restarts'.
         if self.settings.swaps or self.settings.method == "asi":
             period = pass_period(self.pass_cost, self.size, self.window)
             period = min(period, self.window / judgement.PASSES_PER_WINDOW[0])
@@ -144,7 +144,7 @@ class Tuner:
             revise_picks(chain, window.cold.mean(axis=0))
             self._set_lift()
         if self.restarts is not None and self.window > judgement.FIRST_WINDOW:
-            effort = self.window * chain.replicas // (8 if self.settled else 1)
+            effort = self._moves(self.window) * chain.replicas // (8 if self.settled else 1)
             self.restarts.explore(chain, self.size, effort, halt)
         if self.settings.temperatures != "auto":
             self._set_ladder(None)

@@ -1,0 +1,29 @@
+"""Add a term with parents that it lacks, or drop a parent with its children: all at once.
+
+The set is drawn without a look at the model, so the way back is as likely as the way there.
+"""
+
+from numpy.random import Generator
+
+from pymc_asi.engine.jit import Ints, routine
+from pymc_asi.engine.moves.change import Change, no_change
+from pymc_asi.engine.posterior.rules import Rules, position
+from pymc_asi.engine.posterior.state import Scratch
+
+
+@routine
+def propose_relatives(
+    members: Ints, predictor: int, rules: Rules, scratch: Scratch, rng: Generator
+) -> Change:
+    leaving = position(members, len(members), predictor) >= 0
+    chosen, count = scratch.drops if leaving else scratch.adds, 1
+    chosen[0] = predictor
+    split, stop = rules.splits[predictor], rules.starts[predictor + 1]
+    for at in range(rules.starts[predictor], stop):
+        if rng.random() < (0.5 if at < split else 1.0 / (1.0 + stop - split)):
+            relative = rules.relatives[at]
+            if (position(members, len(members), relative) >= 0) != leaving or count == len(chosen):
+                return no_change()
+            chosen[count] = relative
+            count += 1
+    return Change(count * leaving, count * (not leaving), 0.0)

@@ -1,0 +1,92 @@
+"""Which models the prior allows: each predictor only beside those it requires, and not too many."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_asi.engine.jit import Floats, Ints, kernel, routine
+
+UNLIMITED = 2**62
+
+
+class Rules(NamedTuple):
+    """Predictor j requires relatives[starts[j]:splits[j]], and the rest to starts[j + 1] need it.
+
+    The arrays are empty if no predictor requires another.
+    """
+
+    starts: Ints
+    splits: Ints
+    relatives: Ints
+    most: int
+
+    @property
+    def bind(self) -> bool:
+        return len(self.relatives) > 0 or self.most < UNLIMITED
+
+    def required(self, predictor: int) -> Ints:
+        if not len(self.relatives):
+            return self.relatives
+        return self.relatives[self.starts[predictor] : self.splits[predictor]]
+
+
+def make_rules(ancestors: Sequence[Sequence[int]] = (), most: int | None = None) -> Rules:
+    """`ancestors` has, for each predictor, all that it requires directly or through others."""
+    relatives = [list(each) for each in ancestors] if any(map(len, ancestors)) else []
+    counts = np.array([len(each) for each in relatives], np.int64)
+    for j in range(len(relatives)):
+        for ancestor in ancestors[j]:
+            relatives[ancestor].append(j)
+    starts = np.cumsum([0, *map(len, relatives)], dtype=np.int64)
+    flat = np.array([j for each in relatives for j in each], np.int64)
+    return Rules(starts, starts[:-1] + counts, flat, UNLIMITED if most is None else int(most))
+
+
+NO_RULES = make_rules()
+
+
+@kernel
+def position(values: Ints, count: int, value: int) -> int:
+    """Where `value` stands among the first `count` of `values`, or -1."""
+    for i in range(count):
+        if values[i] == value:
+            return i
+    return -1
+
+
+@routine
+def is_supported(rules: Rules, members: Ints, predictor: int) -> bool:
+    if len(rules.relatives):
+        for at in range(rules.starts[predictor], rules.splits[predictor]):
+            if position(members, len(members), rules.relatives[at]) < 0:
+                return False
+    return True
+
+
+@routine
+def is_allowed(rules: Rules, members: Ints) -> bool:
+    for i in range(len(members) if len(rules.relatives) else 0):
+        if not is_supported(rules, members, members[i]):
+            return False
+    return len(members) <= rules.most
+
+
+@routine
+def forbid_drops(rules: Rules, members: Ints, changes: Floats) -> None:
+    """Set to -inf the entry of each member that another member requires."""
+    for i in range(len(members) if len(rules.relatives) else 0):
+        for at in range(rules.starts[members[i]], rules.splits[members[i]]):
+            changes[position(members, len(members), rules.relatives[at])] = -np.inf
+
+
+@routine
+def prune(rules: Rules, members: Ints) -> int:
+    """Bring an allowed part of `members` to the front, preferring the first. Returns its size."""
+    size = min(len(members), rules.most)
+    for i in range(size - 1, -1, -1):  # One pass does, as each lists all its ancestors.
+        if not is_supported(rules, members[:size], members[i]):
+            size -= 1
+            for later in range(i, size):
+                members[later] = members[later + 1]
+    return size

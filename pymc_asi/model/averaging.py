@@ -1,0 +1,62 @@
+"""Rao-Blackwellised inclusion probabilities for the draws of `pm.sample`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_asi.engine import Chain, Ints, Prior, Settings, Target, callers_likelihood
+from pymc_asi.results.diagnostics import Estimates, batch_means, estimate
+from pymc_asi.results.reading import Selection
+
+BATCHES = 32
+# Passes are thinned so that, in all, they cover about this many entries of X.
+PASS_BUDGET = 2e9
+
+
+def each_draw(selection: Selection) -> Iterator[tuple[int, int, Ints]]:
+    for chain, draw in np.ndindex(selection.members.shape[:2]):
+        members = selection.members[chain, draw]
+        yield chain, draw, members[members >= 0]
+
+
+class RaoBlackwell:
+    """Averages the conditional probabilities at evenly spaced draws."""
+
+    def __init__(
+        self, selection: Selection, cost: int, rng: np.random.Generator, stand_in: bool = False
+    ) -> None:
+        """For a `stand_in`, the loop that the step has compiled serves here too."""
+        self.selection, self.rng = selection, rng
+        self.likelihood = callers_likelihood(0, 0) if stand_in else None
+        chains, self.draws, _ = selection.members.shape
+        self.length = -(-self.draws // BATCHES)
+        self.every = int(np.clip(chains * self.draws * cost / PASS_BUDGET, 1, self.length))
+        self.sums = np.zeros((chains, self.draws // self.length, len(selection.names)))
+        self.chain: Chain | None = None
+
+    def wants(self, draw: int) -> bool:
+        position = draw - self.draws % self.length
+        return position >= 0 and position % self.length % self.every == 0
+
+    def add(
+        self, chain: int, draw: int, target: Target, prior: Prior, members: Ints, first: int = 0
+    ) -> None:
+        """The selection's predictors are the target's from `first` on."""
+        if self.chain is None:
+            self.chain = Chain(
+                target,
+                prior.inclusion(),
+                [(members, prior.g)],
+                Settings(),
+                self.rng,
+                self.likelihood,
+            )
+        self.chain.retarget(target)
+        batch = (draw - self.draws % self.length) // self.length
+        self.sums[chain, batch] += self.chain.conditionals(members, prior.g)[first:][
+            : self.sums.shape[2]
+        ]
+
+    def estimates(self, rough: bool = False) -> Estimates:
+        occupancy = batch_means(self.selection.flat_gamma(), self.length)
+        return estimate(occupancy, self.sums / -(-self.length // self.every), self.length, rough)

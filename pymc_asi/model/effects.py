@@ -1,0 +1,157 @@
+"""Between the user's coefficients and their effects on η, while the rest of the model stands."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from pymc.blocking import PointType
+
+from pymc_asi.engine import Floats, Ints
+from pymc_asi.model.form import Block, Carrier, LinearForm
+from pymc_asi.model.slabs import SlabPrior, prior_at
+
+LEAST_MULTIPLIER = 1e-100
+
+
+class Side:
+    """A carrier at the present values."""
+
+    def __init__(
+        self, carrier: Carrier, values: dict[str, np.ndarray], earlier: "Side | None"
+    ) -> None:
+        self.name, self.shape, self.dtype = (
+            carrier.variable.name,
+            carrier.shape,
+            carrier.variable.dtype,
+        )
+        self.prior: SlabPrior = prior_at(
+            carrier.kind, values, carrier.name, self.shape, earlier and earlier.prior
+        )
+        multiplier = np.ravel(values[f"{carrier.name}.multiplier"])
+        self.multiplier = np.where(
+            np.abs(multiplier) > LEAST_MULTIPLIER, multiplier, LEAST_MULTIPLIER
+        )
+        self.mean, self.sd = (
+            self.multiplier * self.prior.location,
+            np.abs(self.multiplier) * self.prior.sd,
+        )
+        self.shadows: Floats
+        self.shadow_density: Callable[[Ints | slice], float]
+
+    def read(self, point: Mapping[str, Any]) -> Floats:
+        return np.ravel(point[self.name])
+
+    def put(self, point: PointType, values: Floats) -> None:
+        point[self.name] = np.asarray(values, self.dtype).reshape(self.shape)
+
+    def redraw_idle(self, point: PointType, active: Ints, rng: np.random.Generator) -> float:
+        """Returns the log ratio of the way back to the way there."""
+        old = self.read(point)
+        new = self.prior.complete(self.prior.draw(rng), active, old[active])
+        self.put(point, new)
+        return self.prior.density_of(old)(slice(None)) - self.prior.density_of(new)(slice(None))
+
+    def cast_shadows(self, point: PointType, active: Ints, rng: np.random.Generator) -> None:
+        self.shadows = self.prior.complete(self.read(point), active, self.prior.draw(rng)[active])
+        self.shadow_density = self.prior.density_of(self.shadows)
+
+    def write(self, point: PointType, active: Ints, effects: Floats) -> float:
+        """Returns the log density of the shadows that the active ones hide."""
+        self.put(
+            point, self.prior.complete(self.shadows, active, effects / self.multiplier[active])
+        )
+        return self.shadow_density(active)
+
+
+class BlockEffects:
+    def __init__(
+        self, block: Block, values: dict[str, np.ndarray], earlier: "BlockEffects | None"
+    ) -> None:
+        self.name, self.dtype = block.gamma.name, block.gamma.dtype
+        self.slab = Side(block.slab, values, earlier and earlier.slab)
+        self.spike = block.spike and Side(block.spike, values, earlier and earlier.spike)
+        self.shared = self.spike is not None and self.spike.name == self.slab.name
+        self.shift = np.ravel(values[f"{self.name}.shift"])
+        self.size, nothing = len(self.shift), np.zeros(len(self.shift))
+        self.slab_mean, self.slab_sd = self.shift + self.slab.mean, self.slab.sd
+        self.spike_mean, self.spike_sd = (
+            (self.spike.mean, self.spike.sd) if self.spike else (nothing, nothing)
+        )
+        # What a 1 adds to the log of the change of scale from effects to coefficients.
+        self.log_jacobian = -np.log(
+            np.abs(self.slab.multiplier / (self.spike.multiplier if self.spike else 1.0))
+        )
+
+    def read(self, point: Mapping[str, Any]) -> Floats:
+        inside = self.shift + self.slab.multiplier * self.slab.read(point)
+        outside = self.spike.multiplier * self.spike.read(point) if self.spike else 0.0
+        return np.where(np.ravel(point[self.name]), inside, outside)
+
+    def idle_sides(self, point: PointType) -> list[tuple[Side, Ints]]:
+        """The carriers that have idle entries, each with its active ones."""
+        gamma = np.ravel(point[self.name])
+        sides = [] if self.shared else [(self.slab, np.flatnonzero(gamma))]
+        return sides + ([(self.spike, np.flatnonzero(gamma == 0))] if self.spike and sides else [])
+
+    def write(self, point: PointType, members: Ints, effects: Floats) -> float:
+        gamma = np.zeros(self.size, self.dtype)
+        gamma[members] = 1
+        point[self.name], inside = (
+            gamma.reshape(point[self.name].shape),
+            effects[members] - self.shift[members],
+        )
+        if self.spike is None:
+            return self.slab.write(point, members, inside)
+        if self.shared:
+            values = effects / self.spike.multiplier
+            values[members] = inside / self.slab.multiplier[members]
+            self.slab.put(point, values)
+            return 0.0
+        others = np.flatnonzero(gamma == 0)
+        return self.slab.write(point, members, inside) + self.spike.write(
+            point, others, effects[others]
+        )
+
+
+class Effects:
+    """Of all blocks, one after another, and of the intercept."""
+
+    def __init__(
+        self, form: LinearForm, values: dict[str, np.ndarray], earlier: "Effects | None" = None
+    ) -> None:
+        self.blocks = [
+            BlockEffects(block, values, earlier and earlier.blocks[i])
+            for i, block in enumerate(form.blocks)
+        ]
+        self.intercept = form.intercept and Side(form.intercept, values, None)
+        self.offset = np.ravel(values["offset"])
+        self.starts = np.cumsum([0, *(block.size for block in self.blocks)]).tolist()
+
+    def joined(self, name: str) -> Floats:
+        parts = [getattr(block, name) for block in self.blocks]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)  # type: ignore[no-any-return]
+
+    def members(self, point: PointType) -> Ints:
+        return np.flatnonzero(
+            np.concatenate([np.ravel(point[block.name]) for block in self.blocks])
+        )
+
+    def read(self, point: Mapping[str, Any]) -> tuple[Floats, float]:
+        level = (
+            (self.intercept.multiplier * self.intercept.read(point)).item()
+            if self.intercept
+            else 0.0
+        )
+        return np.concatenate([block.read(point) for block in self.blocks]), level
+
+    def write(self, point: PointType, members: Ints, effects: Floats, intercept: float) -> float:
+        """Returns the log density of the hidden shadows."""
+        if self.intercept:
+            self.intercept.put(point, intercept / self.intercept.multiplier)
+        if len(self.blocks) == 1:
+            return self.blocks[0].write(point, members, effects)
+        total = 0.0
+        for block, start, stop in zip(self.blocks, self.starts, self.starts[1:], strict=False):
+            own = members[(members >= start) & (members < stop)]
+            total += block.write(point, own - start, effects[start:stop])
+        return total
