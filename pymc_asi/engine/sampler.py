@@ -109,10 +109,9 @@ class Sampler:
 
     def stretches_for(self, moves: int) -> int:
         """How many corrected stretches make about so many moves. None grows longer than that."""
-        control = self.chain.control
-        control.longest_stretch = moves / BURST
-        control.sizes[STRETCH] = min(control.sizes[STRETCH], control.longest_stretch)
-        return max(1, round(moves / max(BURST * control.sizes[STRETCH], 1.0)))
+        self.chain.control["longest_stretch"], sizes = moves / BURST, self.chain.control["sizes"]
+        sizes[STRETCH] = stretch = min(float(sizes[STRETCH]), moves / BURST)
+        return max(1, round(moves / max(BURST * stretch, 1.0)))
 
     def corrections(self) -> Floats:
         """The stretches so far that proposed a change, and the sum of their chances."""
@@ -165,6 +164,6 @@ class Sampler:
             "zeta": float(chain.ensemble.tunings["zeta"][0]),
             "model_size": len(chain.members()),
             "iterations": round(iterations),
-            "temperatures": len(chain.temperatures),
-            "round_trips": int(chain.control.round_trips),
+            "temperatures": len(chain.ensemble.tunings),
+            "round_trips": int(chain.control["round_trips"]),
         }

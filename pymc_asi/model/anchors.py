@@ -23,7 +23,7 @@ class Anchors:
         self._squares[:, members] += np.ones(len(members)), standardised**2
 
     def revise(self) -> None:
-        shift, squares = self._shifts / self.count
+        shift, squares = self._shifts / max(self.count, 1)
         self.centre, self.spread = (
             self.centre + shift,
             np.sqrt((squares - shift**2).clip(min=0.0) / 3.0),

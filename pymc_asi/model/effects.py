@@ -1,6 +1,7 @@
 """Between the user's coefficients and their effects on η, while the rest of the model stands."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Side:
         self.prior: SlabPrior = prior_at(
             carrier.kind, values, carrier.name, self.shape, earlier and earlier.prior
         )
-        multiplier = np.ravel(values[f"{carrier.name}.multiplier"])
+        multiplier = values[f"{carrier.name}.multiplier"].ravel()
         self.multiplier = np.where(
             np.abs(multiplier) > LEAST_MULTIPLIER, multiplier, LEAST_MULTIPLIER
         )
@@ -39,7 +40,7 @@ class Side:
         self.shadow_density: Callable[[Ints | slice], float]
 
     def read(self, point: Mapping[str, Any]) -> Floats:
-        return np.ravel(point[self.name])
+        return point[self.name].ravel()
 
     def put(self, point: PointType, values: Floats) -> None:
         point[self.name] = np.asarray(values, self.dtype).reshape(self.shape)
@@ -71,7 +72,7 @@ class BlockEffects:
         self.slab = Side(block.slab, values, earlier and earlier.slab)
         self.spike = block.spike and Side(block.spike, values, earlier and earlier.spike)
         self.shared = self.spike is not None and self.spike.name == self.slab.name
-        self.shift = np.ravel(values[f"{self.name}.shift"])
+        self.shift = values[f"{self.name}.shift"].ravel()
         self.size, nothing = len(self.shift), np.zeros(len(self.shift))
         self.slab_mean, self.slab_sd = self.shift + self.slab.mean, self.slab.sd
         self.spike_mean, self.spike_sd = (
@@ -85,13 +86,13 @@ class BlockEffects:
     def read(self, point: Mapping[str, Any]) -> Floats:
         inside = self.shift + self.slab.multiplier * self.slab.read(point)
         outside = self.spike.multiplier * self.spike.read(point) if self.spike else 0.0
-        return np.where(np.ravel(point[self.name]), inside, outside)
+        return np.where(point[self.name].ravel(), inside, outside)
 
     def idle_sides(self, point: PointType) -> list[tuple[Side, Ints]]:
         """The carriers that have idle entries, each with its active ones."""
-        gamma = np.ravel(point[self.name])
-        sides = [] if self.shared else [(self.slab, np.flatnonzero(gamma))]
-        return sides + ([(self.spike, np.flatnonzero(gamma == 0))] if self.spike and sides else [])
+        gamma = point[self.name].ravel()
+        sides = [] if self.shared else [(self.slab, gamma.nonzero()[0])]
+        return sides + ([(self.spike, (gamma == 0).nonzero()[0])] if self.spike and sides else [])
 
     def write(self, point: PointType, members: Ints, effects: Floats) -> float:
         gamma = np.zeros(self.size, self.dtype)
@@ -107,7 +108,7 @@ class BlockEffects:
             values[members] = inside / self.slab.multiplier[members]
             self.slab.put(point, values)
             return 0.0
-        others = np.flatnonzero(gamma == 0)
+        others = (gamma == 0).nonzero()[0]
         return self.slab.write(point, members, inside) + self.spike.write(
             point, others, effects[others]
         )
@@ -117,24 +118,33 @@ class Effects:
     """Of all blocks, one after another, and of the intercept."""
 
     def __init__(
-        self, form: LinearForm, values: dict[str, np.ndarray], earlier: "Effects | None" = None
+        self,
+        form: LinearForm,
+        values: dict[str, np.ndarray],
+        earlier: "Effects | None" = None,
+        changed: Collection[str] | None = None,
     ) -> None:
-        self.blocks = [
-            BlockEffects(block, values, earlier and earlier.blocks[i])
-            for i, block in enumerate(form.blocks)
-        ]
-        self.intercept = form.intercept and Side(form.intercept, values, None)
-        self.offset = np.ravel(values["offset"])
-        self.starts = np.cumsum([0, *(block.size for block in self.blocks)]).tolist()
+        """Of the `earlier` ones, those are kept that none of the `changed` values enters."""
+        moved = {name.rpartition(".")[0] for name in (values if changed is None else changed)}
+        self.blocks: list[BlockEffects] = []
+        for at, block in enumerate(form.blocks):
+            old = earlier and earlier.blocks[at]
+            names = (block.gamma.name, block.slab.name, block.spike and block.spike.name)
+            self.blocks.append(
+                old if old and moved.isdisjoint(names) else BlockEffects(block, values, old)
+            )
+        self.intercept: Side | None = earlier and earlier.intercept
+        if form.intercept and form.intercept.name in moved:
+            self.intercept = Side(form.intercept, values, None)
+        self.offset = values["offset"].ravel()
+        self.starts = list(accumulate((block.size for block in self.blocks), initial=0))
 
     def joined(self, name: str) -> Floats:
         parts = [getattr(block, name) for block in self.blocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)  # type: ignore[no-any-return]
 
     def members(self, point: PointType) -> Ints:
-        return np.flatnonzero(
-            np.concatenate([np.ravel(point[block.name]) for block in self.blocks])
-        )
+        return np.flatnonzero(np.concatenate([point[block.name].ravel() for block in self.blocks]))
 
     def read(self, point: Mapping[str, Any]) -> tuple[Floats, float]:
         level = (

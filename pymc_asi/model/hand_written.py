@@ -31,6 +31,7 @@ from pymc_asi.model.fallback import Fallback
 from pymc_asi.model.form import LinearForm
 from pymc_asi.model.graph import random_inputs, value_now
 from pymc_asi.model.indicators import Indicators, require_binary
+from pymc_asi.model.probing import alike
 from pymc_asi.model.reading import read
 from pymc_asi.model.stand_in import Reference, StandIn
 from pymc_asi.model.updater import CompiledUpdater, Options
@@ -83,6 +84,7 @@ class HandWrittenUpdater(CompiledUpdater):
             expressions |= each.expressions
         self.inputs = Inputs(model, expressions, compiling)
         self._logp = PointFunction(model, [model.logp()], compiling)
+        self._eta = PointFunction(model, [form.eta], UNCOMPILED)
         self._rows_move = bool(random_inputs(model, [form.by_row]))
         often = self._rows_move and form.family != "normal"
         self._rows = PointFunction(
@@ -109,13 +111,13 @@ class HandWrittenUpdater(CompiledUpdater):
         self._held = point | self._neutral
         changed = self.refresh_values(self._held)
         if changed:
-            self._effects = Effects(self.form, self.values, self._effects)
-        if changed or len(self.indicators) > 1:
+            self._effects = Effects(self.form, self.values, self._effects, changed)
+        if changed.intersection(self.indicators[0].expressions) or len(self.indicators) > 1:
             self._prior = model_prior(self.indicators, self.values, point)
         if self.sampler is None:
             self._open(point, tune, rng)
         elif tune and self._tuned == self._next_revision:
-            if self._give_up(rng):
+            if self._give_up(point, rng):
                 return self.update(point, tune, rng)
             self._next_revision = math.ceil(1.5 * self._tuned)
             self._anchors.revise()
@@ -200,7 +202,8 @@ class HandWrittenUpdater(CompiledUpdater):
         effects = self._stand_in.effects
         members = effects.members(point)
         self.pace.note(members)
-        self._note_effects(members, *effects.read(point))
+        if self.form.family != "normal" or self._heavy.any():
+            self._note_effects(members, *effects.read(point))
 
     def _note_effects(self, members: Ints, values: Floats, intercept: float) -> Floats:
         """Returns η. Only a heavy-tailed slab is widened."""
@@ -259,21 +262,28 @@ class HandWrittenUpdater(CompiledUpdater):
                 point |= scattered
         self._counts = sampler.corrections()
 
-    def _give_up(self, rng: np.random.Generator) -> bool:
+    def _give_up(self, point: PointType, rng: np.random.Generator) -> bool:
         assert self.sampler is not None
         counts, earlier = self.sampler.corrections(), self._counts
         (proposed, accepted), self._counts = counts - earlier, counts
         stuck = (
             accepted + 1.0 < HOPELESS_ACCEPTANCE * proposed or self.sampler.angle < HOPELESS_ANGLE
         )
-        if self._tuned < FIRST_VERDICT or not stuck:
+        if self._tuned < FIRST_VERDICT or (not stuck and self._explains(point)):
             return False
         log.warning(
-            "The model's logp rejects most of what the compiled path proposes for %s, so this "
-            "chain goes on by the general path and NUTS. That is exact too, but slower.",
+            "The compiled path's picture of the model doesn't fit for %s, so this chain goes on by "
+            "the general path and NUTS. That is exact too, but slower.",
             self.indicators[0].name,
         )
         self._fallback = Fallback(
             self.model, [each.variable for each in self.indicators], self.owned, self.options, rng
         )
         return True
+
+    def _explains(self, point: PointType) -> bool:
+        """Whether η is what we take it for. A stand-in that proposes nothing is never rejected."""
+        effects = self._stand_in.effects
+        full = point | {each.name: np.ones_like(point[each.name]) for each in self.indicators}
+        (values, intercept), eta = effects.read(full), self._eta(full)[0].ravel()
+        return alike(eta - effects.offset - intercept, self._matrix @ values, eta)

@@ -5,7 +5,7 @@ moves the slab parts. The spike parts and the intercept are integrated out of it
 follow as their conditional mean plus standard noise, which the engine also moves.
 """
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class StandIn:
     ) -> None:
         self.reference, self.effects = reference, effects
         precision = expansion.weights.sum() / reference.weights.sum()
-        self.root = root = np.sqrt(precision)
+        self.root = root = math.sqrt(precision)
         self.spike_mean, level = effects.joined("spike_mean"), 0.0
         response = (
             expansion.centre + expansion.slopes / (precision * reference.weights) - effects.offset
@@ -79,10 +79,13 @@ class StandIn:
             self.level = (
                 reference.weights @ response + reference.prior_weight * level
             ) / reference.total_weight
-            self.level_sd = 1.0 / np.sqrt(precision * reference.total_weight)
+            self.level_sd = 1.0 / math.sqrt(precision * reference.total_weight)
         if self.spike_mean.any():
             response = response - reference.matrix @ self.spike_mean
-        response = root * reference.projection.apply(np.append(response, level))
+        response = np.concatenate([response, [level]])
+        if effects.intercept:
+            response -= self.level - reference.means @ self.spike_mean
+        response *= root * reference.projection.root_weights
         self.slab_mean, self.slab_sd = slab_part(effects, reference.widening)
         if len(reference.spiked):
             self._prepare_spikes(response)
@@ -100,13 +103,13 @@ class StandIn:
         # A slab's mean is a tilt of its density, and a charge on its prior odds.
         means = self.slab_mean / self.units
         charges = -0.5 * means**2 / self.g
-        self.prior = replace(prior, log_odds=prior.log_odds + charges, g=self.g)
-        self.target = regression.target(response, self.prior, noise_variance=1.0)
+        self.prior = Prior(prior.log_odds + charges, self.g, beta=prior.beta)
+        self.target = regression.projected_target(response, self.prior, 1.0)
         self.target.response_products[:] += means / self.g
         # What the engine's prior has for a member, and the model's logp has too or shouldn't have.
         counted = np.where(np.isfinite(self.prior.log_odds), self.prior.log_odds, 0.0)
         self.bonus = effects.joined("log_jacobian") + np.log(self.units) - counted
-        self.bonus += 0.5 * np.log(2.0 * np.pi * self.g)
+        self.bonus += 0.5 * math.log(2.0 * math.pi * self.g)
 
     def _prepare_spikes(self, response: Floats) -> None:
         reference, spike_sd = self.reference, self.effects.joined("spike_sd")

@@ -77,6 +77,7 @@ def misread(monkeypatch, change):
 
 @pytest.mark.long
 def test_a_misread_matrix_costs_only_speed(monkeypatch):
+    monkeypatch.setattr(hand_written, "FIRST_VERDICT", np.inf)
     misread(monkeypatch, lambda matrix: 0.6 * matrix + 0.4 * matrix[:, ::-1])
     _, idata = run(LOGISTIC)
     assert 0 < idata.sample_stats["stretch_acceptance"].mean() < 0.7

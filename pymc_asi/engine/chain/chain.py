@@ -82,15 +82,15 @@ class Chain:
 
     def members(self, replica: int = 0, rung: int = 0) -> Ints:
         walker, states = self.ensemble.walker_at[rung, replica], self.ensemble.states
-        return states.members[walker, : states.head[walker].n_members]
+        return states.members[walker, : states.head["n_members"][walker]]
 
     def g(self, replica: int = 0, rung: int = 0) -> float:
-        return float(self.ensemble.states.head[self.ensemble.walker_at[rung, replica]].g)
+        return float(self.ensemble.states.head["g"][self.ensemble.walker_at[rung, replica]])
 
     def run(self, iterations: int, halt: Halt = NEVER) -> int:
         """Returns the iterations made: all, unless halted."""
-        control, start = self.control, int(self.control.iteration)
-        control.until = start + iterations
+        control, start = self.control, int(self.control["iteration"])
+        control["until"] = start + iterations
         while not advance(
             self.ensemble, self.cold, self.hot, self.points, control, self.tallies, self.visits,
             self.keeper, self.scratch, self.space, halt, self.rng,
@@ -102,30 +102,30 @@ class Chain:
             design = with_own_cache(self.cold.design, columns + columns // 4)
             self.cold = self.cold._replace(design=design)
             self.hot = self.hot if control.targets_differ else self.cold
-        if control.impossible:
+        if control["impossible"]:
             raise ValueError(
                 "The predictors with prior probability 1 are collinear, so under Zellner's slab "
                 "no model is possible. Drop one of them, or use slab='independent'."
             )
-        return int(control.iteration) - start
+        return int(control["iteration"]) - start
 
     def move_to(self, members: Ints, g: float, replica: int = 0, rung: int = 0) -> None:
         """Put a walker at the given model, or as near to it as has positive probability."""
         target = self.hot if rung else self.cold
-        members = members[np.isfinite(target.log_odds[members])]
-        if target.parameters.n_free < self.p:
-            members = np.concatenate([np.flatnonzero(target.log_odds == np.inf), members])
-        columns = int(self._widths[members].sum())
-        if target.parameters.zellner:
-            columns = min(columns, int(target.parameters.degrees_of_freedom) + 1)
+        parameters = target.parameters
+        if parameters["n_free"] < self.p:
+            free = members[np.isfinite(target.log_odds[members])]
+            members = np.concatenate([np.flatnonzero(target.log_odds == np.inf), free])
+        columns = len(members) if self._widest == 1 else int(self._widths[members].sum())
+        if parameters["zellner"]:
+            columns = min(columns, int(parameters.degrees_of_freedom) + 1)
             members = members[:columns]
-        if columns > self.control.room:
+        if columns > self.control["room"]:
             self.reserve(columns)
         walker, states = self.ensemble.walker_at[rung, replica], self.ensemble.states
         states.members[walker, : len(members)] = members
-        head = states.head[walker]
-        head.n_members, head.n_columns, head.factored = len(members), columns, False
-        head.g = g if target.parameters.random_g else target.parameters.g
+        g = g if parameters["random_g"] else parameters["g"]
+        states.head[walker] = (len(members), columns, g, 0.0, 0.0, False, False)
         if self.points is not None and rung == 0:
             self.points.heads["placed"][replica] = False
 
@@ -133,9 +133,10 @@ class Chain:
         """A replica's columns, their slopes and the flat columns' noise, if it has any yet."""
         if self.points is None or not self.points.heads["placed"][replica]:
             return None
-        members, flat = self.members(replica), self.points.likelihood.form.n_flat
-        widths, stops = self._widths[members], self.cold.design.starts[members + 1]
-        columns = np.arange(widths.sum()) + np.repeat(stops - np.cumsum(widths), widths)
+        columns, flat = self.members(replica).copy(), self.points.likelihood.form["n_flat"]
+        if self._widest > 1:
+            widths, stops = self._widths[columns], self.cold.design.starts[columns + 1]
+            columns = np.arange(widths.sum()) + np.repeat(stops - np.cumsum(widths), widths)
         values = self.points.values[replica, : flat + len(columns)].copy()
         return columns, values[flat:], values[:flat]
 
@@ -148,8 +149,7 @@ class Chain:
         """After `move_to`, with the slopes in the order of those members."""
         assert self.points is not None
         self.points.values[replica, : len(noise) + len(slopes)] = np.concatenate([noise, slopes])
-        head = self.points.heads[replica]
-        head.placed, head.measured = True, False
+        self.points.heads["placed"][replica], self.points.heads["measured"][replica] = True, False
 
     def restart(self, starts: Sequence[Start]) -> None:
         """Replace all walkers, on a chain of one rung."""
@@ -174,20 +174,19 @@ class Chain:
         """
         same_design = target.design.squared_norms is self.cold.design.squared_norms
         design = self.cold.design if same_design else target.design
-        own = same_design or target.parameters.lazy
-        self.cold = target._replace(design=design if own else with_own_cache(design))
+        design = design if same_design or target.parameters["lazy"] else with_own_cache(design)
+        self.cold = target if design is target.design else target._replace(design=design)
         if likelihood is not None and self.points is not None:
             self.likelihood, self.points = likelihood, self.points._replace(likelihood=likelihood)
             self.points.moments[:] = self.points.totals[:] = 0.0
             if not same_design:
                 rows = make_row_space(likelihood, target.design, len(self.scratch.drops))
                 self.points = self.points._replace(rows=rows)
-        n_rungs = len(self.temperatures)
-        revised = likelihood is not None
-        self.control.targets_differ = n_rungs > 1 and not (self.control.adapting or revised)
-        if not self.control.targets_differ:
-            self.hot = self.cold
-        for rung in range(1 if self.control.targets_differ else n_rungs):
+        n_rungs, revised = len(self.ensemble.tunings), likelihood is not None
+        differ = n_rungs > 1 and not (self.control["adapting"] or revised)
+        self.control["targets_differ"] = differ
+        self.hot = self.hot if differ else self.cold
+        for rung in range(1 if differ else n_rungs):
             for replica in range(self.replicas):
                 self.move_to(self.members(replica, rung), self.g(replica, rung), replica, rung)
 
@@ -249,7 +248,8 @@ class Chain:
     def totals(self) -> Floats:
         """All counts so far, by kind of move: the cold rung's, and every rung's exchanges."""
         totals: Floats = self._earlier + self.tallies.counts[0]
-        totals[EXCHANGE] += self.tallies.counts[1:, EXCHANGE].sum(axis=0)
+        if len(self.tallies.counts) > 1:
+            totals[EXCHANGE] += self.tallies.counts[1:, EXCHANGE].sum(axis=0)
         return totals
 
     def conditionals(self, members: Ints, g: float) -> Floats:

@@ -108,10 +108,14 @@ class Regression:
 
     def target(self, response: Floats, prior: Prior, noise_variance: float | None = None) -> Target:
         """The posterior over models. Without `noise_variance`, σ² is integrated out."""
-        projected = self.projection.apply(response)
+        return self.projected_target(self.projection.apply(response), prior, noise_variance)
+
+    def projected_target(
+        self, projected: Floats, prior: Prior, noise_variance: float | None
+    ) -> Target:
         dof = self.projection.degrees_of_freedom
         target = make_target(self.design, projected, dof, prior, noise_variance)
-        target.parameters.lazy = self.lazy
+        target.parameters["lazy"] = self.lazy
         if len(self.design.packed.sums):
             informative = self.design.squared_norms > 0
             target.response_products[:] = informative * all_products(self.design.source, projected)

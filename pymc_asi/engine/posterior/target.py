@@ -1,6 +1,7 @@
 """The posterior over models: the prior, and the evidence as a function of a model's fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -86,29 +87,35 @@ def make_target(
     noise_variance: float | None = None,
 ) -> Target:
     """The posterior for a projected `response`. `measure_columns` completes it."""
-    parameters = np.zeros(1, PARAMETERS)[0]
-    parameters.total_squares = np.square(response).sum()
-    parameters.degrees_of_freedom = degrees_of_freedom
-    parameters.noise_variance = noise_variance or 0.0
-    unmeasured = np.zeros(len(design.slot_of))
-    target = Target(design, response, unmeasured, prior.log_odds, np.empty(0), NO_RULES, parameters)
-    return with_prior(target, prior)
+    fit = (np.einsum("i,i", response, response), degrees_of_freedom, noise_variance or 0.0)
+    return Target(
+        design, response, np.zeros(len(design.slot_of)), *_prior_fields(fit, prior, False)
+    )
 
 
 def with_prior(target: Target, prior: Prior) -> Target:
     """The same data under another prior."""
-    parameters = np.array([target.parameters], PARAMETERS)[0]
-    parameters.g = prior.g
-    parameters.a, parameters.b = prior.beta or (0.0, 0.0)
-    parameters.n_free = np.isfinite(prior.log_odds).sum()
-    parameters.zellner = prior.zellner
-    parameters.random_g = prior.g_table is not None
-    return target._replace(
-        log_odds=np.array(prior.log_odds, np.float64),
-        g_table=np.zeros((2, 0)) if prior.g_table is None else as_floats(prior.g_table),
-        rules=prior.rules,
-        parameters=parameters,
+    *fit, _, _, _, _, _, _, lazy = target.parameters.item()
+    return Target(*target[:3], *_prior_fields(fit, prior, lazy))
+
+
+def _prior_fields(
+    fit: Sequence[float], prior: Prior, lazy: bool
+) -> tuple[Floats, Floats, Rules, Record]:
+    """The last of a target. `fit` has the first of its parameters."""
+    log_odds, table = np.array(prior.log_odds, np.float64), prior.g_table
+    n_free = np.count_nonzero(np.isfinite(log_odds))
+    values = (
+        *fit,
+        prior.g,
+        *(prior.beta or (0, 0)),
+        n_free,
+        prior.zellner,
+        table is not None,
+        lazy,
     )
+    table = np.zeros((2, 0)) if table is None else as_floats(table)
+    return log_odds, table, prior.rules, np.array([values], PARAMETERS)[0]
 
 
 @routine
@@ -227,11 +234,12 @@ def draw_h_log_odds(
     beta: tuple[float, float], size: int | Ints, p: int, rng: np.random.Generator
 ) -> Floats:
     """logit(h) given the model's size. Drawn in logs, since a small shape would underflow."""
-    shapes = np.array([beta[0] + size, beta[1] + p - size])
-    logs = (
-        np.log(rng.standard_gamma(shapes + 1.0)) - rng.standard_exponential(shapes.shape) / shapes
+    first, second = (
+        np.log(rng.standard_gamma(shape + 1.0))
+        - rng.standard_exponential(np.shape(size) or None) / shape
+        for shape in (beta[0] + size, beta[1] + p - size)
     )
-    return logs[0] - logs[1]
+    return first - second
 
 
 def g_quantile(table: Floats, share: float) -> float:
