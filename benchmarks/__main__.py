@@ -6,6 +6,7 @@ import os
 import platform
 import warnings
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
 import pymc as pm
@@ -17,6 +18,10 @@ from pymc_asi.engine import warm_up
 SUITES = {
     "speed": "the engine against NumPy, its share of pm.sample, compiling and start-up",
     "tables": "ordinary tables under the default priors",
+    "families": "binary and count tables, millipede's selectors, and case-control genotypes",
+    "forms": "eight forms of hand-written model, against PyMC's default samplers",
+    "heredity": "what constraints cost",
+    "fine_mapping": "summary statistics: calibration, against SuSiE, and a large locus",
     "wide_defaults": "the default priors with far more predictors than rows",
     "ablation": "what each mechanism of the sampler is worth",
     "deadline": "how closely `max_time` is kept",
@@ -49,12 +54,16 @@ def main() -> None:
     )
     parser.add_argument("--against", metavar="COMMIT", help="run an earlier commit as well")
     parser.add_argument("--max-time", type=float, help="seconds for one call of `fit`")
+    parser.add_argument("--earlier-max-time", type=float, help="the same for the earlier commit")
+    parser.add_argument(
+        "--genotypes", type=Path, nargs="+", default=[], help="real loci: .npz files with X"
+    )
     parser.add_argument("--write", action="store_true", help="update the docs' tables and figure")
     arguments = parser.parse_args()
 
     os.environ["OMP_NUM_THREADS"] = "1"  # For the peers, which load their libraries later.
-    warm_up((10, 10))
-    warm_up((10, 10_000))
+    for shape, corrected in product([(10, 10), (10, 10_000)], [False, True]):
+        warm_up(shape, corrected=corrected)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pytensor")
     print(f"Python {platform.python_version()}, PyMC {pm.__version__}, {platform.machine()}\n")
@@ -66,6 +75,8 @@ def main() -> None:
         arguments.against,
         arguments.references,
         arguments.max_time,
+        arguments.earlier_max_time,
+        tuple(arguments.genotypes),
     )
     with threadpool_limits(1):
         for suite in arguments.suites:

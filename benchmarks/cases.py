@@ -18,10 +18,12 @@ class Case(NamedTuple):
     pip: np.ndarray | None = None  # A reference answer, and its standard error.
     se: np.ndarray | None = None
     standardize: bool = False
+    family: str = "normal"
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"g": self.g, "h": self.h, "standardize": self.standardize, "progressbar": False}
+        priors = {"g": self.g, "h": self.h, "standardize": self.standardize}
+        return priors | {"family": self.family, "progressbar": False}
 
 
 def tecator(rows: slice = slice(172)) -> Case:

@@ -73,7 +73,7 @@ def compare_with_earlier(options: Options, cases: list[Case], seeds: int) -> Non
     with checked_out(options.against) as folder:
         for case in cases:
             now = default_runs(case, seeds, options.max_time, cores=1)
-            then = earlier_runs(folder, case, seeds, options.max_time)
+            then = earlier_runs(folder, case, seeds, options.earlier_limit or options.max_time)
             seconds = [float(np.mean([*map(seconds_to_precision, each)])) for each in (then, now)]
             costs = [cost([each.run for each in runs], case) for runs in (then, now)]
             warned, gains = (

@@ -13,7 +13,7 @@ import numpy as np
 import pymc_asi as asi
 from benchmarks.cases import Case
 
-LONGEST_CHARGE = 600.0  # The default `max_time`.
+LONGEST_CHARGE = 1800.0
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -26,6 +26,8 @@ class Options:
     against: str | None = None
     references: Path | None = None
     limit: float | None = None
+    earlier_limit: float | None = None
+    genotypes: tuple[Path, ...] = ()
 
     @property
     def seeds(self) -> int:

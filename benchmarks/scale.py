@@ -2,8 +2,9 @@
 
 import multiprocessing
 import resource
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def run(options: Options) -> None:
 
     shapes = [(993, 7975), (9930, 7975), (993, 79_748)]
     shapes += [] if options.quick else [(1000, 100_000), (1000, 1_000_000)]
-    scans = [in_fresh_process(*shape) for shape in shapes]
+    scans = [in_fresh_process(scan, *shape) for shape in shapes]
     header = [
         "n × p",
         "seconds",
@@ -67,9 +68,9 @@ def bandwidth() -> list[tuple[str, float]]:
     return [("A pass over X, GB/s", size / ours), ("A plain read of X, GB/s", size / plain)]
 
 
-def in_fresh_process(n: int, p: int) -> Scan:
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(scan, n, p).result()
+        return pool.submit(function, *arguments).result()
 
 
 def scan(n: int, p: int) -> Scan:

@@ -16,6 +16,7 @@ class Table(NamedTuple):
     response: str
     logged: bool = False
     without: tuple[str, ...] = ()  # Identifiers, and columns that restate the response.
+    family: str = "normal"
 
 
 TABLES = {
@@ -48,8 +49,10 @@ def load(name: str, table: Table, options: Options) -> Case:
     frame = frame.drop(columns=["rownames", *table.without], errors="ignore")
     wanted = (frame.notna().mean() >= 0.9) | (frame.columns == table.response)
     X = frame.loc[:, wanted].dropna()
-    y = X.pop(table.response).to_numpy(float)
-    case = Case(name, X, np.log(y) if table.logged else y, None, None, standardize=True)
+    y = X.pop(table.response).to_numpy()
+    y = np.unique(y, return_inverse=True)[1] if table.family == "bernoulli" else y.astype(float)
+    y = np.log(y) if table.logged else y
+    case = Case(name, X, y, None, None, standardize=True, family=table.family)
     if options.references is None or not (path := options.references / f"{name}.csv").exists():
         return case
     reference = pd.read_csv(path, index_col="name").reindex(X.columns, fill_value=0.0)

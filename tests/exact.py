@@ -6,7 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, stats
 from scipy.optimize import minimize
-from scipy.special import betaln, expit, logsumexp, xlog1py, xlogy
+from scipy.special import betaln, gammaln, log_expit, logsumexp, xlog1py, xlogy
+
+# A bound on the standard error of a PIP by importance sampling. Each evidence has a relative
+# error near 1/√(effective draws), about 1%, and a PIP's is at most a quarter of that of two.
+IMPORTANCE_ERROR = 0.003
 
 
 @dataclass
@@ -102,18 +106,26 @@ def over_grid(p, log_joint, grid):
     return Posterior(models, joint.sum(axis=1), {"value": joint.sum(axis=0) @ grid})
 
 
-def by_importance(p, h, log_joint, dimension, draws=20_000):
+def by_importance(p, h, log_joint, dimension, draws=20_000, start=None):
     """Each model's evidence by importance sampling around its mode.
 
     `log_joint(model, theta)` takes one row of `dimension(model)` parameters for each draw. The
-    posterior mean of the first two parameters is returned as well.
+    posterior mean of the first two parameters is returned as well. `start(model)` may give a
+    first mean and covariance.
     """
     rng, models = np.random.default_rng(0), all_models(p)
     logs, firsts = np.zeros(len(models)), np.zeros((len(models), 2))
     for i, model in enumerate(models):
-        best = minimize(lambda t, m=model: -log_joint(m, t[None])[0], np.zeros(dimension(model)))
-        mean, covariance = best.x, best.hess_inv + 0.01 * np.eye(len(best.x))
-        for _ in range(2):  # The second round is fitted to the first's moments.
+        if start is None:
+            best = minimize(
+                lambda t, m=model: -log_joint(m, t[None])[0], np.zeros(dimension(model))
+            )
+            mean, covariance = best.x, best.hess_inv + 0.01 * np.eye(len(best.x))
+        else:
+            mean, covariance = start(model)
+        for _ in range(
+            2 if start is None else 3
+        ):  # Each round is fitted to the last one's moments.
             proposal = stats.multivariate_t(mean, 1.2 * covariance, df=6, seed=rng)
             theta = proposal.rvs(draws).reshape(draws, -1)
             ratios = log_joint(model, theta) - proposal.logpdf(theta)
@@ -127,8 +139,45 @@ def by_importance(p, h, log_joint, dimension, draws=20_000):
 
 
 def log_likelihood(family, y, eta, spread):
+    """`spread` is σ, the dispersion or the trials. What is free of it and of η may be left out."""
     if family == "normal":
         return stats.norm.logpdf(y, eta, spread)
-    if family == "bernoulli":
-        return stats.bernoulli.logpmf(y, expit(eta.clip(-30, 30)))
-    return stats.nbinom.logpmf(y, spread, spread / (spread + np.exp(eta.clip(-30, 30))))
+    if family == "poisson":
+        return y * eta - np.exp(eta.clip(max=100))
+    if family == "negative_binomial":
+        total = np.logaddexp(eta, np.log(spread))
+        ways = gammaln(y + spread) - gammaln(spread) - gammaln(y + 1)
+        return ways + y * (eta - total) - spread * np.log1p(np.exp(eta.clip(max=100)) / spread)
+    return y * log_expit(eta) + ((spread if family == "binomial" else 1) - y) * log_expit(-eta)
+
+
+def generalised(family, X, y, *, g, h, spread=1.0, weights=1.0, offset=0.0, groups=None):
+    """A flat intercept. A tuple `g` is an inverse gamma's shape and scale, which makes the slab a t."""
+    groups = np.arange(X.shape[1]) if groups is None else np.asarray(groups)
+
+    def by_row(eta):
+        return weights * log_likelihood(family, y, eta + offset, spread)
+
+    def columns(model):
+        return np.column_stack([np.ones(len(y)), X[:, model[groups] == 1]])
+
+    def log_joint(model, theta):
+        total, k = by_row(theta @ columns(model).T).sum(axis=1), theta.shape[1] - 1
+        if np.isscalar(g):
+            return total + stats.norm.logpdf(theta[:, 1:], 0, np.sqrt(g)).sum(axis=1)
+        slab = stats.multivariate_t(shape=g[1] / g[0] * np.eye(k), df=2 * g[0]) if k else None
+        return total + (slab.logpdf(theta[:, 1:]) if k else 0.0)
+
+    def newton(model):
+        design = columns(model)
+        theta = np.zeros(design.shape[1])
+        ridge = np.diag(np.arange(len(theta)) > 0) / (g if np.isscalar(g) else g[1] / g[0])
+        for _ in range(200):
+            below, level, above = (by_row(design @ theta + step) for step in (-1e-3, 0, 1e-3))
+            bend = ((2 * level - below - above) / 1e-6).clip(min=1e-12)
+            covariance = np.linalg.inv(design.T @ (design * bend[:, None]) + ridge)
+            step = covariance @ (design.T @ (above - below) / 2e-3 - ridge @ theta)
+            theta += step / max(1, np.abs(design @ step).max())
+        return theta, 1.5 * covariance
+
+    return by_importance(groups.max() + 1, h, log_joint, None, 10_000, newton)

@@ -55,11 +55,16 @@ def assert_exact(gamma, exact, sharpness=0.01):
     assert_mean(features(gamma), expected, sharpness, "the posterior", events=True)
 
 
-def assert_pip(idata, expected, most=0.02):
-    """The reported probabilities are right within their reported errors, and within `most`."""
+def assert_pip(idata, expected, most=0.02, oracle=0.0):
+    """The reported probabilities are right within their reported errors, and within `most`.
+
+    `oracle` is the standard error of `expected`.
+    """
     table = asi.summary(idata)
     errors = np.abs(table["pip"].to_numpy() - expected)
-    assert (errors <= LIMIT * table["mcse"].to_numpy() + 1e-3).all(), table.assign(exact=expected)
+    assert (errors <= LIMIT * np.hypot(table["mcse"].to_numpy(), oracle) + 1e-3).all(), (
+        table.assign(exact=expected)
+    )
     assert errors.max() <= most
 
 
@@ -99,10 +104,12 @@ def regression(X, starts=None, always=None, weights=None, **options):
     return Regression(predictors, np.ones(n) if weights is None else weights, **options)
 
 
-def tuned_sampler(target, prior, tune=8192, seed=0, **settings):
+def tuned_sampler(target, prior, tune=8192, seed=0, likelihood=None, **settings):
     start = (np.zeros(0, np.int64), prior.g)
     rng = np.random.default_rng(seed)
-    sampler = Sampler(target, prior.inclusion(), start, Settings(**settings), rng)
+    sampler = Sampler(
+        target, prior.inclusion(), start, Settings(**settings), rng, likelihood=likelihood
+    )
     sampler.run(tune)
     sampler.stop_tuning(settings.get("replicas", 1))
     return sampler

@@ -1,0 +1,122 @@
+"""The correction makes any stand-in exact, and each of its parts, broken on purpose, does not."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_asi.engine import Expansion, Observations, Predictors, StandIn, null_expansion
+from pymc_asi.engine import settings as judgement
+from pymc_asi.engine.chain import correction, ladder, loop
+from pymc_asi.engine.moves import direct, dispersion, hamiltonian, slab
+from pymc_asi.engine.posterior import points
+from pymc_asi.engine.posterior.likelihood import log_ways
+from pymc_asi.inputs.densities import tabulate
+from tests import exact, problems
+from tests.engine.test_broken_moves import returning, run_loop_as_python
+from tests.engine.test_exactness import prior_of
+from tests.harness import assert_exact, assert_mean, tuned_sampler
+
+N, P = 12, 3
+X, Y = problems.outcomes("negative_binomial", N, P, seed=5)
+
+
+@cache
+def answer():
+    """The first two parameters are the logs of g and of the dispersion."""
+
+    def log_joint(model, theta):
+        log_g, log_r, alpha, standard = np.split(theta.clip(-20, 20), [1, 2, 3], axis=1)
+        eta = alpha + np.exp(log_g / 2) * standard @ X[:, model == 1].T
+        fit = exact.log_likelihood("negative_binomial", Y, eta, np.exp(log_r)).sum(axis=1)
+        return fit + stats.norm.logpdf(np.hstack([log_g + 1, log_r, standard])).sum(axis=1)
+
+    return exact.by_importance(P, 0.5, log_joint, lambda model: 3 + model.sum(), 100_000)
+
+
+def poorly_stood_in(**settings):
+    """Its slopes point the wrong way, and its weights are off by up to three times."""
+    table = tabulate(stats.lognorm(1).logpdf)
+    observations = Observations(
+        "negative_binomial", Y * 1.0, np.ones(N), np.zeros(N), np.ones(N), 1.0, table
+    )
+    centre, slopes, weights, _ = null_expansion(observations)
+    poor = Expansion(
+        centre, 0.5 * slopes[::-1] + 0.5 * X[:, 1], weights * np.geomspace(1 / 3, 3, N)
+    )
+    predictors = Predictors(X, np.zeros(P), np.ones(P), np.arange(P + 1), np.zeros((0, N)))
+    prior = prior_of(P, stats.lognorm(1, scale=np.exp(-1)), 0.5)
+    stand_in = StandIn(predictors, observations, prior, poor)
+    return tuned_sampler(stand_in.target, prior, likelihood=stand_in.likelihood, **settings).chain
+
+
+def check(chain, draws, period, sharpness):
+    chain.keep_draws(draws, period)
+    chain.run(draws * period)
+    kept = chain.take_draws()
+    assert_exact((kept.members[:, :, None] == np.arange(P)).any(axis=1), answer(), sharpness)
+    logs = np.log([kept.records["g"], kept.records["sigma"]]).T
+    assert_mean(logs, answer().means["first"], 5 * sharpness, "log g and log dispersion")
+
+
+@pytest.mark.parametrize("settings", [{}, {"temperatures": 3, "replicas": 2}])
+@pytest.mark.parametrize("swaps", [False, True])
+@pytest.mark.parametrize("method", ["asi", "eia", "add_delete_swap"])
+def test_a_poor_stand_in_still_gives_the_right_answer(method, swaps, settings):
+    check(poorly_stood_in(method=method, swaps=swaps, **settings), 10_000, 64, 0.015)
+
+
+def tilted(right):
+    return lambda table, x: right(table, x) - x
+
+
+BREAKAGES = {
+    "nothing": (points, "remainder", lambda right: right),
+    "the correction": (points, "remainder", returning(0.0)),
+    "the carried slopes": (points, "standard_normal", returning(0.0)),
+    "the blind flip": (
+        direct,
+        "_propose_blindly",
+        lambda right: lambda *given: 0.0 * right(*given) + 3.0,
+    ),
+    "the coefficients": (
+        hamiltonian,
+        "standard_normal",
+        lambda right: lambda rng: 0.2 * right(rng),
+    ),
+    "the dispersion": (dispersion, "log_g_density", tilted),
+    "g": (slab, "log_g_density", tilted),
+    "the exchange": (
+        ladder,
+        "correct",
+        lambda right: lambda *given: (right(*given)[0] or True, 1.0),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BREAKAGES)
+@pytest.mark.filterwarnings("ignore:overflow encountered")
+@pytest.mark.long
+def test_a_broken_part_fails(name, monkeypatch):
+    module, function, breaking = BREAKAGES[name]
+    chain = poorly_stood_in(temperatures=2 if name in ("nothing", "the exchange") else 1)
+    chain.control.sizes[correction.STRETCH] = 0.25
+    run_loop_as_python(monkeypatch)
+    if name == "the blind flip":  # Stretches would make up for it.
+        monkeypatch.setattr(loop, "_burst", lambda *_: None)
+    for chance in ("REFRESH_CHANCE", "DIRECT_CHANCE"):
+        monkeypatch.setattr(judgement, chance, 0.8)
+    monkeypatch.setattr(module, function, breaking(getattr(module, function)))
+    if name == "nothing":
+        check(chain, 1600, 8, 0.1)
+    else:
+        with pytest.raises(AssertionError, match="is off by"):
+            check(chain, 1600, 8, 0.1)
+
+
+@pytest.mark.parametrize("r", [0.1, 50.0, 2e4, 1e12])
+def test_the_dispersions_part_of_the_likelihood_keeps_its_digits(r):
+    likelihood = poorly_stood_in(tune=0).likelihood
+    expected = sum(np.log(r + np.arange(count)).sum() for count in Y)
+    assert log_ways(likelihood, r) == pytest.approx(expected, abs=1e-9)
