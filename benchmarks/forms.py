@@ -1,5 +1,7 @@
 """Eight ways in which people write a spike and slab, with and without `step=ASIStep()`."""
 
+import sys
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -74,14 +76,16 @@ FORMS: list[Callable[[Writer], None]] = [
 
 
 def frequencies(model: pm.Model, ours: bool, draws: int) -> tuple[np.ndarray, float]:
-    """By chain, and the seconds of tuning and sampling, without compiling."""
+    """By chain, and the CPU seconds from the first draw of tuning on, so without compiling."""
+    stamps: list[float] = []
     with model:
         idata = pm.sample(
             draws, tune=draws, step=asi.ASIStep() if ours else None, chains=CHAINS, cores=1,
             random_seed=0, progressbar=False, compute_convergence_checks=False,
+            callback=lambda **_: stamps.append(time.process_time()),
         )  # fmt: skip
     blocks = [each.mean("draw").values for name, each in idata.posterior.items() if "gamma" in name]
-    return np.hstack(blocks), idata.posterior.attrs["sampling_time"]
+    return np.hstack(blocks), stamps[-1] - stamps[0]
 
 
 def gain(form: Callable[[Writer], None], p: int, draws: int) -> float:
@@ -102,6 +106,6 @@ def run(options: Options) -> None:
         if not options.only or form.__name__ in options.only:
             gains = [gain(form, p, 200 if options.quick else 400) for p in sizes]
             rows.append([form.__name__.replace("_", " "), *gains])
-            print(rows[-1], flush=True)
+            print(rows[-1], file=sys.stderr)
     header = ["form", *(f"p = {p}" for p in sizes)]
     publish(options, "performance", "PyMC's variance × time, to ours", header, rows)

@@ -1,6 +1,6 @@
 """Bayesian variable selection for PyMC."""
 
-from pymc_asi.model.after_sampling import predict, recover
+from pymc_asi.after_sampling import predict, recover
 from pymc_asi.model.likelihood import MarginalLinear
 from pymc_asi.model.steps import AddDeleteSwapStep, ASIStep, EIAStep
 from pymc_asi.results.diagnostics import ConvergenceWarning

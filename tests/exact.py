@@ -106,15 +106,15 @@ def over_grid(p, log_joint, grid):
     return Posterior(models, joint.sum(axis=1), {"value": joint.sum(axis=0) @ grid})
 
 
-def by_importance(p, h, log_joint, dimension, draws=20_000, start=None):
+def by_importance(p, h, log_joint, dimension, draws=20_000, start=None, statistics=None):
     """Each model's evidence by importance sampling around its mode.
 
     `log_joint(model, theta)` takes one row of `dimension(model)` parameters for each draw. The
-    posterior mean of the first two parameters is returned as well. `start(model)` may give a
-    first mean and covariance.
+    posterior mean of the first two parameters, or of `statistics(theta)`, is returned as well.
+    `start(model)` may give a first mean and covariance.
     """
     rng, models = np.random.default_rng(0), all_models(p)
-    logs, firsts = np.zeros(len(models)), np.zeros((len(models), 2))
+    logs, firsts = np.zeros(len(models)), []
     for i, model in enumerate(models):
         if start is None:
             best = minimize(
@@ -132,7 +132,10 @@ def by_importance(p, h, log_joint, dimension, draws=20_000, start=None):
             weights = np.exp(ratios - logsumexp(ratios))
             mean, covariance = weights @ theta, np.atleast_2d(np.cov(theta.T, aweights=weights))
         assert 1 / (weights**2).sum() > draws / 10
-        logs[i], firsts[i, : len(mean)] = logsumexp(ratios), mean[:2]
+        logs[i] = logsumexp(ratios)
+        firsts.append(
+            np.append(mean, 0.0)[:2] if statistics is None else weights @ statistics(theta)
+        )
     logs += log_model_prior(models, h)
     probabilities = np.exp(logs - logsumexp(logs))
     return Posterior(models, probabilities, {"first": probabilities @ firsts})

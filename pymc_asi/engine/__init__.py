@@ -18,8 +18,9 @@ from pymc_asi.engine.posterior.families import (
     log_likelihood,
     mean_response,
 )
-from pymc_asi.engine.posterior.likelihood import callers_likelihood
+from pymc_asi.engine.posterior.likelihood import Likelihood, callers_likelihood
 from pymc_asi.engine.posterior.regression import Coefficients, Predictors, Regression
+from pymc_asi.engine.posterior.rules import Rules, make_rules
 from pymc_asi.engine.posterior.stand_in import Expansion, Observations, StandIn, expand
 from pymc_asi.engine.posterior.target import (
     PIVOT_FLOOR,
@@ -58,6 +59,7 @@ __all__ = [
     "Floats",
     "Halt",
     "Ints",
+    "Likelihood",
     "Matrix",
     "Observations",
     "PaperMove",
@@ -65,6 +67,7 @@ __all__ = [
     "Prior",
     "Projection",
     "Regression",
+    "Rules",
     "Sampler",
     "Settings",
     "StandIn",
@@ -82,6 +85,7 @@ __all__ = [
     "join_draws",
     "log",
     "log_likelihood",
+    "make_rules",
     "mean_response",
     "model_probabilities",
     "needed_depth",

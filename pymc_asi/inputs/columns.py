@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_asi.engine import Floats
+from pymc_asi.engine import Floats, Ints
+from pymc_asi.inputs.names import some
+from pymc_asi.inputs.notices import warn
 
-MOST_LEVELS = 100
-_NUMBER = r"\s*[-+(]?\s*[$€£<>]?\s*(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*"
+MOST_LEVELS = 5000
+MOST_BANDS = 12  # Such as "0", "1", "2" and "3+".
+_NUMBER = r"\s*[-+−(]?\s*[$€£]?\s*(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*"
+_BOUND = r"\s*[<>≤≥]=?\s*[-+]?[\d.,]+\s*"
+_BAND = r"\s*([<>≤≥]=?\s*\d+|\d+\s*\+|\d+\s*[-–]\s*\d+)\s*"
 _DATE = r"\s*(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4})([ T]\d.*)?\s*"
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", ".", "?", "-", "--"}
 
 
 def as_numbers(column: pd.Series, where: str) -> Floats | None:
@@ -47,40 +53,106 @@ def find_levels(column: pd.Series, where: str) -> list[str]:
         levels = sorted(seen)
         refuse_disguised(levels, where)
     n = len(column)
-    if len(levels) == n > 2 or len(levels) > min(MOST_LEVELS, max(20, n // 2)):
+    if len(levels) == n > 2 or len(levels) > max(20, n // 2):
         raise ValueError(
             f"{where} has {len(levels)} different levels in {n} rows, so it looks like an ID. "
             "Drop it, merge its levels, or pass dummy columns of your own with `groups`."
         )
+    if len(levels) > MOST_LEVELS:
+        raise ValueError(
+            f"{where} has {len(levels):,} levels, and the limit is {MOST_LEVELS:,}. Merge some, "
+            "or give them random effects in a PyMC model."
+        )
+    _warn_of_stray_levels(levels, where)
     return levels
+
+
+def _warn_of_stray_levels(levels: list[str], where: str) -> None:
+    plain = pd.Index([" ".join(level.split()).casefold() for level in levels])
+    if plain.has_duplicates:
+        warn(
+            f"{where} has levels that differ only in spaces or letter case: "
+            f"{some(pd.Index(levels)[plain.duplicated(keep=False)])}. They are taken as different. "
+            "To merge them, use `.str.strip().str.lower()`."
+        )
+    if plain.isin(_MISSING).any():
+        warn(
+            f"{where} has the level(s) {some(pd.Index(levels)[plain.isin(_MISSING)])}, which may "
+            "mean missing, and are taken as levels like the rest. If they do, read them with "
+            "`na_values=`, and pass missing='drop'."
+        )
 
 
 def refuse_disguised(levels: list[str], where: str) -> None:
     text = pd.Series(levels, dtype=object)
-    for pattern, what in ((_DATE, "dates"), (_NUMBER, "numbers")):
-        matches = text.str.fullmatch(pattern)
-        if matches.mean() > 0.5:
-            odd = "" if matches.all() else f", beside {text[~matches].iloc[0]!r}"
-            raise TypeError(
-                f"{where} holds {what} written as text, such as {text[matches].iloc[0]!r}{odd}. "
-                "Convert it to numbers, or, if the values are labels, to a categorical."
-            )
+    bands = text.str.fullmatch(_BAND)
+    if len(text) <= MOST_BANDS and bands.any() and (bands | text.str.fullmatch(r"\s*\d+\s*")).all():
+        return
+    dates, plain = text.str.fullmatch(_DATE), text.str.fullmatch(_NUMBER)
+    bounds = text.str.fullmatch(_BOUND) & plain.any()
+    if dates.mean() > 0.5:
+        what, cure = (
+            f"dates written as text, such as {text[dates].iloc[0]!r}",
+            "Convert it to numbers",
+        )
+    elif (plain | bounds).mean() > 0.5:
+        what, cure = (
+            f"numbers written as text, such as {text[plain].iloc[0]!r}",
+            "Convert it to numbers",
+        )
+        if bounds.any():
+            what += f", beside {text[bounds].iloc[0]!r}, which is a bound and not a number"
+            cure = "Put a number in its place"
+        elif not plain.all():
+            what += f", beside {text[~plain].iloc[0]!r}"
+            cure = "If that means missing, read it with `na_values=`; else convert it to numbers"
+        elif text.str.contains(",").any():
+            cure = "Read it with decimal=',' or thousands=','"
+    else:
+        return
+    raise TypeError(
+        f"{where} holds {what}. {cure}, or, if the values are labels, make it a categorical."
+    )
+
+
+def level_codes(column: pd.Series, levels: list[str], where: str) -> Ints:
+    """A level that is a number or a truth value matches however that is written."""
+    labels, which = np.unique(labels_of(column, where), return_inverse=True)
+    codes = pd.Index(levels).get_indexer(pd.Index(labels))
+    values = {_as_value(level): code for code, level in enumerate(levels)}
+    for at in np.flatnonzero(codes < 0):
+        codes[at] = values.get(_as_value(labels[at]), -1) if len(values) == len(levels) else -1
+    if (codes < 0).any():
+        raise ValueError(
+            f"{where} has the level {labels[codes.argmin()]!r}, which the fit never saw. "
+            f"Its levels are {some(levels, 20)}."
+        )
+    return codes[which]  # type: ignore[no-any-return]
+
+
+def _as_value(label: str) -> float | str:
+    try:
+        return float({"True": "1", "False": "0"}.get(label, label))
+    except ValueError:
+        return label
 
 
 def dummies(column: pd.Series, levels: list[str], where: str) -> Floats:
     """One column for each level but the first. A lone level keeps its constant column."""
-    labels = labels_of(column, where)
-    codes = pd.Index(levels).get_indexer(pd.Index(labels))
-    if (codes < 0).any():
-        raise ValueError(
-            f"{where} has the level {labels[codes.argmin()]!r}, which the fit never saw. "
-            f"Its levels are {levels}."
-        )
+    codes = level_codes(column, levels, where)
     return (codes[:, None] == np.arange(len(levels) > 1, len(levels))).astype(np.float64)
 
 
 def missing_value(where: str, row: Any, what: str) -> ValueError:
-    return ValueError(f"{where} has {what} in row {row}. Fill it in, or drop the row.")
+    hint = ": `fit` does that with missing='drop'" if "missing" in what else ""
+    return ValueError(f"{where} has {what} in row {row}. Fill it in, or drop the row{hint}.")
+
+
+def empty_column(where: str) -> ValueError:
+    return ValueError(
+        f"{where} is empty, as a separator at the end of each line of a file leaves one. Drop "
+        "it: `.dropna(axis=1, how='all')`."
+    )
 
 
 def not_finite(where: str, row: Any, value: float) -> ValueError:

@@ -1,6 +1,5 @@
-"""A regression's data, checked and laid out for the engine."""
+"""A regression's data, checked and laid out for the engine, in one pass from the user's table."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,23 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_asi.engine import FAMILIES, Floats, Matrix, Predictors, Projection, squared_norms
-from pymc_asi.inputs.frames import read_table
-from pymc_asi.inputs.layout import Layout, column_blocks, dense, plain_layout, require_finite
+from pymc_asi.engine import FAMILIES, Floats, Predictors, Projection
+from pymc_asi.inputs.formula.design import Formula
+from pymc_asi.inputs.frames import Table, read_table
+from pymc_asi.inputs.gathering import Extras, kept_rows, named_columns, with_named_columns
+from pymc_asi.inputs.layout import Layout, dense, plain_layout, require_finite
+from pymc_asi.inputs.names import find, some
+from pymc_asi.inputs.notices import warn
 from pymc_asi.inputs.options import require_choice
+from pymc_asi.inputs.roles import forced_variables, group_labels, names_columns
 from pymc_asi.inputs.rows import Rows
+from pymc_asi.inputs.scaling import Survey, is_rounding, survey
 from pymc_asi.inputs.separation import unbounded_rows, warn_of_unbounded
 
-
-@dataclass(frozen=True)
-class Extras:
-    """The optional parts of the data, as the user gave them."""
-
-    always: Any = None
-    groups: Any = None
-    weights: Any = None
-    offset: Any = None
-    trials: Any = None
+__all__ = ["Data", "Extras", "always_names", "read_data", "stored_by_column", "warn_of_constants"]
 
 
 @dataclass(frozen=True)
@@ -43,69 +39,104 @@ class Data:
     family: str = "normal"
     classes: tuple[str, ...] = ()
     unbounded: bool = False  # The likelihood rises for ever along some flat coefficients.
+    row_index: pd.Index | None = None
 
 
 def read_data(
-    X: Any, y: Any, extras: Extras, *, family: str = "normal", standardize: bool, y_name: str = "y"
+    X: Any,
+    y: Any,
+    extras: Extras,
+    *,
+    family: str = "normal",
+    standardize: bool,
+    y_name: str = "y",
+    missing: str | None = None,
+    namespace: Mapping[str, Any] | None = None,
 ) -> Data:
+    """X may be a formula, and y its table. With no word on `missing`, every row must stay."""
     require_choice("family", family, FAMILIES)
-    table = read_table(X, "X")
+    formula = (
+        Formula(X, y, set(named_columns(extras).values()), namespace or {})
+        if isinstance(X, str)
+        else None
+    )
+    argument = "X" if formula is None else "table"
+    table = read_table(X, "X") if formula is None else formula.table
     if 0 in table.values.shape:
-        raise ValueError(f"`X` is empty: its shape is {table.values.shape}.")
+        raise ValueError(f"`{argument}` is empty: its shape is {table.values.shape}.")
+    taken = find(named_columns(extras).values(), pd.Index(table.names or []))
+    extras = with_named_columns(table, extras, argument)
+    table, y = (table.without(taken), y) if formula is None else (formula.used(table), None)
+    pointing = names_columns(extras.always, *table.values.shape)
+    flat = None if pointing else extras.always
+    if missing is not None:
+        require_choice("missing", missing, ("error", "drop"))
+        table, y, extras, flat = kept_rows(table, y, extras, flat, missing == "drop", argument)
+
+    if formula is None:
+        layout = plain_layout(table, "X")
+        layout = replace(layout, groups=group_labels(extras.groups, layout))
+    elif extras.groups is not None:
+        raise ValueError("`groups` doesn't apply to a formula, in which each term is a group.")
+    else:
+        table, y, terms, recipe = formula.materialised(table)
+        layout = Layout(len(terms), table.names, groups=terms, formula=recipe)
+    layout = replace(layout, forced=forced_variables(extras.always, layout)) if pointing else layout
+    if len(layout.forced) == layout.n_variables:
+        raise ValueError("`always` names every column of `X`, so there is nothing to select.")
+    return _laid_out(table, layout, y, extras, flat, family, standardize, y_name)
+
+
+def _laid_out(
+    table: Table,
+    layout: Layout,
+    y: Any,
+    extras: Extras,
+    flat: Any,
+    family: str,
+    standardize: bool,
+    y_name: str,
+) -> Data:
     rows = Rows(table.values.shape, table.row_index)
     trials = rows.trials(extras.trials, family)
     response, classes = rows.response(y, family, trials, y_name)
     weights = rows.weights(extras.weights)
-    layout = plain_layout(table, "X")
-    by_name = _is_names(extras.always, layout, len(response))
-    forced = _positions(extras.always, layout) if by_name else []
-    layout = replace(layout, forced=forced, groups=_group_labels(extras.groups, layout))
-    if len(forced) == layout.n_variables:
-        raise ValueError("`always` names every column of `X`, so there is nothing to select.")
     matrix = layout.expand(table, "X")
     require_finite(matrix, layout.column_names, table.row_index, "X")
     matrix, own_always = layout.split(matrix)
-    always_layout, more_always = _read_always(None if by_name else extras.always, rows)
+    always_layout, more_always = _read_always(flat, rows)
     always = np.hstack([own_always, more_always])
-
-    centres, spreads = _centres_and_spreads(
-        matrix, None if family == "normal" else weights * trials
-    )
-    scales = 1.0 / np.where(spreads > 0, spreads, 1.0) if standardize else np.ones(len(spreads))
     always_centres = always.mean(axis=0)
+    centred = np.ascontiguousarray((always - always_centres).T)
+    centred[is_rounding(always.std(axis=0), always_centres)] = 0.0
+
+    found = survey(matrix, None if family == "normal" else weights * trials, response, centred)
+    scales = 1.0 / np.where(standardize & (found.spreads > 0), found.spreads, 1.0)
+    mapped = isinstance(matrix, np.memmap)
     data = Data(
         layout=layout,
         always_layout=always_layout,
-        predictors=Predictors(
-            matrix,
-            centres,
-            scales,
-            layout.starts,
-            np.ascontiguousarray((always - always_centres).T),
-            mapped=isinstance(matrix, np.memmap),
-        ),
+        predictors=Predictors(matrix, found.centres, scales, layout.starts, centred, mapped=mapped),
         always_centres=always_centres,
-        constant=np.add.reduceat(spreads, layout.starts[:-1]) == 0,
+        constant=np.add.reduceat(found.spreads, layout.starts[:-1]) == 0,
         y=response,
         weights=weights,
-        trials=trials,
         offset=rows.offset(extras.offset),
+        trials=trials,
         family=family,
         classes=tuple(classes),
+        row_index=table.row_index,
     )
     _check_flat_part(data, y_name)
-    if family != "normal" and always.shape[1]:
-        rows_out = unbounded_rows(family, response, trials, data.predictors.always)
-        if rows_out.any():
-            names = always_names(layout, always_layout)
-            levels = [
-                (each.variables[i], each.levels[i])
-                for each, chosen in ((layout, forced), (always_layout, always_layout.levels))
-                for i in chosen
-                if i in each.levels
-            ]
-            warn_of_unbounded(rows_out, always, names, levels, y_name)
-            data = replace(data, unbounded=True)
+    _warn_of_strays(layout, found, y_name)
+    if (
+        family != "normal"
+        and len(centred)
+        and (out := unbounded_rows(family, response, trials, centred)).any()
+    ):
+        factors = layout.factors(layout.forced) + always_layout.factors(always_layout.levels)
+        warn_of_unbounded(out, always, always_names(layout, always_layout), factors, y_name)
+        return replace(data, unbounded=True)
     return data
 
 
@@ -126,41 +157,36 @@ def always_names(layout: Layout, always_layout: Layout) -> list[Any]:
     return own + always_layout.column_names.tolist()
 
 
-def warn_of_constants(data: Data, stacklevel: int) -> None:
+def warn_of_constants(data: Data) -> None:
     if data.constant.any():
-        warnings.warn(
+        warn(
             f"`X` has constant column(s): {some(data.layout.predictors[data.constant])}. "
-            "They say nothing about the response, and have no effect on the fit.",
-            stacklevel=stacklevel + 1,
+            "They say nothing about the response, and have no effect on the fit."
         )
 
 
-def some(names: pd.Index, most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most].tolist())) + more
-
-
-def _is_names(always: Any, layout: Layout, n: int) -> bool:
-    if isinstance(always, str | int | np.integer):
-        return True
-    if not isinstance(always, list | tuple | set | pd.Index | np.ndarray):
-        return False
-    items = list(always)
-    whole = all(isinstance(item, int | np.integer) for item in items)
-    return (whole or all(isinstance(item, str) for item in items)) and (
-        len(items) != n or (n < layout.n_variables and len(set(items)) == n and not whole)
+def _warn_of_strays(layout: Layout, found: Survey, y_name: str) -> None:
+    columns = layout.column_names[layout.order]
+    if found.copies_y.any():
+        warn(
+            f"`X` holds `{y_name}` itself, as {some(columns[found.copies_y])}. Unless that is meant, drop it."
+        )
+    repeated = np.logical_and.reduceat(found.repeats_always, layout.starts[:-1])
+    if repeated.any():
+        warn(
+            f"`always` already holds {some(layout.predictors[repeated])} of `X`, whose inclusion "
+            "probability is then only its prior. Name it in `always` instead, or drop it from `X`."
+        )
+    names = (
+        []
+        if pd.api.types.is_integer_dtype(columns)
+        else columns[columns.str.fullmatch(r"(Unnamed: \d+)?")]
     )
-
-
-def _positions(always: Any, layout: Layout) -> list[int]:
-    names = pd.Index([always] if np.isscalar(always) else list(always))
-    at = layout.variables.get_indexer(names)
-    if (at < 0).any():
-        raise ValueError(
-            f"`always` names {some(names[at < 0])}, but `X` has no such column. Pass names of "
-            "X's columns, or an array with one row for each row of X."
+    if len(names):
+        warn(
+            f"`X` has the column {some(names)}, which is how a file's row numbers are read. Drop "
+            "it, or read the file with `index_col=0`."
         )
-    return sorted(set(at.tolist()))
 
 
 def _read_always(always: Any, rows: Rows) -> tuple[Layout, Floats]:
@@ -171,47 +197,6 @@ def _read_always(always: Any, rows: Rows) -> tuple[Layout, Floats]:
     matrix = dense(layout.expand(table, "always"))
     require_finite(matrix, layout.column_names, table.row_index, "always")
     return layout, matrix
-
-
-def _group_labels(groups: Any, layout: Layout) -> list[Any] | None:
-    if groups is None:
-        return None
-    by_name = isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex)
-    if isinstance(groups, Mapping) or by_name:
-        mapping = dict(groups)
-        unknown = pd.Index([name for name in mapping if name not in layout.variables])
-        if len(unknown):
-            raise ValueError(
-                f"`groups` names {some(unknown)}, but `X` has no such column. "
-                "It must map the name of a column to the label of its group."
-            )
-        groups = [mapping.get(name, name) for name in layout.variables]
-    labels = pd.Index(list(groups))
-    if len(labels) != layout.n_variables or labels.hasnans:
-        raise ValueError(
-            f"`groups` has {labels.notna().sum()} labels, but `X` has {layout.n_variables} "
-            "columns. Give one label for each column."
-        )
-    return labels.tolist() if pd.api.types.is_integer_dtype(labels) else [str(x) for x in labels]
-
-
-def _centres_and_spreads(matrix: Matrix, counts: Floats | None) -> tuple[Floats, Floats]:
-    """Each row stands for `counts` rows, if those are given."""
-    centres, spreads = np.zeros((2, matrix.shape[1]))
-    shares = None if counts is None or np.ptp(counts) == 0 else counts / counts.sum()
-    for block in column_blocks(matrix):
-        values = dense(matrix[:, block])
-        first = values[0 if shares is None else shares.argmax()].copy()
-        values = values - first  # A constant column becomes exactly 0.
-        shift = values.mean(axis=0) if shares is None else np.einsum("i,ij->j", shares, values)
-        values -= shift
-        if shares is not None:
-            values *= np.sqrt(len(shares) * shares)[:, None]
-        centres[block] = first + shift
-        spreads[block] = np.sqrt(squared_norms(values.T) / len(values))
-    if not np.isfinite(spreads).all():
-        raise ValueError("`X` has values whose squares overflow. Rescale its columns.")
-    return centres, spreads
 
 
 def _check_flat_part(data: Data, y_name: str) -> None:

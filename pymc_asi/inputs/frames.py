@@ -1,5 +1,7 @@
 """Any kind of table as either a numeric matrix or a pandas frame, with its names and index."""
 
+from collections.abc import Collection, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -9,6 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_asi.engine import STORED_TYPES, Matrix
+from pymc_asi.inputs.names import encoded
 
 
 class Table(NamedTuple):
@@ -17,14 +20,60 @@ class Table(NamedTuple):
     values: Matrix | pd.DataFrame
     names: list[Any] | None
     row_index: pd.Index | None
+    given: Mapping[str, Any] = MappingProxyType({})  # The names that weren't text, by their text.
+
+    def column(self, at: int) -> pd.Series:
+        values = (
+            self.values.iloc[:, at] if isinstance(self.values, pd.DataFrame) else self.values[:, at]
+        )
+        return (
+            pd.Series(values).set_axis(self.row_index)
+            if self.row_index is not None
+            else _unindexed(pd.Series(values))
+        )
+
+    def columns(self, at: Any) -> "Table":
+        values = (
+            self.values.iloc[:, at] if isinstance(self.values, pd.DataFrame) else self.values[:, at]
+        )
+        return self._replace(values=values, names=self.names and [self.names[i] for i in at])
+
+    def without(self, at: Any) -> "Table":
+        return self.columns(np.delete(np.arange(self.values.shape[1]), at)) if len(at) else self
+
+    def rows(self, which: np.ndarray, index: pd.Index | None) -> "Table":
+        """`which` is a mask or positions."""
+        if isinstance(self.values, pd.DataFrame):
+            values = self.values.iloc[which]
+            return self._replace(
+                values=values if index is None else values.set_axis(index), row_index=index
+            )
+        values = self.values[which]
+        return self._replace(
+            values=values if sparse.issparse(values) else np.asarray(values), row_index=index
+        )
 
 
-def read_table(table: Any, argument: str) -> Table:
+def read_new_table(rows: Any, names: Collection[Any], argument: str, keep_types: bool) -> Table:
+    """One row may come as a Series or a dict, by the `names` of its columns."""
+    if isinstance(rows, dict) and not any(map(np.ndim, rows.values())):
+        rows = {name: [value] for name, value in rows.items()}
+    elif isinstance(rows, pd.Series) and str(rows.name) not in map(str, names):
+        labelled = set(map(str, rows.index)) & set(map(str, names))
+        if labelled and (len(names) > 1 or not isinstance(rows.index, pd.RangeIndex)):
+            rows = pd.DataFrame(
+                {name: [value] for name, value in rows.items()},
+                [0 if rows.name is None else rows.name],
+            )
+    return read_table(rows, argument, keep_types)
+
+
+def read_table(table: Any, argument: str, keep_types: bool = False) -> Table:
     table = to_pandas(table, argument)
     if isinstance(table, pd.Series):
         table = table.to_frame()
     if isinstance(table, pd.DataFrame):
-        return _from_frame(table, argument)
+        return _from_frame(table, argument, keep_types)
     if sparse.issparse(table):
         return Table(_from_sparse(table, argument), None, None)
     if np.ma.isMaskedArray(table):
@@ -95,8 +144,9 @@ def _series(series: nw.Series[Any]) -> pd.Series:
     return values.astype("category") if series.dtype == nw.Categorical else values
 
 
-def _from_frame(frame: pd.DataFrame, argument: str) -> Table:
+def _from_frame(frame: pd.DataFrame, argument: str, keep_types: bool = False) -> Table:
     names = frame.columns.tolist()
+    given = {str(name): encoded(name) for name in names if not isinstance(name, str)}
     if not pd.api.types.is_integer_dtype(frame.columns):
         names = [str(name) for name in names]
     repeated = pd.Index(names).duplicated()
@@ -106,10 +156,10 @@ def _from_frame(frame: pd.DataFrame, argument: str) -> Table:
             "than once. Rename or drop the duplicates."
         )
     plain = all(isinstance(t, np.dtype) and t.kind in "biuf" for t in set(frame.dtypes))
-    if plain and len(names):
+    if plain and len(names) and not keep_types:
         common = np.result_type(*set(frame.dtypes))
-        return Table(_stored(frame.to_numpy(dtype=common)), names, index_of(frame))
-    return Table(frame, names, index_of(frame))
+        return Table(_stored(frame.to_numpy(dtype=common)), names, index_of(frame), given)
+    return Table(frame, names, index_of(frame), given)
 
 
 def _stored_type(values: np.ndarray) -> np.dtype[Any]:

@@ -1,7 +1,9 @@
 """How a user's variables map to predictors, and predictors to columns of numbers."""
 
 import json
-from dataclasses import asdict, dataclass, field
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +12,13 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_asi.engine import Floats, Ints, Matrix
-from pymc_asi.inputs.columns import as_numbers, dummies, find_levels, not_finite
-from pymc_asi.inputs.frames import Table, read_table
+from pymc_asi.inputs.columns import as_numbers, dummies, empty_column, find_levels, not_finite
+from pymc_asi.inputs.formula.design import new_columns
+from pymc_asi.inputs.formula.expressions import names_in
+from pymc_asi.inputs.formula.expressions import shown as shown_code
+from pymc_asi.inputs.frames import Table, read_new_table
+from pymc_asi.inputs.memory import require_memory
+from pymc_asi.inputs.names import decoded, find, misreading, nearest
 
 
 @dataclass(frozen=True)
@@ -26,15 +33,50 @@ class Layout:
     levels: dict[int, list[str]] = field(default_factory=dict)
     forced: list[int] = field(default_factory=list)
     groups: list[Any] | None = None
+    given: dict[str, Any] = field(default_factory=dict)  # See `Table`.
+    formula: dict[str, Any] | None = None  # Its recipe. The variables are then its columns.
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        return json.dumps({each.name: getattr(self, each.name) for each in fields(self)})
 
     @classmethod
     def from_json(cls, text: str) -> "Layout":
-        fields = json.loads(text)
-        fields["levels"] = {int(key): value for key, value in fields["levels"].items()}
-        return cls(**fields)
+        values = json.loads(text)
+        values["levels"] = {int(key): value for key, value in values["levels"].items()}
+        return cls(**values)
+
+    def shown(self, labels: pd.Index) -> pd.Index:
+        """With the names as the user gave them."""
+        if not self.given or pd.api.types.is_integer_dtype(labels):
+            return labels
+        names = [decoded(self.given.get(label, label)) for label in labels]
+        if len(
+            {len(name) if isinstance(name, tuple) else -at for at, name in enumerate(names)}
+        ) == 1 and isinstance(names[0], tuple):
+            return pd.MultiIndex.from_tuples(names)
+        mixed = len(set(map(type, names))) > 1
+        return pd.Index(names, object if mixed else None, name=labels.name, tupleize_cols=False)
+
+    def find(self, wanted: Iterable[Any], labels: pd.Index) -> np.ndarray:
+        """Positions, or -1. A formula's term is found whatever its spaces and its factors' order."""
+        wanted = list(wanted)
+        at = find(wanted, labels)
+        if self.formula is not None and (at < 0).any():
+
+            def loosely(label: Any) -> frozenset[str]:
+                return frozenset(re.sub(r"[\s`]", "", str(label)).replace('"', "'").split(":"))
+
+            places = {loosely(label): place for place, label in enumerate(labels)}
+            at = np.where(at < 0, [places.get(loosely(name), -1) for name in wanted], at)
+        return at
+
+    def factors(self, variables: Iterable[int]) -> list[tuple[Any, list[str]]]:
+        """The names and levels of those that are factors. A formula's are all listed."""
+        if self.formula is not None:
+            return [
+                (shown_code(code, ""), levels) for code, levels in self.formula["levels"].items()
+            ]
+        return [(self.variables[i], self.levels[i]) for i in variables if i in self.levels]
 
     @cached_property
     def variables(self) -> pd.Index:
@@ -45,6 +87,8 @@ class Layout:
         """Each variable's predictor, by name. A forced variable stands for itself."""
         if self.groups is None:
             return self.variables
+        if self.formula is not None:
+            return pd.Index(self.groups)
         own = dict(zip(self.forced, self.variables[self.forced], strict=True))
         return pd.Index([own.get(i, label) for i, label in enumerate(self.groups)])
 
@@ -102,7 +146,10 @@ class Layout:
         """The table's columns as numbers, in input order."""
         if not isinstance(table.values, pd.DataFrame) and not self.levels:
             return table.values
-        frame, blocks = pd.DataFrame(table.values), []
+        frame, blocks, width = pd.DataFrame(table.values), [], len(self._variable_of_column)
+        require_memory(
+            16.0 * len(frame) * width, f"`{argument}` as {width:,} columns", "Merge some levels."
+        )
         for i, name in enumerate(self.variables):
             column, where = frame.iloc[:, i], describe(name, argument)
             if i in self.levels:
@@ -119,17 +166,31 @@ class Layout:
         in_order = np.array_equal(self.order, np.arange(matrix.shape[1]))
         return (matrix if in_order else matrix[:, self.order]), forced
 
-    def read_new(self, rows: Any, argument: str) -> tuple[Matrix, pd.Index | None]:
+    def new_table(self, rows: Any, argument: str) -> Table:
+        names: Any = self.variables
+        if self.formula is not None:
+            names = {
+                name
+                for term in self.formula["terms"]
+                for code in term["factors"]
+                for name in names_in(code)
+            }
+        return read_new_table(rows, names, argument, self.formula is not None)
+
+    def read_new(
+        self, table: Table, argument: str, context: Mapping[str, Any] | None = None
+    ) -> Matrix:
         """New rows as `expand` gives them. Columns are matched by name where both have names."""
-        table = read_table(rows, argument)
+        if self.formula is not None:
+            table = new_columns(self.formula, table, context or {}, argument)
         if self.names is not None and table.names is not None:
-            at = pd.Index(table.names).get_indexer(self.variables)
+            at = find(self.variables, pd.Index(table.names))
             if (at < 0).any():
                 missing = self.variables[at < 0].tolist()
-                raise ValueError(f"`{argument}` lacks the column(s) {missing[:10]}. Add them.")
-            frame = table.values
-            chosen = frame.iloc[:, at] if isinstance(frame, pd.DataFrame) else frame[:, at]
-            table = table._replace(values=chosen)
+                raise ValueError(
+                    f"`{argument}` lacks the column(s) {missing[:10]}.{nearest(missing[0], table.names) or ' Add them.'}"
+                )
+            table = table.columns(at)
         elif table.values.shape[1] != self.n_variables:
             raise ValueError(
                 f"`{argument}` has {table.values.shape[1]} column(s), and the fit had "
@@ -137,7 +198,7 @@ class Layout:
             )
         matrix = self.expand(table, argument)
         require_finite(matrix, self.column_names, table.row_index, argument)
-        return matrix, table.row_index
+        return matrix
 
 
 def describe(name: Any, argument: str) -> str:
@@ -147,12 +208,19 @@ def describe(name: Any, argument: str) -> str:
 def plain_layout(table: Table, argument: str) -> Layout:
     """The layout of a table with no groups and nothing forced."""
     width = table.values.shape[1]
-    layout = Layout(width, table.names)
+    layout = Layout(width, table.names, given=dict(table.given))
     if isinstance(table.values, pd.DataFrame):
         for i, name in enumerate(layout.variables):
             column, where = table.values.iloc[:, i], describe(name, argument)
-            if as_numbers(column, where) is None:
-                layout.levels[i] = find_levels(column, where)
+            if len(column) > 1 and column.isna().all():
+                raise empty_column(where)
+            try:
+                if as_numbers(column, where) is None:
+                    layout.levels[i] = find_levels(column, where)
+            except (TypeError, ValueError) as error:
+                if width > 1 or re.search(r"[;\t|]", str(name)):
+                    error.args = (f"{error}{misreading(layout.names or [])}",)
+                raise
     return layout
 
 
@@ -174,4 +242,6 @@ def require_finite(matrix: Matrix, names: pd.Index, index: pd.Index | None, argu
         if not np.isfinite(values).all():
             column, row = np.argwhere(~np.isfinite(values.T))[0]
             where = describe(names[block].tolist()[column], argument)
+            if len(values) > 1 and np.isnan(values[:, column]).all():
+                raise empty_column(where)
             raise not_finite(where, row if index is None else index[row], values[row, column])

@@ -12,8 +12,10 @@ from pytensor.graph import Variable
 from scipy.special import logit
 
 from pymc_asi.engine import Floats, Prior
-from pymc_asi.inputs.data import Data, some
+from pymc_asi.inputs.constraints import read_rules
+from pymc_asi.inputs.data import Data
 from pymc_asi.inputs.densities import tabulate, tabulate_distribution
+from pymc_asi.inputs.names import some
 from pymc_asi.inputs.options import require_between, require_choice
 
 SLABS = ("independent", "zellner")
@@ -28,6 +30,9 @@ class PriorChoice:
     expected_size: float | None = None
     slab: str = "independent"
     dispersion: Any = None
+    heredity: bool = False
+    requires: Any = None
+    max_size: int | None = None
 
 
 class Positive(NamedTuple):
@@ -62,11 +67,22 @@ def read_priors(choice: PriorChoice, data: Data) -> Priors:
         description["dispersion"] = dispersion.description
     elif choice.dispersion is not None:
         raise ValueError("`dispersion` applies only to family='negative_binomial'.")
-    prior = Prior(log_odds, g.value, choice.slab == "zellner", beta, g.table)
+    rules = read_rules(choice.heredity, choice.requires, choice.max_size, data.layout, log_odds)
+    if rules.bind:
+        description["constraints"] = ", ".join(
+            [
+                *["heredity"] * choice.heredity,
+                *["requires"] * bool(choice.requires),
+                *[f"max_size={choice.max_size}"] * bool(choice.max_size),
+            ]
+        )
+    prior = Prior(log_odds, g.value, choice.slab == "zellner", beta, g.table, rules)
     return Priors(prior, dispersion, description)
 
 
 def read_positive(value: Any, argument: str) -> Positive:
+    if isinstance(value, Positive):
+        return value
     if isinstance(value, Variable):
         _require_standalone(value, argument)
         return Positive(1.0, tabulate_distribution(value, argument), _describe(value))
@@ -128,10 +144,12 @@ def _by_predictor(h: Any, data: Data) -> Any:
     names, everyone = data.layout.predictors, data.layout.labels.unique()
     labelled = isinstance(h, pd.Series) and not isinstance(h.index, pd.RangeIndex)
     if isinstance(h, Mapping) or labelled:
-        h = pd.Series(h)
-        if not names.isin(h.index).all():
-            raise ValueError(f"`h` has no entry for {some(names[~names.isin(h.index)])}. Add one.")
-        return h.loc[names]
+        h = dict(h)
+        values, at = np.full(len(names) + 1, np.nan, object), data.layout.find(h, names)
+        values[at] = list(h.values())
+        if (absent := ~np.isin(np.arange(len(names)), at)).any():
+            raise ValueError(f"`h` has no entry for {some(names[absent])}. Add one.")
+        return values[:-1]
     if len(everyone) > len(names) and np.shape(h) == (len(everyone),):
         return np.asarray(h)[everyone.isin(names)]
     return h

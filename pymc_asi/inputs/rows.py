@@ -1,6 +1,5 @@
 """Arguments with one value a row: the response, weights and offset."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from pymc_asi.engine import Floats
 from pymc_asi.inputs.columns import as_numbers, labels_of, not_finite, refuse_disguised
 from pymc_asi.inputs.frames import index_of, to_pandas
+from pymc_asi.inputs.notices import warn
 
 
 class Rows:
@@ -59,10 +59,20 @@ class Rows:
         values = as_numbers(column, where)
         if values is None:
             labels = labels_of(column, where)
-            refuse_disguised(sorted(set(labels)), where)
+            if not isinstance(column.dtype, pd.CategoricalDtype):
+                refuse_disguised(sorted(set(labels)), where)
+            if pd.to_numeric(pd.Series(labels), errors="coerce").notna().all():
+                raise TypeError(
+                    f"{where} is a categorical of numbers. If they are amounts, use `.astype(float)`."
+                )
+            count = len(set(labels))
+            cure = (
+                "For two classes, use family='bernoulli'"
+                if count == 2
+                else f"No family takes {count} classes: set one against the rest with family='bernoulli', or give each a number"
+            )
             raise TypeError(
-                f"{where} must hold numbers, but holds labels such as {labels[0]!r}. "
-                "For a response with two classes, use family='bernoulli'."
+                f"{where} must hold numbers, but holds labels such as {labels[0]!r}. {cure if argument in ('y', 'observed') else 'Convert it'}."
             )
         if not np.isfinite(values).all():
             row = np.isfinite(values).argmin()
@@ -78,7 +88,9 @@ class Rows:
         if value is None or np.ndim(value) == 0:
             value = np.full(self.shape[0], 1.0 if value is None else value)
         weights = self.numbers(value, "weights")
-        self._require(weights > 0, weights, "`weights` must be positive", "Drop such rows.")
+        self._require(
+            weights > 0, weights, "`weights` must be positive", "Correct it, or drop such rows."
+        )
         return weights
 
     def trials(self, value: Any, family: str) -> Floats:
@@ -144,11 +156,10 @@ class Rows:
                 f"is {labels[row]}. Merge or drop the other classes, or change `family`."
             )
         if values is not None and ((values > 0) & (values < 1)).any():
-            warnings.warn(
+            warn(
                 f"{where} holds only {values.min():g} and {values.max():g}, which are read as two "
                 "classes. If they are proportions, use family='binomial', with the successes as "
-                "y, and `trials`.",
-                stacklevel=5,
+                "y, and `trials`."
             )
         ranks = column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else labels
         codes = np.unique(ranks if values is None else values, return_inverse=True)[1]

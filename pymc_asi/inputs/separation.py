@@ -1,12 +1,12 @@
 """Rows that the columns with flat priors can fit perfectly, so that a coefficient has no bound."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from pymc_asi.engine import LOGISTIC, Floats
+from pymc_asi.inputs.notices import warn
 
 ROUNDS = 25
 
@@ -51,9 +51,8 @@ def warn_of_unbounded(
         if empty
         else f"`always` ({', '.join(map(repr, names[:8]))}) predicts {rows.sum()} rows of `{y_name}` perfectly"
     )
-    warnings.warn(
+    warn(
         f"{cause}. Under its flat prior a coefficient then has no bound: ignore it and the "
         "intercept. Merge that level with another, drop those rows, or give the column h=1 "
-        "instead.",
-        stacklevel=4,
+        "instead."
     )

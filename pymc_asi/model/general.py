@@ -31,7 +31,8 @@ from pymc_asi.results.format import UNPROVEN_STATISTIC
 # A scan that offered every flip would be periodic where all are accepted.
 SCAN_SHARE = 0.85
 SWAP_SHARE = 0.2
-MOVE_COST = 2.0  # Of an adaptive move, which runs uncompiled, to one flip of a scan.
+MOVES_PER_SCAN = (1 / 32, 1 / 4)  # The least and the most, as shares of p.
+MOVE_COST = 4.0  # Of an adaptive move, which runs uncompiled, to one flip of a scan.
 LADDER_PERIOD = 64  # Exchanges for each pair between revisions of the ladder.
 
 
@@ -57,6 +58,7 @@ class GeneralUpdater(Updater):
         self.sizes = [int(np.prod(reading.shape(variable))) for variable in self.owned]
         self.alone = len(self.owned) == len(model.free_RVs)
         self._logp = PointFunction(model, [reading.logp_of(self.owned)], options.compile_kwargs)
+        self._logp(reading.start)  # PyMC 6 compiles at the first call.
         why = "; ".join(f"for {rv.name!r}, {reason}" for rv, reason in reasons.items())
         self.path = f"the general path, which is slower: {why}"
         if settings.temperatures == "auto":
@@ -76,7 +78,7 @@ class GeneralUpdater(Updater):
         self.rejections: list[Floats] = []
         self.rates = dict.fromkeys(ACCEPTANCES, 0.0)
         self.scatter = Scatter(dict(zip(self.names, self.sizes, strict=True)), self.alone)
-        self.moves, self.yields = max(2, p // 8), np.zeros((2, 2))
+        self.moves, self.yields = 1 + p // 32, np.zeros((2, 2))
         self.iteration = self.round_trips = 0
         self.hot_point: PointType | None = None
 
@@ -153,7 +155,9 @@ class GeneralUpdater(Updater):
             self.yields *= 0.98
             self.yields += [(sum(part), len(part)) for part in (flips[:scanned], flips[scanned:])]
             by_scan, by_move = (self.yields[:, 0] + 0.1) / (self.yields[:, 1] + 1.0)
-            self.moves = round(p * np.clip(by_move / (MOVE_COST * by_scan) - 1.0, 1 / 16, 1.0)) or 1
+            self.moves = (
+                round(p * np.clip(by_move / (MOVE_COST * by_scan) - 1.0, *MOVES_PER_SCAN)) or 1
+            )
         return iterations
 
     def _scan(

@@ -90,6 +90,7 @@ class HandWrittenUpdater(CompiledUpdater):
         self._rows = PointFunction(
             model, [form.by_row], compiling if often else UNCOMPILED, [form.free_eta]
         )
+        self._logp(start)  # PyMC 6 compiles at the first call.
         self.refresh_values(start)
         model_prior(indicators, self.values, start)  # Which checks it.
         warm_up((len(read_matrix(model, form)) + 1, self.pace.p), corrected=True)
@@ -283,7 +284,8 @@ class HandWrittenUpdater(CompiledUpdater):
 
     def _explains(self, point: PointType) -> bool:
         """Whether η is what we take it for. A stand-in that proposes nothing is never rejected."""
-        effects = self._stand_in.effects
+        effects = self._effects
+        assert effects is not None
         full = point | {each.name: np.ones_like(point[each.name]) for each in self.indicators}
         (values, intercept), eta = effects.read(full), self._eta(full)[0].ravel()
         return alike(eta - effects.offset - intercept, self._matrix @ values, eta)

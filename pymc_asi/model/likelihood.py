@@ -113,7 +113,7 @@ class MarginalLinear(Distribution):
         data = read_data(
             known["X"], known["observed"], extras, standardize=False, y_name="observed"
         )
-        warn_of_constants(data, stacklevel=2)
+        warn_of_constants(data)
         gamma = _checked_indicators(whole, gamma, data.layout.predictors)
         _name_indicators(model, gamma, data.layout)
 

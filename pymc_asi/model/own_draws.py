@@ -23,7 +23,7 @@ from pymc_asi.model.reading import read
 from pymc_asi.model.stand_in import Reference, StandIn
 from pymc_asi.model.values import PosteriorValues
 from pymc_asi.results import assembly
-from pymc_asi.results.assembly import Draws
+from pymc_asi.results.assembly import Draws, plain_labels
 from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.results.reading import Selection
 
@@ -120,9 +120,9 @@ def _is_exact(model: pm.Model, form: LinearForm) -> bool:
 
 def _as_data(selection: Selection, X: Floats, y: Floats, family: str) -> Data:
     n, p = X.shape
-    named = not np.array_equal(selection.names, np.arange(p))
+    named = selection.names.nlevels == 1 and not np.array_equal(selection.names, np.arange(p))
     return Data(
-        layout=Layout(p, selection.names.tolist() if named else None),
+        layout=Layout(p, plain_labels(selection.names).tolist() if named else None),
         always_layout=Layout(0),
         predictors=Predictors(X, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, n))),
         always_centres=np.zeros(0),

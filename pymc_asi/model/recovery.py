@@ -20,8 +20,9 @@ from pymc_asi.model.own_draws import Recovered, read_own_draws
 from pymc_asi.model.recognition import likelihood_of
 from pymc_asi.model.values import PosteriorValues
 from pymc_asi.results import assembly
-from pymc_asi.results.assembly import SAMPLE
+from pymc_asi.results.assembly import SAMPLE, plain_labels
 from pymc_asi.results.diagnostics import USUAL_TOLERANCE
+from pymc_asi.results.priors import prior_summary
 from pymc_asi.results.reading import Selection
 
 PRIOR_SIZE_DRAWS = 4000
@@ -54,7 +55,7 @@ def recover_group(selection: Selection, model: pm.Model, seed: int) -> xr.Datase
     record = assembly.Record(selection.name, prior_pip, prior_size, USUAL_TOLERANCE, notes)
     group = assembly.selection_group(data, draws, estimates, record)
     coords = {name: selection.groups["posterior"][name].values for name in SAMPLE}
-    return group.assign_coords(coords | {"predictor": selection.names.to_numpy()})
+    return group.assign_coords(coords | {"predictor": plain_labels(selection.names)})
 
 
 def _require_same_data(selection: Selection, model: pm.Model) -> None:
@@ -128,7 +129,7 @@ def _prior(
     if not random_inputs(model, indicators.expressions.values()):
         values = {name: value_now(e, model) for name, e in indicators.expressions.items()}
         prior = Prior(indicators.log_odds(values), 1.0, beta=indicators.beta(values))
-        return prior.inclusion(), assembly.prior_size(prior)
+        return prior_summary(prior)
     try:
         gamma = pm.draw(indicators.variable, PRIOR_SIZE_DRAWS, random_seed=rng, mode="FAST_COMPILE")
     except NotImplementedError:  # An improper prior.

@@ -5,18 +5,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy import stats
 
-from pymc_asi.engine import Coefficients, Floats, Ints, Prior
+from pymc_asi.engine import Coefficients, Floats, Ints
 from pymc_asi.inputs.data import Data, always_names
 from pymc_asi.inputs.layout import dense
 from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.results.format import FORMAT_VERSION, LIBRARY_VERSION
+from pymc_asi.results.slices import SAMPLE
 
-SAMPLE = ("chain", "draw")
 STORED_X_BYTES = 64e6
-LARGEST_PRIOR_SIZE = 2000
 
 
 @dataclass(frozen=True)
@@ -97,21 +96,12 @@ def on_users_scale(data: Data, members: Ints, drawn: Coefficients) -> Draws:
     )
 
 
-def prior_size(prior: Prior) -> Floats:
-    """The prior probability of each model size, from 0."""
-    free = np.isfinite(prior.log_odds)
-    p, sizes = int(free.sum()), np.arange(min(free.sum(), LARGEST_PRIOR_SIZE) + 1)
-    chances = prior.inclusion()[free]
-    if prior.beta is not None:
-        mass = stats.betabinom.pmf(sizes, p, *prior.beta)
-    elif p == 0 or np.ptp(chances) == 0:
-        mass = stats.binom.pmf(sizes, p, chances[0] if p else 0.0)
-    else:
-        mass = np.ones(1)
-        for group in np.array_split(np.sort(chances), min(p, LARGEST_PRIOR_SIZE)):
-            own = stats.binom.pmf(np.arange(len(group) + 1), len(group), group.mean())
-            mass = np.convolve(mass, own)[: len(sizes)]
-    return np.concatenate([np.zeros((prior.log_odds == np.inf).sum()), mass])
+def plain_labels(index: pd.Index) -> np.ndarray:
+    """As netCDF can hold them: numbers and dates as they are, and the rest as text."""
+    labels = index.to_flat_index().to_numpy()
+    return (
+        labels if labels.dtype.kind in "iufM" else np.array([str(each) for each in labels], object)
+    )
 
 
 def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Record) -> xr.Dataset:
@@ -132,6 +122,7 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         "mcse": ("predictor", estimates.mcse),
         "r_hat": ("predictor", estimates.r_hat),
         "prior_pip": ("predictor", record.prior_pip),
+        "position": ("predictor", np.arange(len(record.prior_pip), dtype=np.int32)),
         "prior_size": ("size", record.prior_size),
         "members": ((*SAMPLE, "member"), at_least_one_wide(draws.members, -1).astype(np.int32)),
         "columns": ((*SAMPLE, "slot"), at_least_one_wide(draws.columns, -1).astype(np.int32)),
@@ -150,6 +141,13 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         "predictor": data.layout.predictors.to_numpy(),
         "stored_column": stored,
     }
+    # With these, xarray can join runs whose largest models differ.
+    coords |= {
+        dim: np.arange(variables[name][1].shape[-1])
+        for dim, name in (("member", "members"), ("slot", "slopes"))
+    }
+    if data.row_index is not None:
+        variables["row_label"] = ("row", plain_labels(data.row_index))
     if data.family == "binomial":
         variables["trials"] = ("row", data.trials)
     if draws.always.shape[-1]:
@@ -165,6 +163,9 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         "always_layout": data.always_layout.to_json(),
         "tolerance": record.tolerance,
         "dense_variables": "[]",
+        "chains": chains,
+        "draws": count,
+        "predictors": len(record.prior_pip),
     }
     if data.classes:
         attributes |= {"classes": json.dumps(data.classes), "positive_class": data.classes[1]}

@@ -1,6 +1,5 @@
 """Inclusion probabilities from batch means, with their errors, and the verdict on a run."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_asi.engine import Floats
-from pymc_asi.inputs.data import some
+from pymc_asi.inputs.names import some
+from pymc_asi.inputs.notices import warn
 
 # Chains disagree where R-hat is above this, and the disagreement is large enough to matter.
 R_HAT_LIMIT, NOTABLE_ERROR = 1.05, 0.015
@@ -187,4 +187,4 @@ def warn_if_unreliable(
             f"{r_hats[worst[0]]:.2f}."
         )
     if parts:
-        warnings.warn(" ".join([*parts, advice]), ConvergenceWarning, stacklevel=4)
+        warn(" ".join([*parts, advice]), ConvergenceWarning)

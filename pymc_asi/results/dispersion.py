@@ -1,12 +1,11 @@
 """A check that counts vary no more than their family allows."""
 
-import warnings
-
 import numpy as np
 
 from pymc_asi.engine import mean_response
 from pymc_asi.inputs.data import Data
 from pymc_asi.inputs.layout import dense
+from pymc_asi.inputs.notices import warn
 from pymc_asi.results.reading import Selection
 
 # Pearson's statistic must be this many times its expectation, and so many of its sds above it.
@@ -36,8 +35,7 @@ def warn_if_overdispersed(selection: Selection, data: Data) -> None:
     free = weights.sum() - slopes.nnz / slopes.shape[0] - 1 - len(data.predictors.always)
     sd = np.sqrt(weights @ (2.0 + 1.0 / variance))
     if free >= 1 and pearson > max(PLAIN_RATIO * free, weights.sum() + PLAIN_EXCESS * sd):
-        warnings.warn(
+        warn(
             f"`y` varies {pearson / free:.3g} times as much as family={data.family!r} allows, so "
-            f"the inclusion probabilities are too high. {CURES[data.family]}",
-            stacklevel=3,
+            f"the inclusion probabilities are too high. {CURES[data.family]}"
         )

@@ -1,5 +1,6 @@
 """The exact posterior, by enumeration."""
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,11 +44,15 @@ def enumerate_models(
     g: Any,
     h: Any,
     slab: str = "independent",
+    heredity: bool = False,
+    requires: Any = None,
+    max_size: int | None = None,
     always: Any = None,
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
     standardize: bool = False,
+    missing: str = "error",
 ) -> Enumeration:
     """The exact posterior of the normal linear model, for up to 25 predictors.
 
@@ -58,7 +63,9 @@ def enumerate_models(
     -------
     An object with `pip` (a Series, by name), `probabilities` and `top_models(n)`.
     """
-    data = read_data(X, y, Extras(always, groups, weights, offset), standardize=standardize)
+    caller, extras = sys._getframe(1), Extras(always, groups, weights, offset)
+    namespace = {**caller.f_globals, **caller.f_locals}
+    data = read_data(X, y, extras, standardize=standardize, missing=missing, namespace=namespace)
     names = data.layout.predictors
     if len(names) > MOST_PREDICTORS:
         size = f"{8 * 2 ** len(names) / 1e9:,.1f} GB" if len(names) < 64 else "over 1e11 GB"
@@ -66,8 +73,10 @@ def enumerate_models(
             f"`X` has {len(names)} predictors, so 2^{len(names)} models, whose probabilities would "
             f"take {size}. Enumeration stops at {MOST_PREDICTORS} predictors: use `fit`."
         )
-    warn_of_constants(data, stacklevel=2)
-    prior = read_priors(PriorChoice(g=g, h=h, slab=slab), data).models
+    warn_of_constants(data)
+    prior = read_priors(
+        PriorChoice(g, h, None, slab, None, heredity, requires, max_size), data
+    ).models
     with announcing_compilation(), np.errstate(invalid="ignore"):
         target = Regression(data.predictors, data.weights).target(data.y - data.offset, prior)
         probabilities = model_probabilities(target)
@@ -76,4 +85,6 @@ def enumerate_models(
             "No model is possible: the predictors with `h` = 1 are collinear under Zellner's slab."
         )
     pip = [probabilities.reshape(-1, 2, 2**j)[:, 1].sum() for j in range(len(names))]
-    return Enumeration(pd.Series(pip, names.rename("predictor"), name="pip"), probabilities)
+    return Enumeration(
+        pd.Series(pip, data.layout.shown(names.rename("predictor")), name="pip"), probabilities
+    )

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#9A9A9A"
+SIGN_COLOURS = ("#332288", "#882255", "#DDCC77")  # Paul Tol's, so that none also means a set.
 MOST_BARS, MOST_LABELS, MOST_VECTOR_POINTS = 40, 8, 5000
 PIP_LABEL = "Posterior inclusion probability"
 
@@ -39,6 +40,8 @@ def plot_inclusion(
         ax.barh(np.arange(len(pip)), pip, color=colours, xerr=errors, error_kw={"linewidth": 0.8})
         ax.set_yticks(np.arange(len(pip)), [_label(name) for name in names])
         ax.set(xlim=(0, 1.02), ylim=(len(pip) - 0.4, -0.6), xlabel=PIP_LABEL)
+        if found:
+            ax.set_title("Bars of one colour form a 95% credible set", fontsize="medium")
         return ax
 
     ax = _axes(ax, 8.0, 3.4)
@@ -68,7 +71,7 @@ def plot_models(
 ) -> "Axes":
     """The `n` likeliest models as columns, each as wide as it is probable.
 
-    A cell's colour is the sign of the coefficient's mean in that model. It is grey for a
+    A cell's colour is the sign of the coefficient's mean in that model. It is pale for a
     predictor of several columns, and where the result has no coefficients.
     """
     require_count("n", n)
@@ -88,9 +91,9 @@ def plot_models(
     lefts = np.cumsum(widths) - widths
     held = np.array([np.isin(shown, model) for model in models])
     for sign, colour, label in (
-        (1, COLOURS[0], "positive"),
-        (-1, COLOURS[1], "negative"),
-        (0, GREY, "included"),
+        (1, SIGN_COLOURS[0], "positive"),
+        (-1, SIGN_COLOURS[1], "negative"),
+        (0, SIGN_COLOURS[2], "included"),
     ):
         model, row = np.nonzero(held & (signs == sign))
         if len(row):

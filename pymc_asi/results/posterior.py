@@ -7,14 +7,32 @@ import pandas as pd
 import xarray as xr
 
 from pymc_asi.engine import Ints
-from pymc_asi.inputs.data import some
+from pymc_asi.inputs.memory import require_memory
 from pymc_asi.results.assembly import SAMPLE
-from pymc_asi.results.memory import require_memory
 from pymc_asi.results.reading import Selection
 
 # A dense variable covers every predictor while it stays within this, and else the likeliest.
 DENSE_BYTES = 32e6
 SPREAD_NAMES = {"normal": "sigma", "negative_binomial": "dispersion"}
+
+
+def column_dim_note(column_dim: str | None) -> dict[str, Any]:
+    if column_dim is None:
+        return {}
+    if not isinstance(column_dim, str) or column_dim in (
+        *SAMPLE,
+        "",
+        "always",
+        "beta",
+        "gamma",
+        "g",
+        "h",
+        "intercept",
+    ):
+        raise ValueError(
+            f"`column_dim` must be a name that the result doesn't use, such as 'term', not {column_dim!r}."
+        )
+    return {"column_dim": column_dim}
 
 
 def likeliest(selection: Selection, bytes_each: int) -> Ints:
@@ -28,7 +46,7 @@ def likeliest(selection: Selection, bytes_each: int) -> Ints:
 def dense_indicators(selection: Selection) -> xr.DataArray:
     which = likeliest(selection, 1)
     values = selection.indicators()[:, which].astype(np.int8).toarray(order="C")
-    return _by_draw(selection, values, "predictor", selection.names[which])
+    return _by_draw(selection, values, "predictor", selection.labels[which])
 
 
 def dense_coefficients(
@@ -45,12 +63,15 @@ def dense_coefficients(
     )
     labels = layout.column_names[layout.order[columns]]
     if len(layout.order) == len(selection.names) and layout.names is None:
-        labels = selection.names[columns]
+        labels = selection.labels[columns]
     dim = str(indicators.dims[-1])
     shared = indicators.ndim == 3 and indicators[dim].values.tolist() == labels.tolist()
+    chosen = stored.attrs.get("column_dim", dim if shared else "column")
+    if chosen in (*SAMPLE, "always") or (chosen == dim and not shared):
+        raise ValueError(f"`column_dim` can't be {chosen!r}, which has other labels. Try 'term'.")
     values = selection.slopes()[:, columns].toarray(order="C")
     variables = {
-        "beta": _by_draw(selection, values, dim if shared else "column", labels),
+        "beta": _by_draw(selection, values, chosen, labels),
         "intercept": stored["intercept"],
     }
     if "always_slopes" in stored:
@@ -63,10 +84,10 @@ def dense_coefficients(
 def _positions(selection: Selection, predictors: Any) -> Ints:
     if isinstance(predictors, str) and predictors == "all":
         return np.arange(len(selection.names))
-    names = pd.Index([predictors] if np.isscalar(predictors) else list(predictors))
-    at = selection.names.get_indexer(names)
+    names = [predictors] if np.isscalar(predictors) else list(predictors)
+    at = selection.layout.find(names, selection.labels)
     if (at < 0).any():
-        raise ValueError(f"`predictors` names {some(names[at < 0])}, which the result lacks.")
+        raise ValueError(f"`predictors` names {names[at.argmin()]!r}, which the result lacks.")
     return at
 
 

@@ -1,32 +1,43 @@
 """Model-averaged predictions for new rows, and ArviZ's groups for the rows of the fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_asi.engine import FAMILIES, Floats, Matrix, draw_response, log_likelihood, mean_response
-from pymc_asi.inputs.data import Extras
+from pymc_asi.inputs.frames import Table
+from pymc_asi.inputs.gathering import Extras, with_named_columns
 from pymc_asi.inputs.layout import dense
+from pymc_asi.inputs.memory import require_memory
+from pymc_asi.inputs.names import find, some
+from pymc_asi.inputs.notices import warn
 from pymc_asi.inputs.options import require_choice
 from pymc_asi.inputs.rows import Rows
-from pymc_asi.results.assembly import SAMPLE
-from pymc_asi.results.memory import require_memory
+from pymc_asi.results.assembly import SAMPLE, plain_labels
 from pymc_asi.results.reading import Selection
 
 KINDS = ("mean", "observation", "linear")
 
 
 def predictions(
-    selection: Selection, X_new: Any, kind: str, extras: Extras, rng: np.random.Generator
+    selection: Selection,
+    X_new: Any,
+    kind: str,
+    extras: Extras,
+    context: Mapping[str, Any] | None,
+    rng: np.random.Generator,
 ) -> xr.DataArray:
     require_choice("kind", kind, KINDS)
     stored, layout = selection.recovered, selection.layout
-    matrix, index = layout.read_new(X_new, "X_new")
-    rows = Rows(matrix.shape, index, "X_new")
+    table = layout.new_table(X_new, "X_new")
+    matrix, index = layout.read_new(table, "X_new", context), table.row_index
+    rows, extras = Rows(matrix.shape, index, "X_new"), with_named_columns(table, extras, "X_new")
     _require_room(selection, matrix.shape[0], "Predict for fewer rows at a time.")
     matrix, forced = layout.split(matrix)
-    always = np.hstack([forced, _new_always(selection, X_new, extras.always, rows)])
+    always = np.hstack([forced, _new_always(selection, table, extras.always, rows)])
     used = np.flatnonzero(np.diff(selection.slopes().indptr))
     eta = _linear_predictor(selection, matrix[:, used], used, always)
     eta += _new_offset(stored, extras.offset, rows)
@@ -45,22 +56,29 @@ def predictions(
         values = trials * mean_response(family, eta)
     else:
         values = eta
-    labels = np.arange(eta.shape[-1]) if index is None else index.to_flat_index().to_numpy()
-    coords = {name: stored[name].values for name in SAMPLE} | {"row": labels}
+    labels = np.arange(eta.shape[-1]) if index is None else plain_labels(index)
+    coords: dict[str, Any] = {name: stored[name].values for name in SAMPLE} | {"row": labels}
+    if index is not None and index.nlevels > 1:
+        for level, name in enumerate(index.names):
+            name = name if isinstance(name, str) and name not in coords else f"row_level_{level}"
+            coords[name] = ("row", plain_labels(index.get_level_values(level)))
     return xr.DataArray(values, coords, (*SAMPLE, "row"), name=kind)
 
 
 def pointwise_groups(
-    selection: Selection, wanted: list[str], X: Any, rng: np.random.Generator
+    selection: Selection,
+    wanted: list[str],
+    X: Any,
+    context: Mapping[str, Any] | None,
+    rng: np.random.Generator,
 ) -> dict[str, xr.Dataset]:
     """The `wanted` of "posterior_predictive" and "log_likelihood", named like the observed data."""
-    stored, layout = selection.recovered, selection.layout
+    stored = selection.recovered
     y, family = stored["y"].values, _known_family(stored)
     _require_room(selection, len(wanted) * len(y), "Thin the draws, or use `predict` on some rows.")
     used = np.flatnonzero(np.diff(selection.slopes().indptr))
     if X is not None:
-        matrix = layout.split(layout.read_new(X, "X")[0])[0][:, used]
-        Rows(matrix.shape, None).align(y, "y")
+        matrix = _fitted_rows(selection, X, context)[:, used]
     elif np.isin(used, stored["stored_column"]).all():
         matrix = stored["X"].sel(stored_column=used).values
     else:
@@ -83,6 +101,27 @@ def pointwise_groups(
         array = xr.DataArray(values, coords, (*SAMPLE, *observed.dims))
         groups[group] = selection.groups.get(group, xr.Dataset()).assign({observed.name: array})
     return groups
+
+
+def _fitted_rows(selection: Selection, X: Any, context: Mapping[str, Any] | None) -> Matrix:
+    """The fit's X from the user's, which may be in another order or have rows that were left out."""
+    stored, layout = selection.recovered, selection.layout
+    table, n = layout.new_table(X, "X"), stored.sizes["row"]
+    if "row_label" in stored and (table.row_index is not None or table.values.shape[0] != n):
+        index = pd.RangeIndex(table.values.shape[0]) if table.row_index is None else table.row_index
+        labels, wanted = pd.Index(plain_labels(index)), pd.Index(stored["row_label"].values)
+        if labels.is_unique and wanted.isin(labels).all():
+            at = labels.get_indexer(wanted)
+            table = table.rows(at, index[at])
+    matrix = layout.split(layout.read_new(table, "X", context))[0]
+    Rows(matrix.shape, None).align(stored["y"].values, "y")
+    if not np.allclose(
+        dense(matrix[:, stored["stored_column"].values]), stored["X"].values, 1e-6, 0.0
+    ):
+        raise ValueError(
+            "`X` is not the one that was fitted. Pass the same rows, with their index or in their order."
+        )
+    return matrix
 
 
 def _known_family(stored: xr.Dataset) -> str:
@@ -119,17 +158,44 @@ def _spread(stored: xr.Dataset, weights: Floats, trials: Floats | float) -> Floa
     return spread / np.sqrt(weights) if stored.attrs["family"] == "normal" else spread
 
 
-def _new_always(selection: Selection, X_new: Any, always: Any, rows: Rows) -> Floats:
+def _new_always(selection: Selection, table: Table, always: Any, rows: Rows) -> Floats:
     layout = selection.always_layout
     if not layout.n_variables:
         if always is not None:
             raise ValueError("The fit had no `always` array. Its named columns come from `X_new`.")
         return np.zeros((rows.shape[0], 0))
-    if always is None:
-        if layout.names is None or not set(layout.names) <= set(getattr(X_new, "columns", ())):
-            raise ValueError("The fit had an `always` array. Pass its new rows, as `always=`.")
-        always = X_new
-    return dense(layout.read_new(rows.align(always, "always"), "always")[0])
+    if always is not None:
+        always = (
+            always if np.ndim(always) or rows.shape[0] > 1 or isinstance(always, dict) else [always]
+        )
+        given = layout.new_table(always, "always")
+        aligned = (
+            always if given.values.shape[0] == 1 == rows.shape[0] else rows.align(always, "always")
+        )
+        return dense(layout.read_new(layout.new_table(aligned, "always"), "always"))
+    cure = "Pass its new rows, as `always=`."
+    if (
+        layout.names is None
+        or table.names is None
+        or (find(layout.names, pd.Index(table.names)) < 0).any()
+    ):
+        raise ValueError(f"The fit had an `always` array. {cure}")
+    # A column keeps its name through np.log and the like, so the same name proves little.
+    values = dense(layout.read_new(table, "X_new"))
+    fitted = selection.recovered["always_X"].values[:, -values.shape[1] :]
+    low, high, middle = fitted.min(axis=0), fitted.max(axis=0), np.median(values, axis=0)
+    strange = (middle < low - 0.5 * (high - low)) | (middle > high + 0.5 * (high - low))
+    strange |= layout.column_names.isin(selection.layout.variables)
+    if strange.any():
+        raise ValueError(
+            f"The fit had an `always` array, and {some(layout.column_names[strange])} of `X_new` "
+            f"may not be on its scale. {cure}"
+        )
+    if numeric := [name for i, name in enumerate(layout.names) if i not in layout.levels]:
+        warn(
+            f"`always` is taken from {some(numeric)} of `X_new`, as it stands. If the fit's was transformed, pass `always=`."
+        )
+    return values
 
 
 def _new_offset(stored: xr.Dataset, offset: Any, rows: Rows) -> Floats:

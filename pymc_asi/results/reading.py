@@ -28,6 +28,7 @@ from pymc_asi.results.format import (
     indicator_code,
     require_known_format,
 )
+from pymc_asi.results.slices import tidied, with_sample_dims
 
 STEP_ADVICE = (
     "Don't rely on these probabilities yet. Try more `tune` and `draws`, or "
@@ -40,6 +41,8 @@ class Selection:
 
     def __init__(self, idata: Result, var_name: str | None = None) -> None:
         self.groups = groups_of(idata)
+        for name in {"posterior", "sample_stats"} & set(self.groups):
+            self.groups[name] = with_sample_dims(self.groups[name])
         if "posterior" not in self.groups:
             raise ValueError("`idata` has no posterior group. Pass what `pm.sample` returned.")
         statistics = self.groups.get("sample_stats", xr.Dataset())
@@ -49,7 +52,10 @@ class Selection:
         if stored is not None:
             require_known_format(int(stored.attrs["format_version"]))
         own = stored is not None and var_name in (None, stored.attrs["indicator"])
-        self.stored: xr.Dataset | None = stored if own else None
+        self.stored: xr.Dataset | None = None
+        self.whole = False  # The stored estimates are of these draws' run, and no other.
+        if stored is not None and own:
+            self.stored, self.whole = tidied(stored)
         self.name: str = (
             self.stored.attrs["indicator"]
             if self.stored is not None
@@ -62,6 +68,12 @@ class Selection:
 
     @cached_property
     def names(self) -> pd.Index:
+        """As the user gave them."""
+        return self.labels if self.stored is None else self.layout.shown(self.labels)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """As coordinates have them."""
         if self.stored is not None:
             return pd.Index(self.stored["predictor"].values.tolist(), name="predictor")
         labels = [
@@ -78,7 +90,22 @@ class Selection:
     def estimates(self) -> Estimates:
         if self.stored is None:
             return estimate_from_draws(self.flat_gamma(), self._unproven())
+        if not self.whole:
+            return self._of_the_draws()
         return Estimates(*(self.stored[name].values for name in Estimates._fields))
+
+    def _of_the_draws(self) -> Estimates:
+        indicators, shape = self.indicators(), self.members.shape[:2]
+        drawn, p = np.flatnonzero(np.diff(indicators.indptr)), indicators.shape[1]
+        whole = Estimates(
+            np.zeros((shape[0], p)), np.full(p, 1.0 / indicators.shape[0]), np.ones(p)
+        )
+        if len(drawn):
+            part = estimate_from_draws(
+                indicators[:, drawn].astype(np.int8).toarray().reshape(*shape, -1)
+            )
+            whole.chain_pip[:, drawn], whole.mcse[drawn], whole.r_hat[drawn] = part
+        return whole
 
     def _unproven(self) -> np.ndarray | bool:
         statistics = self.groups.get("sample_stats", xr.Dataset())
@@ -90,7 +117,7 @@ class Selection:
 
     @property
     def pip(self) -> Floats:
-        return self.estimates.pip if self.stored is None else self.stored["pip"].values
+        return self.recovered["pip"].values if self.whole else self.estimates.pip
 
     @cached_property
     def members(self) -> Ints:
@@ -106,7 +133,7 @@ class Selection:
     def warn_if_unreliable(self) -> None:
         notes: dict[Any, Any] = {} if self.stored is None else self.stored.attrs
         tolerance, advice = (
-            notes.get("tolerance", USUAL_TOLERANCE),
+            notes["tolerance"] if self.whole else USUAL_TOLERANCE,
             notes.get("advice", STEP_ADVICE),
         )
         stopped, r_hats = notes.get("stopped", ""), self._high_r_hats()

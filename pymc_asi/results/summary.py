@@ -73,15 +73,16 @@ def summary(
     )
     if by_column:
         extra = always_names(layout, selection.always_layout)[int((layout.owners < 0).sum()) :]
-        columns.index = pd.Index([*layout.column_names, *extra], name="column")
+        columns.index = layout.shown(pd.Index([*layout.column_names, *extra], name="column"))
         return columns
 
     rows = columns.iloc[:n_own]
-    labels = layout.labels_of_columns if layout.forced else selection.names[layout.owners]
+    labels = layout.labels_of_columns if layout.forced else selection.labels[layout.owners]
     rows.index = labels.rename("predictor")
     if not rows.index.is_unique:
         rows.loc[rows.index.duplicated(keep=False), COEFFICIENT_COLUMNS] = np.nan
-    return rows[~rows.index.duplicated()]
+    rows = rows[~rows.index.duplicated()]
+    return rows.set_axis(layout.shown(rows.index))
 
 
 def _describe(slopes: sparse.csc_array, interval: float) -> np.ndarray:

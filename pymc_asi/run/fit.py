@@ -1,5 +1,7 @@
 """`fit`: variable selection in one call."""
 
+import sys
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +12,7 @@ from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
 from pymc_asi.inputs.options import read_seed, require_count
 from pymc_asi.inputs.priors import PriorChoice, read_priors
 from pymc_asi.results.dispersion import warn_if_overdispersed
+from pymc_asi.results.posterior import column_dim_note
 from pymc_asi.results.reading import Selection
 from pymc_asi.run.clock import Clock, deferring_interrupts
 from pymc_asi.run.driver import Driver
@@ -26,6 +29,9 @@ def fit(
     h: Any = None,
     expected_size: float | None = None,
     slab: str = "independent",
+    heredity: bool = False,
+    requires: Mapping[Any, Any] | None = None,
+    max_size: int | None = None,
     always: Any = None,
     groups: Any = None,
     weights: Any = None,
@@ -33,6 +39,9 @@ def fit(
     trials: Any = None,
     dispersion: Any = None,
     standardize: bool = True,
+    missing: str = "error",
+    context: Mapping[str, Any] | None = None,
+    column_dim: str | None = None,
     method: str = "asi",
     replicas: int | Literal["auto"] = "auto",
     temperatures: int | Literal["auto"] = "auto",
@@ -54,8 +63,9 @@ def fit(
     X
         Candidate predictors: a pandas or polars frame, an array, an xarray object, a memory
         map or a SciPy sparse matrix. A categorical or text column is one predictor.
+        Or a formula, such as "log(price) ~ (size + site)**2", each of whose terms is a predictor.
     y
-        The response. Where X and y both have a pandas index, rows are matched by it.
+        The response, or the table of a formula. Where X and y both have a pandas index, rows are matched by it.
     family
         "normal"; "bernoulli" or "binomial" (logit link); "poisson" or "negative_binomial" (log
         link).
@@ -69,14 +79,22 @@ def fit(
         The prior mean number of predictors in the model. Default: min(5, p / 2).
     slab
         "independent", or for the normal family "zellner".
+    heredity
+        For a formula: an interaction is in only with all the lower terms of it that there are.
+    requires
+        A mapping from a predictor to those that must be in for it to be.
+    max_size
+        The most predictors in a model. These three cut the prior down to the models allowed.
     always
-        Columns that are in every model, with flat priors: names of X's columns, or an array.
+        Columns that are in every model, with flat priors: an array; or of X's columns, names,
+        positions, a mask or a group's label; or a formula's terms.
     groups
         A label for each column of X, or a mapping from some columns to labels. A group enters
         and leaves whole.
     weights
         For the normal family, row i has variance σ² / weights[i]. For the others, row i counts
-        as weights[i] rows.
+        as weights[i] rows. A row of weight 0 is left out. This and the next two may be a
+        column's name.
     offset
         Added to the linear predictor, such as the log of an exposure.
     trials
@@ -85,6 +103,13 @@ def fit(
         The negative binomial's α: a number or a positive distribution. Default: Gamma(2, 0.1).
     standardize
         Scale each column to variance 1 for the prior. Coefficients are on the scale of X anyway.
+    missing
+        "error", or "drop" to leave out incomplete rows, with a warning that counts them.
+    context
+        Functions and values for a formula, beyond those that the caller can see.
+    column_dim
+        The name of `beta`'s last dimension. ArviZ 1.x can't plot along the default, "column".
+        A formula's result has "term".
     method
         "asi", "eia" or "add_delete_swap".
     replicas
@@ -129,15 +154,21 @@ def fit(
         sampler, count, precision, max_time, chains, draws, tune, cores, progressbar, executor
     )
     seed, clock = read_seed(random_seed), Clock(max_time)
-    data = read_data(
-        X,
-        y,
-        Extras(always, groups, weights, offset, trials),
-        family=family,
-        standardize=standardize,
+    caller = sys._getframe(1)
+    namespace = (
+        {**caller.f_globals, **caller.f_locals, **(context or {})} if isinstance(X, str) else {}
     )
-    priors = read_priors(PriorChoice(g, h, expected_size, slab, dispersion), data)
-    warn_of_constants(data, stacklevel=2)
+    extras = Extras(always, groups, weights, offset, trials)
+    data = read_data(
+        X, y, extras, family=family, standardize=standardize, missing=missing, namespace=namespace
+    )
+    choice = PriorChoice(g, h, expected_size, slab, dispersion, heredity, requires, max_size)
+    priors = read_priors(choice, data)
+    column_dim = "term" if column_dim is None and data.layout.formula else column_dim
+    notes = {"random_seed": str(seed), "standardize": int(standardize)} | column_dim_note(
+        column_dim
+    )
+    warn_of_constants(data)
     with clock.paused():
         warm_up_for(data)
 
@@ -147,7 +178,7 @@ def fit(
         with deferring_interrupts(clock):
             driver = Driver(problem, settings, clock, rng)
             del problem  # A stand-in that has been revised needn't be kept.
-            result = make_output(driver, driver.run(), str(seed), rng)
+            result = make_output(driver, driver.run(), notes, rng)
     selection = Selection(result)
     selection.warn_if_unreliable()
     warn_if_overdispersed(selection, data)

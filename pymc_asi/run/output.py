@@ -1,6 +1,7 @@
 """From a finished run to its result."""
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from pymc_asi.results import assembly
 from pymc_asi.results.assembly import SAMPLE
 from pymc_asi.results.format import GROUP, TOTAL_LOG_LIKELIHOOD
 from pymc_asi.results.posterior import dense_coefficients, dense_indicators
+from pymc_asi.results.priors import prior_summary
 from pymc_asi.results.reading import Selection
 from pymc_asi.run.driver import Driver
 from pymc_asi.run.problem import RunSettings
@@ -22,7 +24,9 @@ FIXED_LENGTH_TOLERANCE = 0.025
 PROVENANCE = ("format_version", "library_version", "priors", "random_seed", "positive_class")
 
 
-def make_output(driver: Driver, outcome: Outcome, seed: str, rng: np.random.Generator) -> Result:
+def make_output(
+    driver: Driver, outcome: Outcome, more_notes: dict[str, Any], rng: np.random.Generator
+) -> Result:
     problem, settings = driver.problem, driver.settings
     data, prior = problem.data, problem.priors.models
     records, members, columns, slopes, flat = outcome.kept
@@ -39,7 +43,6 @@ def make_output(driver: Driver, outcome: Outcome, seed: str, rng: np.random.Gene
     notes = {
         "response": "y",
         "priors": json.dumps(problem.priors.description),
-        "random_seed": seed,
         "method": settings.sampler.method,
         "iterations": outcome.iterations,
         "tuning_iterations": max(run.tuned for run in driver.runs),
@@ -48,10 +51,17 @@ def make_output(driver: Driver, outcome: Outcome, seed: str, rng: np.random.Gene
         "unbounded": int(data.unbounded),
     }
     tolerance = settings.precision or FIXED_LENGTH_TOLERANCE
-    making = assembly.Record(
-        "gamma", prior.inclusion(), assembly.prior_size(prior), tolerance, notes
-    )
+    likelihood = problem.stand_in and problem.stand_in.likelihood
+    summed = prior_summary(prior, problem.target, likelihood)
+    making = assembly.Record("gamma", *summed, tolerance, notes | more_notes)
     stored = assembly.selection_group(data, draws, outcome.estimates, making)
+    tables = {
+        "g": prior.g_table,
+        "dispersion": problem.priors.dispersion and problem.priors.dispersion.table,
+    }
+    for name, table in tables.items():
+        if table is not None:
+            stored[f"{name}_table"] = (("logarithm_and_density", f"{name}_node"), table)
 
     selection = Selection(make_result({"posterior": stored[["intercept"]], GROUP: stored}))
     gamma = dense_indicators(selection)

@@ -32,7 +32,10 @@ def answer():
         fit = exact.log_likelihood("negative_binomial", Y, eta, np.exp(log_r)).sum(axis=1)
         return fit + stats.norm.logpdf(np.hstack([log_g + 1, log_r, standard])).sum(axis=1)
 
-    return exact.by_importance(P, 0.5, log_joint, lambda model: 3 + model.sum(), 100_000)
+    def statistics(theta):
+        return np.column_stack([theta[:, :2], np.log1p((theta[:, 3:] ** 2).sum(axis=1))])
+
+    return exact.by_importance(P, 0.5, log_joint, lambda m: 3 + m.sum(), 100_000, None, statistics)
 
 
 def poorly_stood_in(**settings):
@@ -56,8 +59,9 @@ def check(chain, draws, period, sharpness):
     chain.run(draws * period)
     kept = chain.take_draws()
     assert_exact((kept.members[:, :, None] == np.arange(P)).any(axis=1), answer(), sharpness)
-    logs = np.log([kept.records["g"], kept.records["sigma"]]).T
-    assert_mean(logs, answer().means["first"], 5 * sharpness, "log g and log dispersion")
+    g = kept.records["g"]
+    logs = np.log([g, kept.records["sigma"], 1 + (kept.slopes**2).sum(axis=1) / g]).T
+    assert_mean(logs, answer().means["first"], 5 * sharpness, "g, the dispersion and the slopes")
 
 
 @pytest.mark.parametrize("settings", [{}, {"temperatures": 3, "replicas": 2}])
@@ -74,11 +78,11 @@ def tilted(right):
 BREAKAGES = {
     "nothing": (points, "remainder", lambda right: right),
     "the correction": (points, "remainder", returning(0.0)),
-    "the carried slopes": (points, "standard_normal", returning(0.0)),
+    "the carried slopes": (points, "standard_normal", lambda right: lambda rng: 2.5 * right(rng)),
     "the blind flip": (
         direct,
         "_propose_blindly",
-        lambda right: lambda *given: 0.0 * right(*given) + 3.0,
+        lambda right: lambda *given: right(*given) + 3.0 - 6.0 * given[3],
     ),
     "the coefficients": (
         hamiltonian,
@@ -105,8 +109,9 @@ def test_a_broken_part_fails(name, monkeypatch):
     run_loop_as_python(monkeypatch)
     if name == "the blind flip":  # Stretches would make up for it.
         monkeypatch.setattr(loop, "_burst", lambda *_: None)
-    for chance in ("REFRESH_CHANCE", "DIRECT_CHANCE"):
-        monkeypatch.setattr(judgement, chance, 0.8)
+    if name != "the carried slopes":  # Which these would make up for.
+        monkeypatch.setattr(judgement, "REFRESH_CHANCE", 0.8)
+        monkeypatch.setattr(judgement, "DIRECT_CHANCE", 0.8)
     monkeypatch.setattr(module, function, breaking(getattr(module, function)))
     if name == "nothing":
         check(chain, 1600, 8, 0.1)

@@ -133,7 +133,7 @@ def test_bad_data(X, y, message):
         ({"always": Y}, "explain `y` exactly"),
         ({"groups": [1, 2]}, "`groups` has 2 labels"),
         ({"groups": {"z": 1}}, "`groups` names 'z'"),
-        ({"weights": np.arange(40)}, "`weights` must be positive, but row 0"),
+        ({"weights": np.arange(40) - 1}, "`weights` must be positive, but row 0"),
         ({"h": {"a": 0.5}}, "`h` has no entry for 'b'"),
     ],
 )

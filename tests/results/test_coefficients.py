@@ -8,11 +8,10 @@ import pytest
 from scipy import stats
 
 import pymc_asi as asi
-from pymc_asi.results import assembly, memory
+from pymc_asi.inputs import memory
+from pymc_asi.results import assembly
 from tests import exact, problems
 from tests.harness import assert_mean, assert_pip, fit, marginal_model, quick_fit, sample
-from tests.model.test_hand_written import answer as hand_written_answer
-from tests.model.test_hand_written import build
 
 X, Y = problems.correlated(6)
 FRAME = pd.DataFrame(X, columns=list("abcdef"))
@@ -99,25 +98,6 @@ def test_a_random_offset_and_a_name_that_is_taken():
     mean = asi.predict(idata, X, offset=idata.posterior["effect"][..., group])
     assert_mean((idata.posterior_predictive["y"].values - mean.values)[..., :4], np.zeros(4), 0.05)
     assert_mean(mean.mean("row"), (Y + 3 * group).mean(), 0.01)
-
-
-@pytest.mark.parametrize("family", ["normal", "bernoulli", "negative_binomial"])
-@pytest.mark.long
-def test_hand_written_models(family):
-    X, _ = problems.outcomes(family)
-    with build(family) as model:
-        sampled = sample(asi.ASIStep(steps_per_draw=64), 1500, tune=200)
-        idata = asi.recover(sampled, random_seed=0, log_likelihood=True)
-        theirs = pm.compute_log_likelihood(sampled, progressbar=False)
-    assert_pip(idata, hand_written_answer(family).pip, 0.03)
-    np.testing.assert_allclose(idata.log_likelihood["y"], theirs.log_likelihood["y"], 1e-8)
-    posterior = sampled.posterior
-    assert idata.posterior["beta"].equals(posterior["beta"])
-    eta = (
-        posterior["alpha"].values[..., None]
-        + (posterior["gamma"].values * posterior["beta"].values) @ X.T
-    )
-    np.testing.assert_allclose(asi.predict(sampled, X, kind="linear", model=model), eta, atol=1e-10)
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")

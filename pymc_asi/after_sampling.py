@@ -1,6 +1,7 @@
 """`recover` and `predict`: the result functions that may need the PyMC model."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import xarray as xr
 
 from pymc_asi.compat import Result, with_groups
 from pymc_asi.inputs.data import Extras
-from pymc_asi.inputs.options import read_seed
+from pymc_asi.inputs.options import read_seed, require_choice
 from pymc_asi.model.recovery import recover_group
 from pymc_asi.results.format import GROUP
-from pymc_asi.results.posterior import dense_coefficients
+from pymc_asi.results.posterior import column_dim_note, dense_coefficients
 from pymc_asi.results.prediction import pointwise_groups, predictions
 from pymc_asi.results.reading import Selection
+from pymc_asi.run.single_model import ESTIMATORS, under_one_model
 
 
 def recover(
@@ -27,6 +29,8 @@ def recover(
     posterior_predictive: bool = False,
     log_likelihood: bool = False,
     X: Any = None,
+    context: Mapping[str, Any] | None = None,
+    column_dim: str | None = None,
 ) -> Result:
     """Return the result with draws of `beta`, `intercept` and `sigma`, and smoother PIPs.
 
@@ -49,6 +53,10 @@ def recover(
         Add these groups, for predictive checks and for `az.loo` and `az.compare`.
     X
         The predictors again. Those two groups need them only if they were too large to store.
+    context
+        For a formula with `X`: see `predict`.
+    column_dim
+        The name of `beta`'s last dimension: see `fit`.
     """
     seed = read_seed(random_seed)
     selection = Selection(idata, var_name)
@@ -63,19 +71,23 @@ def recover(
         idata = with_groups(idata, {GROUP: recover_group(selection, model.root, seed)})
         selection = Selection(idata)
     groups = {}
-    if fresh or predictors is not None:
-        groups = _with_coefficients(selection, predictors)
+    if fresh or predictors is not None or column_dim is not None:
+        groups = _with_coefficients(selection, predictors, column_dim)
     requests = {"posterior_predictive": posterior_predictive, "log_likelihood": log_likelihood}
     if wanted := [group for group, asked in requests.items() if asked]:
-        groups |= pointwise_groups(selection, wanted, X, np.random.default_rng([seed, 1]))
+        groups |= pointwise_groups(selection, wanted, X, context, np.random.default_rng([seed, 1]))
     return with_groups(idata, groups)
 
 
-def _with_coefficients(selection: Selection, predictors: Any) -> dict[str, xr.Dataset]:
+def _with_coefficients(
+    selection: Selection, predictors: Any, column_dim: str | None
+) -> dict[str, xr.Dataset]:
     """A name that the user's model has taken gets the response's name in front."""
     stored, posterior = selection.recovered, selection.groups["posterior"]
     ours = json.loads(stored.attrs["dense_variables"])
-    posterior = posterior.drop_vars([*ours, "column"] if ours else [], errors="ignore")
+    dims = {stored.attrs.get("column_dim", "column")} - set(posterior[selection.name].dims)
+    posterior = posterior.drop_vars([*ours, *dims] if ours else [], errors="ignore")
+    selection.stored = stored = stored.assign_attrs(column_dim_note(column_dim))
     added = {}
     for name, values in dense_coefficients(
         selection, posterior[selection.name], predictors
@@ -95,10 +107,12 @@ def predict(
     X_new: Any,
     *,
     kind: str = "mean",
+    estimator: str = "average",
     always: Any = None,
     offset: Any = None,
     weights: Any = None,
     trials: Any = None,
+    context: Mapping[str, Any] | None = None,
     transformed: bool = False,
     model: pm.Model | None = None,
     var_name: str | None = None,
@@ -111,15 +125,19 @@ def predict(
     idata
         A result of `fit` or `recover`, or of `pm.sample` together with its `model`.
     X_new
-        The new rows. Columns are matched by name, and further ones are ignored.
+        The new rows, or one as a Series or a dict. Columns are matched by name, and further ones are ignored.
     kind
         "mean" for the expected response, "observation" for a new response with its noise, or
         "linear" for the linear predictor.
+    estimator
+        "average" over models; or under one, "median" (of probability) or "best" (most often drawn).
     always, offset, weights
         Their values at the new rows, if the fit had them. `offset` may also hold draws, by
         chain, draw and row.
     trials
         For the binomial. Without it, "mean" is the probability of a success.
+    context
+        By name, any function of a formula that is not on the list of those a result may run.
     transformed
         Where a PyMC model works X out in its graph: says that `X_new` has had the same done.
     model, var_name, random_seed
@@ -136,5 +154,8 @@ def predict(
             "the same to it, with the fit's own means and scales, and pass `transformed=True`. "
             "Or use `pm.set_data` and `pm.sample_posterior_predictive`."
         )
+    require_choice("estimator", estimator, ESTIMATORS)
+    if estimator != "average":
+        selection.stored = under_one_model(selection, estimator, seed)
     extras = Extras(always=always, offset=offset, weights=weights, trials=trials)
-    return predictions(selection, X_new, kind, extras, np.random.default_rng([seed, 2]))
+    return predictions(selection, X_new, kind, extras, context, np.random.default_rng([seed, 2]))

@@ -1,0 +1,79 @@
+"""Coefficients under one model of a result, for `predict(estimator=)`."""
+
+import json
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from pymc_asi.engine import Ints
+from pymc_asi.inputs.priors import Positive
+from pymc_asi.results.diagnostics import ConvergenceWarning
+from pymc_asi.results.format import GROUP
+from pymc_asi.results.models import ranked_models
+from pymc_asi.results.reading import Selection
+from pymc_asi.run.fit import fit
+
+ESTIMATORS = ("average", "median", "best")
+FEWEST_DRAWS = 50
+DRAWN = ("columns", "slopes", "intercept", "spread", "always_slopes", "offset", "weights")
+
+
+def under_one_model(selection: Selection, estimator: str, seed: int) -> xr.Dataset:
+    """The selection group, with draws from the median-probability model or the likeliest."""
+    stored, median = selection.recovered, estimator == "median"
+    members = np.flatnonzero(selection.pip > 0.5) if median else ranked_models(selection, 1)[0][0]
+    if "standardize" in stored.attrs:
+        return _fitted_again(selection, members, seed)
+    sizes, hits = (
+        (selection.members >= 0).sum(axis=-1),
+        np.isin(selection.members, members).sum(axis=-1),
+    )
+    chains, draws = np.nonzero((sizes == len(members)) & (hits == len(members)))
+    if len(draws) < FEWEST_DRAWS:
+        raise ValueError(
+            f"Only {len(draws)} draws are of the {estimator} model, and this result doesn't hold "
+            "what it takes to fit that again. Use estimator='average', or sample for longer."
+        )
+    at = np.resize(np.arange(len(draws)), sizes.shape)
+    chosen = {
+        name: stored[name] for name in DRAWN if name in stored and "draw" in stored[name].dims
+    }
+    return stored.assign(
+        {name: each.copy(data=each.values[chains[at], draws[at]]) for name, each in chosen.items()}
+    )
+
+
+def _fitted_again(selection: Selection, members: Ints, seed: int) -> xr.Dataset:
+    """The median model may never have been drawn."""
+    stored, layout = selection.recovered, selection.layout
+    columns = np.flatnonzero(np.isin(layout.owners[layout.order], members))
+    if not np.isin(columns, stored["stored_column"]).all():
+        raise ValueError("X was too large to keep in the result. Use estimator='average'.")
+    priors, (chains, draws) = json.loads(stored.attrs["priors"]), stored["intercept"].shape
+    positive = {
+        name: Positive(1.0, stored[f"{name}_table"].values, "")
+        if f"{name}_table" in stored
+        else float(priors[name])
+        for name in ("g", "dispersion")
+        if name in priors
+    }
+    optional = {
+        name: stored[key].values
+        for name, key in (("always", "always_X"), ("trials", "trials"))
+        if key in stored
+    }
+    # One more column, which is never in, lets the empty model be fitted too.
+    X = np.column_stack([stored["X"].sel(stored_column=columns), np.arange(stored.sizes["row"])])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The first fit has said what there is to say of the data.
+        warnings.simplefilter("default", ConvergenceWarning)
+        single = fit(
+            X, stored["y"].values, family=stored.attrs["family"], h=np.arange(X.shape[1]) < len(columns),
+            slab=priors["slab"], weights=stored["weights"].values, offset=stored["offset"].values,
+            standardize=bool(stored.attrs["standardize"]), chains=chains, draws=draws,
+            random_seed=seed, progressbar=False, **positive, **optional,
+        )[GROUP]  # fmt: skip
+    values = {name: (single[name].dims, single[name].values) for name in DRAWN if name in single}
+    values["columns"] = (single["columns"].dims, np.append(columns, -1)[single["columns"].values])
+    return stored.drop_dims("slot").assign(values)

@@ -1,0 +1,192 @@
+"""scikit-learn estimators that are feature selectors too. They need the `sklearn` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.feature_selection import SelectorMixin
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "These need scikit-learn 1.6 or later: `pip install 'pymc-asi[sklearn]'`."
+    ) from error
+
+import pandas as pd
+
+from pymc_asi.engine import Floats, mean_response
+from pymc_asi.inputs.layout import dense
+from pymc_asi.inputs.options import require_between
+from pymc_asi.results.reading import Selection
+from pymc_asi.run.fit import fit
+
+__all__ = ["ASIClassifier", "ASIRegressor"]
+_SHAPE = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32, np.int8)}
+ROWS_AT_ONCE = 1000
+
+
+class _Selector(SelectorMixin, BaseEstimator):
+    def __init__(
+        self,
+        *,
+        threshold: float = 0.5,
+        g: Any = None,
+        h: Any = None,
+        expected_size: float | None = None,
+        max_size: int | None = None,
+        standardize: bool = True,
+        precision: float | None = 0.01,
+        max_time: float | None = 600,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        fit_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.threshold, self.g, self.h, self.expected_size = threshold, g, h, expected_size
+        self.max_size, self.standardize, self.precision = max_size, standardize, precision
+        self.max_time, self.n_jobs, self.random_state = max_time, n_jobs, random_state
+        self.fit_options = fit_options
+
+    def _fit(self, X: Any, y: Any, weights: Any, family: str) -> Self:
+        require_between("threshold", self.threshold, 0, 1)
+        seed, names = self.random_state, getattr(self, "feature_names_in_", None)
+        options = {
+            name: getattr(self, name)
+            for name in (
+                "g",
+                "h",
+                "expected_size",
+                "max_size",
+                "standardize",
+                "precision",
+                "max_time",
+            )
+        }
+        options |= {
+            "family": family,
+            "progressbar": False,
+            "cores": 1 if self.n_jobs is None else self.n_jobs if self.n_jobs > 0 else None,
+        }
+        options["random_seed"] = (
+            seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
+        )
+        options |= self.fit_options or {}
+        if weights is not None:
+            weights = np.asarray(weights)
+            if not weights.any():
+                raise ValueError("Every sample weight is zero. At least one must be above zero.")
+        X = (
+            pd.DataFrame(X, columns=names, copy=False)
+            if names is not None and isinstance(X, np.ndarray)
+            else X
+        )
+        self.idata_ = fit(X, y, weights=weights, **options)
+        selection = Selection(self.idata_)
+        self.pip_ = np.append(selection.pip, 1.0)[selection.layout.owners]
+        self.coef_ = np.asarray(self._slopes(selection).mean(axis=0))
+        self.intercept_ = float(selection.recovered["intercept"].mean())
+        return self
+
+    def _slopes(self, selection: Selection) -> Any:
+        """By draw and feature."""
+        layout, stored, slopes = selection.layout, selection.recovered, selection.slopes()
+        if selection.always_layout.n_variables or stored["offset"].any():
+            raise ValueError("`fit_options` can't hold values by row. For those, use pymc_asi.fit.")
+        if layout.forced:
+            flat = stored["always_slopes"].values.reshape(slopes.shape[0], -1)
+            slopes = sparse.hstack([slopes, sparse.csc_array(flat)], format="csc")
+        return slopes[:, np.argsort(np.concatenate([layout.order, layout.forced]))]
+
+    def _mean(self, X: Any) -> Floats:
+        """Averaged over models."""
+        check_is_fitted(self)
+        X, selection = validate_data(self, X, reset=False, **_SHAPE), Selection(self.idata_)
+        family = selection.recovered.attrs["family"]
+        if family == "normal":
+            return X @ np.ravel(self.coef_) + self.intercept_  # type: ignore[no-any-return]
+        slopes, intercepts = (
+            self._slopes(selection),
+            selection.recovered["intercept"].values.reshape(-1, 1),
+        )
+        used = np.flatnonzero(np.diff(slopes.indptr))
+        parts = (
+            dense(X[first : first + ROWS_AT_ONCE][:, used])
+            for first in range(0, X.shape[0], ROWS_AT_ONCE)
+        )
+        return np.concatenate(
+            [
+                mean_response(family, slopes[:, used] @ part.T + intercepts).mean(axis=0)
+                for part in parts
+            ]
+        )
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.pip_ > self.threshold  # type: ignore[no-any-return]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.required = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class ASIRegressor(RegressorMixin, _Selector):
+    """Model-averaged regression, which keeps the features whose PIP is above `threshold`.
+
+    Parameters
+    ----------
+    threshold
+        For `get_support` and `transform`. It doesn't bear on `predict`.
+    g, h, expected_size, max_size, standardize, precision, max_time
+        As for `pymc_asi.fit`.
+    n_jobs, random_state
+        Its `cores`, by default one, and its `random_seed`.
+    fit_options
+        Any of its other arguments that don't have a value for each row, such as `family`.
+
+    Attributes
+    ----------
+    pip_, coef_, intercept_
+        By feature, the inclusion probabilities and the model-averaged coefficients.
+    idata_
+        The result of `pymc_asi.fit`.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_SHAPE)
+        return self._fit(X, y, sample_weight, "normal")
+
+    def predict(self, X: Any) -> Floats:
+        return self._mean(X)
+
+
+class ASIClassifier(ClassifierMixin, _Selector):
+    """Model-averaged logistic regression for two classes. See `ASIRegressor`."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, ensure_min_samples=2, **_SHAPE)
+        check_classification_targets(y)
+        if type_of_target(y, input_name="y") != "binary":
+            raise ValueError(
+                "Only binary classification is supported. For more classes, use OneVsRestClassifier."
+            )
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("`y` has only one class, and needs two.")
+        return self._fit(X, codes, sample_weight, "bernoulli")
+
+    def predict_proba(self, X: Any) -> Floats:
+        chance = self._mean(X)
+        return np.column_stack([1.0 - chance, chance])
+
+    def predict(self, X: Any) -> np.ndarray:
+        likelier = self._mean(X) > 0.5
+        return self.classes_[likelier.astype(int)]  # type: ignore[no-any-return]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
