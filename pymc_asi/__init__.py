@@ -1,16 +1,22 @@
 """Bayesian variable selection for PyMC."""
 
 from pymc_asi.after_sampling import predict, recover
+from pymc_asi.inputs.mismatch import MismatchWarning
+from pymc_asi.inputs.summaries import check_ld
 from pymc_asi.model.likelihood import MarginalLinear
 from pymc_asi.model.steps import AddDeleteSwapStep, ASIStep, EIAStep
+from pymc_asi.model.summary_likelihood import MarginalSummary
 from pymc_asi.results.diagnostics import ConvergenceWarning
 from pymc_asi.results.exact import enumerate_models
 from pymc_asi.results.format import LIBRARY_VERSION as __version__
+from pymc_asi.results.locus_plots import plot_ld_check, plot_locus
 from pymc_asi.results.models import select, top_models
 from pymc_asi.results.plots import plot_convergence, plot_inclusion, plot_models, plot_size
 from pymc_asi.results.sets import credible_sets
 from pymc_asi.results.summary import summary
+from pymc_asi.run.fine_map import fine_map
 from pymc_asi.run.fit import fit
+from pymc_asi.run.loci import fine_map_loci
 
 __all__ = [
     "ASIStep",
@@ -18,12 +24,19 @@ __all__ = [
     "ConvergenceWarning",
     "EIAStep",
     "MarginalLinear",
+    "MarginalSummary",
+    "MismatchWarning",
     "__version__",
+    "check_ld",
     "credible_sets",
     "enumerate_models",
+    "fine_map",
+    "fine_map_loci",
     "fit",
     "plot_convergence",
     "plot_inclusion",
+    "plot_ld_check",
+    "plot_locus",
     "plot_models",
     "plot_size",
     "predict",

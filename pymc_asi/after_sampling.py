@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_asi.compat import Result, with_groups
 from pymc_asi.inputs.data import Extras
 from pymc_asi.inputs.options import read_seed, require_choice
+from pymc_asi.inputs.summaries import SUMMARY
 from pymc_asi.model.recovery import recover_group
 from pymc_asi.results.format import GROUP
 from pymc_asi.results.posterior import column_dim_note, dense_coefficients
@@ -75,8 +76,17 @@ def recover(
         groups = _with_coefficients(selection, predictors, column_dim)
     requests = {"posterior_predictive": posterior_predictive, "log_likelihood": log_likelihood}
     if wanted := [group for group, asked in requests.items() if asked]:
+        _require_rows(selection, "LOO and predictive checks need")
         groups |= pointwise_groups(selection, wanted, X, context, np.random.default_rng([seed, 1]))
     return with_groups(idata, groups)
+
+
+def _require_rows(selection: Selection, what: str) -> None:
+    if selection.recovered.attrs["family"] == SUMMARY:
+        raise ValueError(
+            f"{what} each person's data, and this result comes from summary statistics. Its "
+            "`beta` are effects of standardised genotypes on the standardised trait."
+        )
 
 
 def _with_coefficients(
@@ -147,6 +157,7 @@ def predict(
     selection = Selection(
         recover(idata, model=model, var_name=var_name, random_seed=seed), var_name
     )
+    _require_rows(selection, "`predict` needs")
     selection.warn_if_unreliable()
     if selection.recovered.attrs.get("matrix", "data") != "data" and not transformed:
         raise ValueError(

@@ -19,9 +19,15 @@ from pymc_asi.engine.posterior.families import (
     mean_response,
 )
 from pymc_asi.engine.posterior.likelihood import Likelihood, callers_likelihood
-from pymc_asi.engine.posterior.regression import Coefficients, Predictors, Regression
+from pymc_asi.engine.posterior.regression import (
+    Coefficients,
+    Predictors,
+    Regression,
+    draw_slopes_for,
+)
 from pymc_asi.engine.posterior.rules import Rules, make_rules
 from pymc_asi.engine.posterior.stand_in import Expansion, Observations, StandIn, expand
+from pymc_asi.engine.posterior.summaries import summary_target
 from pymc_asi.engine.posterior.target import (
     PIVOT_FLOOR,
     RANK_TOLERANCE,
@@ -80,6 +86,7 @@ __all__ = [
     "damped",
     "draw_h_log_odds",
     "draw_response",
+    "draw_slopes_for",
     "expand",
     "first_ladder",
     "join_draws",
@@ -95,6 +102,7 @@ __all__ = [
     "respace",
     "revise",
     "squared_norms",
+    "summary_target",
     "warm_up",
     "windows_agree",
     "with_prior",

@@ -32,7 +32,7 @@ def span(size: float) -> float:
 FLIPS_PER_SPAN = 0.5  # More of the paper's move: more changes of several at once, fewer swaps.
 G_MOVES_PER_SPAN = 1.5  # More: g keeps up with the model, at a new factor each time.
 JUMP_SHARE = 0.125  # More jumps: modes are crossed sooner, and explored more slowly.
-RELATIVES_SHARE = 0.25  # Of the swaps, where some predictors require others.
+RELATIVES_SHARE = 0.25  # Of all moves, where some predictors require others.
 # Swaps that pick no outsider. More shed a large model sooner, as a random start needs.
 IDLE_SHARE, IDLE_SHARE_AT_START = 0.05, 0.5
 

@@ -148,7 +148,9 @@ class Layout:
             return table.values
         frame, blocks, width = pd.DataFrame(table.values), [], len(self._variable_of_column)
         require_memory(
-            16.0 * len(frame) * width, f"`{argument}` as {width:,} columns", "Merge some levels."
+            16.0 * len(frame) * width,
+            f"`{argument}` as {width:,} columns",
+            "Use fewer rows, or merge some levels.",
         )
         for i, name in enumerate(self.variables):
             column, where = frame.iloc[:, i], describe(name, argument)

@@ -36,7 +36,7 @@ def find(wanted: Iterable[Any], names: pd.Index) -> np.ndarray:
     at = names.get_indexer(pd.Index(wanted, tupleize_cols=False)) if wanted else np.zeros(0, int)
     if (at < 0).any():
         texts = {str(name): position for position, name in enumerate(names)}
-        at = np.where(at < 0, [texts.get(str(name), -1) for name in wanted], at)
+        at = np.where(at < 0, [texts.get(str(decoded(encoded(name))), -1) for name in wanted], at)
     return at
 
 

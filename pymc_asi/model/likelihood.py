@@ -114,15 +114,15 @@ class MarginalLinear(Distribution):
             known["X"], known["observed"], extras, standardize=False, y_name="observed"
         )
         warn_of_constants(data)
-        gamma = _checked_indicators(whole, gamma, data.layout.predictors)
-        _name_indicators(model, gamma, data.layout)
+        gamma = checked_indicators(whole, gamma, data.layout.predictors)
+        name_indicators(model, gamma, data.layout)
 
         computed = isinstance(X, Variable) and is_computed(X) and X not in whole.observed_RVs
         X, always = _matrices(X, always, data)
         variable = MarginalLinearRV()(
             X,
             gamma,
-            _checked_g(whole, g),
+            checked_g(whole, g),
             always,
             _by_row(offset, data.offset, X, "offset"),
             _by_row(weights, data.weights, X, "weights"),
@@ -232,7 +232,7 @@ def _by_row(given: Any, checked: np.ndarray, X: TensorVariable, argument: str) -
     return pt.full(X.shape[:1], checked[0]) if np.ndim(given) == 0 else pt.as_tensor(checked)
 
 
-def _checked_g(model: pm.Model, g: Any) -> TensorVariable:
+def checked_g(model: pm.Model, g: Any) -> TensorVariable:
     if not isinstance(g, Variable):
         return pt.as_tensor(np.float64(read_positive(g, "g").value))
     if any(length != 1 for length in g.type.shape):
@@ -247,7 +247,7 @@ def _checked_g(model: pm.Model, g: Any) -> TensorVariable:
     return g.squeeze()
 
 
-def _checked_indicators(model: pm.Model, gamma: Any, predictors: pd.Index) -> TensorVariable:
+def checked_indicators(model: pm.Model, gamma: Any, predictors: pd.Index) -> TensorVariable:
     gamma = pt.as_tensor(gamma.values if hasattr(gamma, "dims") else gamma)
     source = bare(gamma)
     if source in model.basic_RVs and inclusion_of(model, source) is None:
@@ -266,7 +266,7 @@ def _checked_indicators(model: pm.Model, gamma: Any, predictors: pd.Index) -> Te
     return gamma if gamma.ndim == 1 else gamma.ravel()
 
 
-def _name_indicators(model: pm.Model, gamma: TensorVariable, layout: Layout) -> None:
+def name_indicators(model: pm.Model, gamma: TensorVariable, layout: Layout) -> None:
     """Give the indicators X's names, or make sure that the names they have don't contradict."""
     if gamma not in model.free_RVs or (layout.names is None and layout.groups is None):
         return

@@ -1,4 +1,4 @@
-"""The compiled path for indicators that feed one `MarginalLinear`."""
+"""The compiled path for indicators that feed one `MarginalLinear` or `MarginalSummary`."""
 
 import numpy as np
 import pymc as pm
@@ -10,10 +10,18 @@ from pymc_asi.inputs.data import stored_by_column
 from pymc_asi.inputs.densities import tabulate_distribution
 from pymc_asi.inputs.priors import read_positive
 from pymc_asi.inputs.rows import Rows
-from pymc_asi.model.graph import Unsuitable, bare, parameters, random_inputs, value_now
+from pymc_asi.model.graph import (
+    Unsuitable,
+    bare,
+    is_drawn_from,
+    parameters,
+    random_inputs,
+    value_now,
+)
 from pymc_asi.model.indicators import Indicators, MayOwn, require_binary
-from pymc_asi.model.likelihood import read_likelihood
+from pymc_asi.model.likelihood import MarginalLinearRV, read_likelihood
 from pymc_asi.model.reading import read
+from pymc_asi.model.summary_likelihood import MarginalSummaryRV
 from pymc_asi.model.updater import CompiledUpdater, Options
 from pymc_asi.model.values import Inputs, Owned
 
@@ -21,15 +29,20 @@ from pymc_asi.model.values import Inputs, Owned
 def marginal_expressions(
     model: pm.Model, gamma: TensorVariable, likelihood: TensorVariable
 ) -> dict[str, TensorVariable]:
-    """What may move in a `MarginalLinear` that these indicators feed, and nothing else."""
-    _, given, g, _, offset, weights, *_ = parameters(likelihood)
+    """What may move in a marginal likelihood that these indicators feed, and nothing else."""
+    _, given, g, *rest = parameters(likelihood)
+    by_row = (
+        {}
+        if is_drawn_from(likelihood, MarginalSummaryRV)
+        else {"offset": rest[1], "weights": rest[2]}
+    )
     if (users := read(model).dependents(gamma)) != [likelihood]:
         raise Unsuitable(f"it enters several terms: {[each.name for each in users]}")
     if bare(given) is not gamma:
         raise Unsuitable(f"it reaches {likelihood.name!r} through an expression")
-    if gamma in random_inputs(model, [g, offset, weights]):
+    if gamma in random_inputs(model, [g, *by_row.values()]):
         raise Unsuitable(f"it also enters the g, offset or weights of {likelihood.name!r}")
-    return {"g": g, "offset": offset, "weights": weights}
+    return {"g": g} | by_row
 
 
 class MarginalForm:
@@ -59,6 +72,34 @@ class MarginalForm:
         return with_prior(self._target, prior)
 
 
+class SummaryForm:
+    """The same for a `MarginalSummary`, in which only the prior can move."""
+
+    fleeting = zellner = False
+
+    def __init__(self, _: pm.Model, likelihood: TensorVariable) -> None:
+        self.data = likelihood.owner.op.summaries
+        self._target: Target | None = None
+
+    def target(self, _: dict[str, np.ndarray], __: set[str], prior: Prior) -> Target:
+        self._target = (
+            self.data.target(prior) if self._target is None else with_prior(self._target, prior)
+        )
+        return self._target
+
+
+def is_marginal(likelihood: TensorVariable) -> bool:
+    return is_drawn_from(likelihood, MarginalLinearRV) or is_drawn_from(
+        likelihood, MarginalSummaryRV
+    )
+
+
+def marginal_form(model: pm.Model, likelihood: TensorVariable) -> MarginalForm | SummaryForm:
+    return (MarginalForm if is_drawn_from(likelihood, MarginalLinearRV) else SummaryForm)(
+        model, likelihood
+    )
+
+
 class MarginalUpdater(CompiledUpdater):
     def __init__(
         self,
@@ -71,13 +112,16 @@ class MarginalUpdater(CompiledUpdater):
         super().__init__(options, indicators.size)
         self.model, self.indicators, self.likelihood = model, indicators, likelihood
         expressions = marginal_expressions(model, indicators.variable, likelihood)
-        g, offset, weights = bare(expressions["g"]), expressions["offset"], expressions["weights"]
+        g, by_row = (
+            bare(expressions["g"]),
+            [each for name, each in expressions.items() if name != "g"],
+        )
         self.owned, self.g = list(indicators.owned), None
         if (
             g in model.free_RVs
             and g.dtype.startswith("float")
             and not read(model).inputs(g) - {g}
-            and g not in random_inputs(model, [offset, weights])
+            and g not in random_inputs(model, by_row)
             and read(model).dependents(g) == [likelihood]
             and may_own(g)
         ):
@@ -85,25 +129,31 @@ class MarginalUpdater(CompiledUpdater):
             self.owned.append(g)
             del expressions["g"]
         self.inputs = Inputs(model, indicators.expressions | expressions, options.compile_kwargs)
-        self.path = f"the compiled path, through the MarginalLinear {likelihood.name!r}"
+        kind = likelihood.owner.op._print_name[0]
+        self.path = f"the compiled path, through the {kind} {likelihood.name!r}"
         form = self._read_model(read(model).start)
-        warm_up(form.data.predictors.matrix.shape, bool(self.inputs.moving), form.fleeting)
+        n, width = form.data.predictors.matrix.shape
+        warm_up(
+            (n if isinstance(form, MarginalForm) else 1, width),
+            bool(self.inputs.moving),
+            form.fleeting,
+        )
         self.reset()
 
     def reset(self) -> None:
         super().reset()
-        self.form: MarginalForm | None = None
+        self.form: MarginalForm | SummaryForm | None = None
 
-    def _read_model(self, point: PointType) -> MarginalForm:
+    def _read_model(self, point: PointType) -> MarginalForm | SummaryForm:
         """Read, and so check, the data and priors as they are now."""
-        form = MarginalForm(self.model, self.likelihood)
+        form = marginal_form(self.model, self.likelihood)
         self._g_table = (
             None if self.g is None else tabulate_distribution(self.g.variable, "g", self.g.reaches)
         )
         self._prior(form, self.inputs.fixed() | self.inputs.at(point))
         return form
 
-    def _prior(self, form: MarginalForm, values: dict[str, np.ndarray]) -> Prior:
+    def _prior(self, form: MarginalForm | SummaryForm, values: dict[str, np.ndarray]) -> Prior:
         log_odds, beta = self.indicators.log_odds(values), self.indicators.beta(values)
         g = 1.0 if self.g is not None else read_positive(values["g"].item(), "g").value
         return Prior(log_odds, g, form.zellner, beta, self._g_table)

@@ -10,11 +10,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_asi.model.form import LinearForm
 from pymc_asi.model.general import GeneralUpdater
-from pymc_asi.model.graph import Unsuitable, is_drawn_from
+from pymc_asi.model.graph import Unsuitable
 from pymc_asi.model.hand_written import HandWrittenUpdater
 from pymc_asi.model.indicators import Indicators, MayOwn, inclusion_of
-from pymc_asi.model.likelihood import MarginalLinearRV
-from pymc_asi.model.marginal import MarginalUpdater
+from pymc_asi.model.marginal import MarginalUpdater, is_marginal
 from pymc_asi.model.recognition import likelihood_of, recognise
 from pymc_asi.model.updater import Options, Updater
 
@@ -81,7 +80,7 @@ def _compiled(
 ) -> Updater:
     """For the first of the pending indicators."""
     likelihood = likelihood_of(model, pending[0])
-    if is_drawn_from(likelihood, MarginalLinearRV):
+    if is_marginal(likelihood):
         return MarginalUpdater(
             model, Indicators(model, pending[0], may_own), likelihood, may_own, options
         )

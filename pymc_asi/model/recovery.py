@@ -10,12 +10,11 @@ import xarray as xr
 from pymc.printing import str_for_dist
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine import Floats, Prior, announcing_compilation
+from pymc_asi.engine import Coefficients, Floats, Prior, announcing_compilation, draw_slopes_for
 from pymc_asi.model.averaging import RaoBlackwell, each_draw
-from pymc_asi.model.graph import Unsuitable, is_drawn_from, random_inputs, value_now
+from pymc_asi.model.graph import Unsuitable, random_inputs, value_now
 from pymc_asi.model.indicators import Indicators
-from pymc_asi.model.likelihood import MarginalLinearRV
-from pymc_asi.model.marginal import MarginalForm, marginal_expressions
+from pymc_asi.model.marginal import MarginalForm, is_marginal, marginal_expressions, marginal_form
 from pymc_asi.model.own_draws import Recovered, read_own_draws
 from pymc_asi.model.recognition import likelihood_of
 from pymc_asi.model.values import PosteriorValues
@@ -37,7 +36,7 @@ def recover_group(selection: Selection, model: pm.Model, seed: int) -> xr.Datase
     _require_same_data(selection, model)
     try:
         likelihood = likelihood_of(model, gamma)
-        recover = _marginal if is_drawn_from(likelihood, MarginalLinearRV) else read_own_draws
+        recover = _marginal if is_marginal(likelihood) else read_own_draws
         with announcing_compilation():
             data, draws, estimates, notes = recover(selection, model, indicators, likelihood, rng)
     except Unsuitable as reason:
@@ -85,7 +84,7 @@ def _marginal(
         model, indicators.variable, likelihood
     )
     posterior = PosteriorValues(model, selection.groups["posterior"], expressions)
-    form, moving = MarginalForm(model, likelihood), set(posterior.moving)
+    form, moving = marginal_form(model, likelihood), set(posterior.moving)
     averages = RaoBlackwell(selection, form.data.predictors.matrix.size, rng)
     by_row: dict[str, list[Floats]] = {name: [] for name in moving & {"offset", "weights"}}
     pieces, gs = [], []
@@ -100,7 +99,7 @@ def _marginal(
             averages.add(chain, draw, target, prior, members)
         for name, rows in by_row.items():
             rows.append(values[name])
-        if by_row:
+        if by_row and isinstance(form, MarginalForm):
             g_now = np.array(gs[-1:])
             pieces.append(
                 form.regression.draw_coefficients(target, form.response, members[None], g_now, rng)
@@ -108,7 +107,13 @@ def _marginal(
     if not by_row:
         target.parameters.random_g = True  # Each draw brings its own.
         flat = selection.members.reshape(len(gs), -1)
-        pieces = [form.regression.draw_coefficients(target, form.response, flat, np.array(gs), rng)]
+        if isinstance(form, MarginalForm):
+            pieces = [
+                form.regression.draw_coefficients(target, form.response, flat, np.array(gs), rng)
+            ]
+        else:
+            columns, slopes, sigma = draw_slopes_for(target, flat, np.array(gs), rng)
+            pieces = [Coefficients(columns, slopes, np.zeros((len(gs), 1)), sigma)]
     drawn = assembly.join(pieces)
     if np.isnan(drawn.sigma).any():
         raise ValueError(
@@ -118,7 +123,11 @@ def _marginal(
     shape = (*selection.members.shape[:2], -1)
     random: dict[str, Any] = {name: np.reshape(rows, shape) for name, rows in by_row.items()}
     draws = replace(draws, **random)
-    notes = {"matrix": "computed"} if likelihood.owner.op.naming.computed else {}
+    notes = (
+        {"matrix": "computed"}
+        if isinstance(form, MarginalForm) and likelihood.owner.op.naming.computed
+        else {}
+    )
     return form.data, draws, averages.estimates(), notes
 
 

@@ -11,11 +11,12 @@ import xarray as xr
 from pymc_asi.engine import Coefficients, Floats, Ints
 from pymc_asi.inputs.data import Data, always_names
 from pymc_asi.inputs.layout import dense
+from pymc_asi.inputs.summaries import Summaries
 from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.results.format import FORMAT_VERSION, LIBRARY_VERSION
 from pymc_asi.results.slices import SAMPLE
 
-STORED_X_BYTES = 64e6
+STORED_X_BYTES, MOST_STORED_VARIANTS = 64e6, 1000
 
 
 @dataclass(frozen=True)
@@ -129,11 +130,17 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         "slopes": ((*SAMPLE, "slot"), at_least_one_wide(draws.slopes, 0.0)),
         "intercept": (SAMPLE, draws.intercept),
         "spread": ((*SAMPLE, "row")[: draws.spread.ndim], draws.spread),
-        "y": ("row", data.y),
-        "offset": by_row(draws.offset),
-        "weights": by_row(draws.weights),
-        "X": (("row", "stored_column"), dense(matrix[:, stored]).astype(matrix.dtype)),
     }
+    if isinstance(data, Summaries):
+        variables["z"] = ("predictor", data.z)
+        variables["ld"] = (
+            ("stored_column", "other_column"),
+            matrix[np.ix_(stored, stored)].astype(np.float32),
+        )
+    else:
+        variables["y"] = ("row", data.y)
+        variables["offset"], variables["weights"] = by_row(draws.offset), by_row(draws.weights)
+        variables["X"] = (("row", "stored_column"), dense(matrix[:, stored]).astype(matrix.dtype))
     chains, count = draws.intercept.shape
     coords = {
         "chain": np.arange(chains),
@@ -144,8 +151,10 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
     # With these, xarray can join runs whose largest models differ.
     coords |= {
         dim: np.arange(variables[name][1].shape[-1])
-        for dim, name in (("member", "members"), ("slot", "slopes"))
+        for dim, name in (("member", "members"), ("slot", "slopes"), ("size", "prior_size"))
     }
+    if isinstance(data, Summaries):
+        coords["other_column"] = stored
     if data.row_index is not None:
         variables["row_label"] = ("row", plain_labels(data.row_index))
     if data.family == "binomial":
@@ -167,6 +176,8 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         "draws": count,
         "predictors": len(record.prior_pip),
     }
+    if isinstance(data, Summaries):
+        attributes |= {"n": data.n, "mismatch": data.mismatch, "doubts": data.doubts}
     if data.classes:
         attributes |= {"classes": json.dumps(data.classes), "positive_class": data.classes[1]}
     return xr.Dataset(variables, coords, attributes | record.notes)
@@ -177,6 +188,7 @@ def _columns_to_store(data: Data, columns: Ints) -> Ints:
     matrix = data.predictors.matrix
     used, counts = np.unique(columns[columns >= 0], return_counts=True)
     room = max(16, int(STORED_X_BYTES / (matrix.shape[0] * matrix.dtype.itemsize)))
+    room = MOST_STORED_VARIANTS if isinstance(data, Summaries) else room
     return (
         np.sort(used[np.argsort(-counts, kind="stable")[:room]]) if len(used) else np.zeros(1, int)
     )

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from pymc_asi.engine import Floats
 from pymc_asi.inputs.names import some
-from pymc_asi.inputs.notices import warn
 
 # Chains disagree where R-hat is above this, and the disagreement is large enough to matter.
 R_HAT_LIMIT, NOTABLE_ERROR = 1.05, 0.015
@@ -151,15 +150,15 @@ def _r_hat(occupancy: Floats, batch_length: float) -> Floats:
     return np.where(between > 0, np.sqrt(squared), 1.0)
 
 
-def warn_if_unreliable(
+def verdict(
     estimates: Estimates,
     names: pd.Index,
     tolerance: float,
     advice: str,
     stopped: str,
     r_hats: dict[str, float],
-) -> None:
-    """`stopped` says why the run was cut short, if it was. `r_hats` are those that are too high."""
+) -> str:
+    """What is amiss, if anything. `stopped` says why a run was cut short. `r_hats` are too high."""
     order = np.argsort(-estimates.mcse, kind="stable")
     disagreeing = order[estimates.disagreeing[order]]
     imprecise = order[estimates.mcse[order] > tolerance]
@@ -186,5 +185,4 @@ def warn_if_unreliable(
             f"The chains disagree about {some(pd.Index(worst), 4)}: R-hat reaches "
             f"{r_hats[worst[0]]:.2f}."
         )
-    if parts:
-        warn(" ".join([*parts, advice]), ConvergenceWarning)
+    return " ".join([*parts, advice]) if parts else ""

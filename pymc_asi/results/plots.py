@@ -1,4 +1,4 @@
-"""Plots of a result. Matplotlib is imported only when one is drawn."""
+"""Plots of a result."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,6 +6,17 @@ import numpy as np
 
 from pymc_asi.compat import Result
 from pymc_asi.inputs.options import require_count
+from pymc_asi.results.drawing import (
+    COLOURS,
+    GREY,
+    MOST_LABELS,
+    MOST_VECTOR_POINTS,
+    PIP_LABEL,
+    SIGN_COLOURS,
+    annotate,
+    axes,
+    label_of,
+)
 from pymc_asi.results.models import ranked_models
 from pymc_asi.results.reading import Selection
 from pymc_asi.results.sets import find_sets
@@ -13,12 +24,7 @@ from pymc_asi.results.sets import find_sets
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-GREY = "#9A9A9A"
-SIGN_COLOURS = ("#332288", "#882255", "#DDCC77")  # Paul Tol's, so that none also means a set.
-MOST_BARS, MOST_LABELS, MOST_VECTOR_POINTS = 40, 8, 5000
-PIP_LABEL = "Posterior inclusion probability"
+MOST_BARS = 40
 
 
 def plot_inclusion(
@@ -35,16 +41,16 @@ def plot_inclusion(
     for number, each in enumerate(found):
         colours[each.members] = COLOURS[number % len(COLOURS)]
     if len(pip) <= MOST_BARS:
-        ax = _axes(ax, 6.0, 1.2 + 0.24 * len(pip))
+        ax = axes(ax, 6.0, 1.2 + 0.24 * len(pip))
         errors = 2 * selection.estimates.mcse
         ax.barh(np.arange(len(pip)), pip, color=colours, xerr=errors, error_kw={"linewidth": 0.8})
-        ax.set_yticks(np.arange(len(pip)), [_label(name) for name in names])
+        ax.set_yticks(np.arange(len(pip)), [label_of(name) for name in names])
         ax.set(xlim=(0, 1.02), ylim=(len(pip) - 0.4, -0.6), xlabel=PIP_LABEL)
         if found:
             ax.set_title("Bars of one colour form a 95% credible set", fontsize="medium")
         return ax
 
-    ax = _axes(ax, 8.0, 3.4)
+    ax = axes(ax, 8.0, 3.4)
     visible = np.flatnonzero(pip > 0.002)
     ax.hlines(0, 0, len(pip) - 1, color=GREY, linewidth=2)  # The rest lie on this line.
     many = len(visible) > MOST_VECTOR_POINTS
@@ -56,7 +62,7 @@ def plot_inclusion(
     likeliest = np.argsort(-pip, kind="stable")[: 5 * MOST_LABELS]
     near = np.abs(likeliest[:, None] - likeliest) < 0.04 * len(pip)
     peaks = likeliest[~np.tril(near, -1).any(axis=1)]  # A lower name would cover its neighbours.
-    _annotate(ax, [(j, pip[j], names[j]) for j in peaks if pip[j] > 0.15])
+    annotate(ax, [(j, pip[j], names[j]) for j in peaks if pip[j] > 0.15])
     for number, each in enumerate(found[: len(COLOURS)]):
         label = f"{len(each.members)} ({each.coverage:.2f})"
         ax.scatter([], [], s=16, color=COLOURS[number], label=label)
@@ -86,7 +92,7 @@ def plot_models(
         totals = drawn.T.astype(np.float64) @ selection.slopes()[:, starts[shown]]
         signs = np.sign(totals) * (np.diff(starts)[shown] == 1)
 
-    ax = _axes(ax, 7.0, 1.4 + 0.24 * len(shown))
+    ax = axes(ax, 7.0, 1.4 + 0.24 * len(shown))
     widths = drawn.mean(axis=0)
     lefts = np.cumsum(widths) - widths
     held = np.array([np.isin(shown, model) for model in models])
@@ -99,7 +105,7 @@ def plot_models(
         if len(row):
             style: dict[str, Any] = {"color": colour, "edgecolor": "white", "linewidth": 0.5}
             ax.barh(row, widths[model], 0.9, lefts[model], label=label, **style)
-    ax.set_yticks(np.arange(len(shown)), [_label(name) for name in selection.names[shown]])
+    ax.set_yticks(np.arange(len(shown)), [label_of(name) for name in selection.names[shown]])
     ax.set(xlim=(0, widths.sum()), ylim=(max(len(shown), 1) - 0.4, -0.6))
     ax.set_xlabel(f"Cumulative probability of the {len(models)} likeliest models")
     if held.any():
@@ -112,7 +118,7 @@ def plot_size(idata: Result, *, var_name: str | None = None, ax: "Axes | None" =
     selection = _read(idata, var_name)
     sizes = (selection.members >= 0).sum(axis=-1).ravel()
     posterior = np.bincount(sizes) / len(sizes)
-    ax, right = _axes(ax, 5.5, 3.2), len(posterior)
+    ax, right = axes(ax, 5.5, 3.2), len(posterior)
     ax.bar(np.arange(len(posterior)), posterior, color=COLOURS[0], label="Posterior")
     if selection.stored is not None:
         prior = selection.stored["prior_size"].values
@@ -135,7 +141,7 @@ def plot_convergence(
         raise ValueError("`idata` has one chain, and this plot compares chains. Run at least two.")
     others = (by_chain.sum(axis=0) - by_chain) / (len(by_chain) - 1)
     visible = by_chain.max(axis=0) >= min(0.002, by_chain.max())
-    ax = _axes(ax, 5.6, 4.4)
+    ax = axes(ax, 5.6, 4.4)
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, zorder=0)
     for chain, (own, rest) in enumerate(zip(by_chain[:, visible], others[:, visible], strict=True)):
         colour, many = COLOURS[chain % len(COLOURS)], len(own) > MOST_VECTOR_POINTS
@@ -146,7 +152,7 @@ def plot_convergence(
     ax.set(xlabel="Inclusion probability in the other chains", ylabel="In this chain")
     gaps = np.abs(by_chain - others)
     worst = [(gaps[:, j].argmax(), j) for j in np.argsort(-gaps.max(axis=0))[:MOST_LABELS]]
-    _annotate(
+    annotate(
         ax, [(others[at], by_chain[at], selection.names[at[1]]) for at in worst if gaps[at] > 0.1]
     )
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
@@ -157,36 +163,3 @@ def _read(idata: Result, var_name: str | None) -> Selection:
     selection = Selection(idata, var_name)
     selection.warn_if_unreliable()
     return selection
-
-
-def _axes(ax: "Axes | None", width: float, height: float) -> "Axes":
-    if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError("Plots need Matplotlib: `pip install matplotlib`.") from error
-        ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _label(name: Any) -> str:
-    text = str(name) if len(str(name)) <= 32 else f"{str(name)[:31]}…"
-    return text.replace("$", r"\$")
-
-
-def _annotate(ax: "Axes", points: list[tuple[float, float, Any]]) -> None:
-    """Name the points in the order given, leaving out any name that would cover another."""
-    boxes: list[Any] = []
-    left, right = ax.get_xlim()
-    for x, y, name in points:
-        across = (x - left) / (right - left)
-        side = "left" if across < 0.1 else "right" if across > 0.9 else "center"
-        text = ax.annotate(
-            _label(name), (x, y), (0, 4), textcoords="offset points", ha=side, fontsize="small"
-        )
-        box = text.get_window_extent().padded(1)
-        if len(boxes) == MOST_LABELS or any(box.overlaps(other) for other in boxes):
-            text.remove()
-        else:
-            boxes.append(box)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_asi.engine import Ints
 from pymc_asi.inputs.memory import require_memory
+from pymc_asi.inputs.summaries import SUMMARY
 from pymc_asi.results.assembly import SAMPLE
 from pymc_asi.results.reading import Selection
 
@@ -74,6 +75,8 @@ def dense_coefficients(
         "beta": _by_draw(selection, values, chosen, labels),
         "intercept": stored["intercept"],
     }
+    if stored.attrs["family"] == SUMMARY:
+        del variables["intercept"]
     if "always_slopes" in stored:
         variables["beta_always"] = stored["always_slopes"]
     if stored.attrs["family"] in SPREAD_NAMES and stored["spread"].ndim == 2:

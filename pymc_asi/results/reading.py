@@ -12,13 +12,16 @@ from scipy import sparse
 from pymc_asi.compat import Result, groups_of
 from pymc_asi.engine import Floats, Ints
 from pymc_asi.inputs.layout import Layout
+from pymc_asi.inputs.mismatch import MismatchWarning
+from pymc_asi.inputs.notices import warn
 from pymc_asi.results.agreement import WARNED_R_HAT, high_r_hats, high_slope_r_hats
 from pymc_asi.results.assembly import SAMPLE, members_from_indicators
 from pymc_asi.results.diagnostics import (
     USUAL_TOLERANCE,
+    ConvergenceWarning,
     Estimates,
     estimate_from_draws,
-    warn_if_unreliable,
+    verdict,
 )
 from pymc_asi.results.format import (
     FORMAT_STATISTIC,
@@ -131,13 +134,24 @@ class Selection:
         return spread_out(self.members, np.ones(self.members.shape), len(self.names))
 
     def warn_if_unreliable(self) -> None:
+        for message, category in self.complaints():
+            warn(message, category)
+
+    def complaints(self) -> list[tuple[str, type[Warning]]]:
         notes: dict[Any, Any] = {} if self.stored is None else self.stored.attrs
         tolerance, advice = (
             notes["tolerance"] if self.whole else USUAL_TOLERANCE,
             notes.get("advice", STEP_ADVICE),
         )
         stopped, r_hats = notes.get("stopped", ""), self._high_r_hats()
-        warn_if_unreliable(self.estimates, self.names, tolerance, advice, stopped, r_hats)
+        found = [
+            (notes.get("doubts", ""), MismatchWarning),
+            (
+                verdict(self.estimates, self.names, tolerance, advice, stopped, r_hats),
+                ConvergenceWarning,
+            ),
+        ]
+        return [each for each in found if each[0]]
 
     def _high_r_hats(self) -> dict[str, float]:
         """Of all but the indicators. The stored slopes stand for their dense copy."""

@@ -1,9 +1,11 @@
 """Credible sets: rival predictors of which at least one is in the model."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_asi.compat import Result
 from pymc_asi.engine import Floats
@@ -52,7 +54,10 @@ def credible_sets(
         require_between("min_correlation", min_correlation, 0, 1)
     selection = Selection(idata, var_name)
     selection.warn_if_unreliable()
-    found = find_sets(selection, coverage, min_correlation)
+    return table_of_sets(selection, find_sets(selection, coverage, min_correlation))
+
+
+def table_of_sets(selection: Selection, found: list[CredibleSet]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "predictors": [tuple(selection.names[each.members].tolist()) for each in found],
@@ -81,6 +86,15 @@ def find_sets(
     return found
 
 
+def _correlations_in(stored: xr.Dataset) -> Callable[[np.ndarray], Floats]:
+    if "ld" in stored:
+        return stored["ld"].values.__getitem__  # type: ignore[no-any-return]
+    units = stored["X"].values.T.astype(np.float64)
+    units -= units.mean(axis=1, keepdims=True)
+    units /= np.linalg.norm(units, axis=1, keepdims=True).clip(min=1e-300)
+    return lambda which: units[which] @ units.T
+
+
 class _Search:
     """Over the predictors that some draw includes, numbered as in `drawn`."""
 
@@ -92,22 +106,23 @@ class _Search:
         self.pip = selection.pip[self.drawn]
         self.free = np.ones(len(self.drawn), bool)
         self.min_correlation = min_correlation
-        self.units: Floats | None = None
-        if selection.stored is not None and len(self.drawn):
-            layout, X = selection.layout, selection.stored["X"]
-            owners = layout.owners[layout.order][X["stored_column"].values]
+        self.related: Callable[[np.ndarray], Floats] | None = (
+            None  # Of some stored columns with all.
+        )
+        if (stored := selection.stored) is not None and len(self.drawn):
+            layout = selection.layout
+            owners = layout.owners[layout.order][stored["stored_column"].values]
             self.owners = np.searchsorted(self.drawn, owners).clip(max=len(self.drawn) - 1)
-            units = X.values.T.astype(np.float64)
-            units -= units.mean(axis=1, keepdims=True)
-            self.units = units / np.linalg.norm(units, axis=1, keepdims=True).clip(min=1e-300)
+            self.known = self.drawn[self.owners] == owners  # A slice of a result may lack some.
+            self.related = _correlations_in(stored)
 
     def correlations(self, predictor: int) -> Floats:
         """Absolute, with every predictor. Between blocks, the largest of any two columns."""
         out = np.full(len(self.drawn), np.nan)
-        if self.units is not None:
-            own = self.units[self.owners == predictor]
-            out[:] = 0.0
-            np.maximum.at(out, self.owners, np.abs(self.units @ own.T).max(axis=1, initial=0.0))
+        if self.related is not None:
+            out[:], own = 0.0, self.known & (self.owners == predictor)
+            largest = np.abs(self.related(own)).max(axis=0, initial=0.0)
+            np.maximum.at(out, self.owners, self.known * largest)
         out[predictor] = 1.0
         return out.clip(max=1.0)
 

@@ -41,7 +41,7 @@ class Driver:
             problem = problem.through(approach(problem.stand_in, rng, clock.halt))
         self.problem = problem
         self.runs = [ChainRun(problem, own) for own in rng.spawn(settings.chains)]
-        self.cores = settings.cores or _available_cores()
+        self.cores = settings.cores or available_cores()
         self.remote = None if settings.executor is None else RemoteChains(settings.executor)
         self.progress = ProgressBar(settings.progressbar, settings.precision)
         self.wide = len(problem.data.constant) > WIDE
@@ -203,5 +203,5 @@ class Driver:
         return glimpsed([run.first_glimpse() for run in self.runs], self.settings.draws)
 
 
-def _available_cores() -> int:
+def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

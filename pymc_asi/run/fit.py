@@ -7,17 +7,16 @@ from typing import Any, Literal
 import numpy as np
 
 from pymc_asi.compat import Result
-from pymc_asi.engine import Settings
-from pymc_asi.inputs.data import Extras, read_data, warn_of_constants
-from pymc_asi.inputs.options import read_seed, require_count
-from pymc_asi.inputs.priors import PriorChoice, read_priors
+from pymc_asi.inputs.data import Data, Extras, read_data, warn_of_constants
+from pymc_asi.inputs.options import read_seed
+from pymc_asi.inputs.priors import PriorChoice, Priors, read_priors
 from pymc_asi.results.dispersion import warn_if_overdispersed
 from pymc_asi.results.posterior import column_dim_note
 from pymc_asi.results.reading import Selection
 from pymc_asi.run.clock import Clock, deferring_interrupts
 from pymc_asi.run.driver import Driver
 from pymc_asi.run.output import make_output
-from pymc_asi.run.problem import Problem, RunSettings, warm_up_for
+from pymc_asi.run.problem import Problem, RunSettings, run_settings, warm_up_for
 
 
 def fit(
@@ -147,11 +146,19 @@ def fit(
     ConvergenceWarning
         If the answer can't be trusted.
     """
-    require_count("replicas", replicas, also="auto")
-    count = 1 if replicas == "auto" else replicas
-    sampler = Settings(method, count, temperatures, swaps)
-    settings = RunSettings(
-        sampler, count, precision, max_time, chains, draws, tune, cores, progressbar, executor
+    settings = run_settings(
+        method,
+        replicas,
+        temperatures,
+        swaps,
+        precision,
+        max_time,
+        chains,
+        draws,
+        tune,
+        cores,
+        progressbar,
+        executor,
     )
     seed, clock = read_seed(random_seed), Clock(max_time)
     caller = sys._getframe(1)
@@ -165,21 +172,29 @@ def fit(
     choice = PriorChoice(g, h, expected_size, slab, dispersion, heredity, requires, max_size)
     priors = read_priors(choice, data)
     column_dim = "term" if column_dim is None and data.layout.formula else column_dim
-    notes = {"random_seed": str(seed), "standardize": int(standardize)} | column_dim_note(
-        column_dim
-    )
+    notes = {"standardize": int(standardize)} | column_dim_note(column_dim)
     warn_of_constants(data)
-    with clock.paused():
-        warm_up_for(data)
-
-    rng = np.random.default_rng(seed)
-    with clock.running():
-        problem = Problem(data, priors, sampler, halt=clock.halt)
-        with deferring_interrupts(clock):
-            driver = Driver(problem, settings, clock, rng)
-            del problem  # A stand-in that has been revised needn't be kept.
-            result = make_output(driver, driver.run(), notes, rng)
+    result = run_to_result(data, priors, settings, clock, seed, notes)
     selection = Selection(result)
     selection.warn_if_unreliable()
     warn_if_overdispersed(selection, data)
     return result
+
+
+def run_to_result(
+    data: Data,
+    priors: Priors,
+    settings: RunSettings,
+    clock: Clock,
+    seed: int,
+    notes: dict[str, Any],
+) -> Result:
+    with clock.paused():
+        warm_up_for(data)
+    rng = np.random.default_rng(seed)
+    with clock.running():
+        problem = Problem(data, priors, settings.sampler, halt=clock.halt)
+        with deferring_interrupts(clock):
+            driver = Driver(problem, settings, clock, rng)
+            del problem  # A stand-in that has been revised needn't be kept.
+            return make_output(driver, driver.run(), {"random_seed": str(seed)} | notes, rng)

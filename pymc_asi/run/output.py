@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from pymc_asi.compat import Result, make_result
 from pymc_asi.engine import Coefficients, draw_h_log_odds
+from pymc_asi.inputs.summaries import SUMMARY
 from pymc_asi.results import assembly
 from pymc_asi.results.assembly import SAMPLE
 from pymc_asi.results.format import GROUP, TOTAL_LOG_LIKELIHOOD
@@ -38,6 +39,8 @@ def make_output(
     drawn = Coefficients(columns, slopes, flat, sigma)
     if data.family == "normal":
         drawn = problem.regression.with_flat_part(problem.response, columns, slopes, sigma, rng)
+    elif data.family == SUMMARY:
+        drawn = drawn._replace(flat=np.zeros((len(sigma), 1)))
     members = members[:, : records["model_size"].max()]
     draws = assembly.on_users_scale(data, members.reshape(*shape, members.shape[1]), drawn)
     notes = {
@@ -82,20 +85,22 @@ def make_output(
         "model_size": sizes,
         "iterations": np.diff(iterations, prepend=0, axis=1),
     }
-    if data.family != "normal":
+    if problem.stand_in is not None:
         statistics[TOTAL_LOG_LIKELIHOOD] = records["log_likelihood"].reshape(shape).copy()
-    y = data.y if data.family == "normal" else data.y.astype(np.int64)
-    return make_result(
-        {
-            "posterior": posterior,
-            "sample_stats": xr.Dataset(
-                {name: (SAMPLE, values) for name, values in statistics.items()},
-                {name: stored[name].values for name in SAMPLE},
-            ),
-            "observed_data": xr.Dataset({"y": ("row", y)}, {"row": np.arange(len(y))}),
-            GROUP: stored,
-        }
-    )
+    groups = {
+        "posterior": posterior,
+        "sample_stats": xr.Dataset(
+            {name: (SAMPLE, values) for name, values in statistics.items()},
+            {name: stored[name].values for name in SAMPLE},
+        ),
+        GROUP: stored,
+    }
+    if data.family == SUMMARY:
+        groups["observed_data"] = xr.Dataset({"z": stored["z"].rename(predictor="variant")})
+    else:
+        y = data.y if data.family == "normal" else data.y.astype(np.int64)
+        groups["observed_data"] = xr.Dataset({"y": ("row", y)}, {"row": np.arange(len(y))})
+    return make_result(groups)
 
 
 def _advice(settings: RunSettings) -> str:

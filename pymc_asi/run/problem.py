@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pymc_asi.engine import (
 from pymc_asi.inputs.data import Data
 from pymc_asi.inputs.options import checked, require_between, require_count
 from pymc_asi.inputs.priors import Priors
+from pymc_asi.inputs.summaries import SUMMARY, Summaries
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,33 @@ class RunSettings:
             raise TypeError("`executor` must be a Dask client or a concurrent.futures executor.")
 
 
+def run_settings(
+    method: str,
+    replicas: int | Literal["auto"],
+    temperatures: int | Literal["auto"],
+    swaps: bool,
+    precision: float | None,
+    max_time: float | None,
+    chains: int,
+    draws: int,
+    tune: int | None,
+    cores: int | None,
+    progressbar: bool,
+    executor: Any,
+) -> RunSettings:
+    require_count("replicas", replicas, also="auto")
+    count = 1 if replicas == "auto" else replicas
+    sampler = Settings(method, count, temperatures, swaps)
+    return RunSettings(
+        sampler, count, precision, max_time, chains, draws, tune, cores, progressbar, executor
+    )
+
+
 def warm_up_for(data: Data) -> None:
-    warm_up(data.predictors.matrix.shape, corrected=data.family != "normal")
+    shape, family = data.predictors.matrix.shape, data.family
+    warm_up(
+        (1, shape[1]) if family == SUMMARY else shape, corrected=family not in ("normal", SUMMARY)
+    )
 
 
 class Problem:
@@ -67,6 +93,9 @@ class Problem:
         """`expansion` gives the stand-in of a family other than the normal."""
         self.data, self.priors, self.settings = data, priors, settings
         self.stand_in: StandIn | None = None
+        if isinstance(data, Summaries):
+            self.target = data.target(priors.models)
+            return
         if data.family == "normal":
             self.response = data.y - data.offset
             self.regression = Regression(data.predictors, data.weights, halt=halt)

@@ -170,7 +170,7 @@ def test_an_edited_result_runs_nothing(saved, attack, wrappers):
     layout["formula"]["text"], layout["formula"]["terms"][0]["factors"] = f"y ~ {code}", [code]
     idata["selection"].attrs["layout"] = json.dumps(layout)
     assert len(asi.summary(idata)) == 3
-    with pytest.raises(ValueError, match="not on the list|is not Python"):
+    with pytest.raises(ValueError, match=r"not on the list|is not Python"):
         asi.predict(idata, TABLE)
     assert [path.name for path in folder.iterdir()] == ["result.nc"]
 

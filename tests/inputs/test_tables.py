@@ -17,7 +17,7 @@ AGE = pd.Series(np.linspace(20, 70, 40), name="age")
 
 def test_a_transformed_always_is_not_taken_from_the_raw_column():
     idata = quick_fit(FRAME, Y, always=np.log(AGE))
-    with pytest.raises(ValueError, match="'age' of `X_new` may not be on its scale.*`always=`"):
+    with pytest.raises(ValueError, match=r"'age' of `X_new` may not be on its scale.*`always=`"):
         asi.predict(idata, FRAME.assign(age=AGE))
     with pytest.warns(UserWarning, match="taken from 'age'"):
         taken = asi.predict(idata, FRAME.assign(age=np.log(AGE)))
@@ -54,7 +54,7 @@ def test_warnings_name_the_column(X, options, message):
 def test_an_ordinary_table_gets_no_warning():
     with warnings.catch_warnings(action="error"):
         pip(
-            FRAME.assign(colour=COLOUR, year=1e15 + np.arange(40)),
+            FRAME.assign(colour=COLOUR, year=1e15 + np.arange(40) % 9),
             Y,
             always=AGE,
             groups={"a": "a", "b": "a"},

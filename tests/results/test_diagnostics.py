@@ -33,7 +33,7 @@ def test_constant_indicators_raise_no_alarm():
     gamma = sticky(0.5, (4, 500, 3))
     gamma[..., 0], gamma[..., 1] = 1, 0
     table = asi.summary(result(gamma))
-    assert table.iloc[:2].to_numpy().tolist() == [[1, 0, 1], [0, 0, 1]]
+    assert table.iloc[:2].to_numpy().tolist() == [[1, 1 / 2000, 1], [0, 1 / 2000, 1]]
 
 
 def test_chains_stuck_apart_are_named():

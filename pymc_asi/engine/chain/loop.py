@@ -187,7 +187,7 @@ def _burst(
     tuning, p = ensemble.tunings[rung], len(target.log_odds)
     proposal, picks = proposal_at(ensemble.proposals, rung), picks_at(ensemble.picks, rung)
     heat, jump_share = Heat(tuning.temperature, ensemble.lift), control.jump_share * (rung == 0)
-    relatives_share = RELATIVES_SHARE * control.swap_share * (len(target.rules.relatives) > 0)
+    relatives_share = RELATIVES_SHARE * (len(target.rules.relatives) > 0)
     for _ in range(count):
         members, choice, acceptance, flips = members_of(state), rng.random(), -1.0, 0
         if choice < jump_share:

@@ -68,6 +68,19 @@ class Coefficients(NamedTuple):
     sigma: Floats
 
 
+def draw_slopes_for(
+    target: Target, members: Ints, g: Floats, rng: Generator
+) -> tuple[Ints, Floats, Floats]:
+    """The columns, slopes and σ of an exact draw for each row of `members`."""
+    members, g = np.require(members, np.int64, ["C", "W"]), as_floats(g)
+    widths = np.append(np.diff(target.design.starts), 0)
+    widest = int(widths[members].sum(axis=1).max())
+    columns = np.full((len(members), widest), -1)
+    slopes, sigma = np.zeros(columns.shape), chi_squares(target.parameters, len(members), rng)
+    draw_for_models(make_states(1, widest), target, members, g, columns, slopes, sigma, rng)
+    return columns, slopes, sigma
+
+
 class Regression:
     """A linear model with fixed weights. Its targets share one design."""
 
@@ -144,13 +157,7 @@ class Regression:
         self, target: Target, response: Floats, members: Ints, g: Floats, rng: Generator
     ) -> Coefficients:
         """An exact draw for each row of `members`, which is padded with -1."""
-        members, g = np.require(members, np.int64, ["C", "W"]), as_floats(g)
-        widths = np.append(np.diff(self.predictors.starts), 0)
-        widest = int(widths[members].sum(axis=1).max())
-        columns = np.full((len(members), widest), -1)
-        slopes, sigma = np.zeros(columns.shape), chi_squares(target.parameters, len(members), rng)
-        draw_for_models(make_states(1, widest), target, members, g, columns, slopes, sigma, rng)
-        return self.with_flat_part(response, columns, slopes, sigma, rng)
+        return self.with_flat_part(response, *draw_slopes_for(target, members, g, rng), rng)
 
     def with_flat_part(
         self, response: Floats, columns: Ints, slopes: Floats, sigma: Floats, rng: Generator

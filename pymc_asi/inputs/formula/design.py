@@ -68,6 +68,8 @@ class Formula:
         taken = reserved.union(names_in(self.response))
         self.terms = expand(right, lambda: [name for name in frame.columns if name not in taken])
         self.codes = list(dict.fromkeys(code for term in self.terms for code in term))
+        for name in filter(None, map(column_name, self.codes)):
+            self._require_columns([name], frame)
         self.names = list(
             dict.fromkeys(name for code in (self.response, *self.codes) for name in names_in(code))
         )

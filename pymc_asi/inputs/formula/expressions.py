@@ -276,12 +276,12 @@ def _warn_unless_by_row(
     n = len(value)
     try:
         part = function(
-            *(each[: n // 2] if np.shape(each)[:1] == (n,) else each for each in arguments),
+            *(each[n // 2 :] if np.shape(each)[:1] == (n,) else each for each in arguments),
             **options,
         )
         same = pd.DataFrame(np.asarray(part)).equals(
-            pd.DataFrame(np.asarray(value)[: n // 2])
-        ) or np.allclose(part, value[: n // 2])
+            pd.DataFrame(np.asarray(value)[n // 2 :])
+        ) or np.allclose(part, value[n // 2 :])
     except (TypeError, ValueError):
         same = False
     if not same:

@@ -1,0 +1,130 @@
+"""Plots for fine-mapping."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_ndtr
+
+from pymc_asi.compat import Result
+from pymc_asi.inputs.names import find, some
+from pymc_asi.results.drawing import (
+    COLOURS,
+    GREY,
+    MOST_LABELS,
+    MOST_VECTOR_POINTS,
+    annotate,
+    axes,
+    figure,
+)
+from pymc_asi.results.reading import Selection
+from pymc_asi.results.sets import find_sets
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_locus(
+    idata: Result,
+    position: Any = None,
+    *,
+    var_name: str | None = None,
+    ax: "tuple[Axes, Axes] | None" = None,
+) -> "tuple[Axes, Axes]":
+    """Each variant's evidence on its own above, and its inclusion probability below.
+
+    The members of a 95% credible set share a colour. `position` has one for each variant, and
+    is matched by name if it is a Series or a dict. `ax` is a pair of axes.
+    """
+    selection = Selection(idata, var_name)
+    if selection.stored is None or "z" not in selection.stored:
+        raise ValueError(
+            "`idata` has no z-scores. Pass a result of `fine_map`, or of `recover` on a "
+            "MarginalSummary. For others, see `plot_inclusion`."
+        )
+    selection.warn_if_unreliable()
+    x, names, pip = _positions(position, selection), selection.names, selection.pip
+    evidence = -(np.log(2.0) + log_ndtr(-np.abs(selection.stored["z"].values))) / np.log(10.0)
+    pair = figure(8.5, 5.0).subplots(2, sharex=True) if ax is None else ax
+    upper, lower = (axes(each, 0, 0) for each in pair)
+    found, style = (
+        find_sets(selection),
+        {"rasterized": len(x) > MOST_VECTOR_POINTS, "linewidths": 0},
+    )
+    for each, values in ((upper, evidence), (lower, pip)):
+        each.scatter(x, values, s=10, color=GREY, **style)
+        for number, (members, coverage, _) in enumerate(found):
+            label = f"{len(members)} ({coverage:.2f})"
+            each.scatter(
+                x[members],
+                values[members],
+                s=26,
+                color=COLOURS[number % len(COLOURS)],
+                label=label,
+                **style,
+            )
+    upper.set(ylabel="−log₁₀ p, one at a time")
+    lower.set(ylim=(-0.04, 1.14), yticks=np.linspace(0, 1, 6), ylabel="Inclusion probability")
+    lower.set_xlabel("Variant, in order" if position is None else "Position")
+    lower.ticklabel_format(axis="x", style="plain", useOffset=False)
+    annotate(lower, [(x[j], pip[j], names[j]) for j in (each.members[0] for each in found)])
+    if 0 < len(found) <= len(COLOURS):
+        lower.legend(
+            title="Credible set:\nsize (coverage)",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+        )
+    return upper, lower
+
+
+def _positions(position: Any, selection: Selection) -> np.ndarray:
+    p = len(selection.labels)
+    if position is None:
+        return np.arange(p)
+    if isinstance(position, dict) or (
+        isinstance(position, pd.Series) and not isinstance(position.index, pd.RangeIndex)
+    ):
+        position = pd.Series(position)
+        at = find(selection.names, position.index)
+        if (at < 0).any():
+            raise ValueError(
+                f"`position` has no entry for {some(selection.names[at < 0])}. Add one."
+            )
+        position = position.iloc[at]
+    if np.shape(position) != (p,):
+        raise ValueError(
+            f"`position` must have one number for each of {p} variants, but its shape is {np.shape(position)}."
+        )
+    return np.asarray(position, np.float64)
+
+
+def plot_ld_check(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """What `check_ld` returned: each z-score against its expectation. Agreement is the diagonal."""
+    if not isinstance(table, pd.DataFrame) or not {"z", "expected", "sd", "flipped"} <= set(
+        table.columns
+    ):
+        raise TypeError("`table` must be what `check_ld` returned.")
+    ax, flipped = axes(ax, 5.0, 4.6), table[table["flipped"]]
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, zorder=0)
+    ax.scatter(
+        table["expected"],
+        table["z"],
+        s=10,
+        color=COLOURS[0],
+        linewidths=0,
+        rasterized=len(table) > MOST_VECTOR_POINTS,
+    )
+    if len(flipped):
+        ax.scatter(flipped["expected"], flipped["z"], s=30, color=COLOURS[1], label="Seems flipped")
+        ax.legend(frameon=False, loc="upper left")
+    reach = 1.1 * table[["z", "expected"]].abs().to_numpy().max() + 0.1
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    ax.set(xlabel="Expected from the other variants", ylabel="Observed z")
+    if "mismatch" in table.attrs:
+        ax.set_title(f"Mismatch {table.attrs['mismatch']:.2g}", fontsize="medium")
+    annotate(
+        ax,
+        [(row["expected"], row["z"], name) for name, row in flipped.head(MOST_LABELS).iterrows()],
+    )
+    return ax
