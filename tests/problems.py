@@ -62,3 +62,16 @@ def us_crime():
 US_CRIME_PIP = np.array(
     [8498, 2704, 9735, 6643, 4477, 1988, 2016, 3653, 6882, 2485, 6089, 3546, 9964, 8955, 3657]
 ) / 1e4  # fmt: skip
+
+
+def locus(causal, p=40, n=2000, effect=0.2, seed=0):
+    """z, ld and n; then the genotypes, whose neighbours are linked, and the trait."""
+    rng = np.random.default_rng(seed)
+    alleles = rng.random((2, n, p)) < 0.3
+    for j in range(1, p):
+        copied = rng.random((2, n)) < 0.85
+        alleles[copied, j] = alleles[copied, j - 1]
+    X = np.where(np.arange(p) % 3, alleles.sum(axis=0), 2 - alleles.sum(axis=0)).astype(float)
+    y = effect * (X[:, causal] / X[:, causal].std(axis=0)).sum(axis=1) + rng.standard_normal(n)
+    r = (X - X.mean(axis=0)).T @ y / (n * X.std(axis=0) * y.std())
+    return r * np.sqrt((n - 2) / (1 - r**2)), np.corrcoef(X.T), n, X, y

@@ -9,6 +9,7 @@ import pytest
 from bed_reader import to_bed
 
 import pymc_asi as asi
+from tests.problems import locus
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FINDINGS = {
@@ -33,6 +34,40 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     main_of(name)()
     assert FINDINGS[name] in capsys.readouterr().out
+
+
+def write_locus(folder, layout):
+    """Variant 5 is the cause. The summary file has another order, other alleles and other rows."""
+    z, ld, n = locus(causal=[5], p=30)[:3]
+    names = [f"rs{j}" for j in range(30)]
+    (folder / "locus.bim").write_text(
+        "".join(f"1\t{name}\t0\t{1000 + j}\tA\tG\n" for j, name in enumerate(names))
+    )
+    np.savetxt(folder / "locus.ld", ld, "%.6g", "\t")
+    lines = [
+        "#CHROM\tPOS\tID\tREF\tALT\tA1\tTEST\tOBS_CT\tT_STAT"
+        if layout == 2
+        else " CHR BP SNP A1 TEST NMISS STAT"
+    ]
+    for j in [*range(29, 0, -1), 77]:
+        allele, value = ("A", z[j % 30]) if j % 3 else ("G", -z[j])
+        alleles = f"G\t{'C' if j == 20 else 'A'}\t" if layout == 2 else ""
+        for test, statistic in (("ADD", "NA" if j == 10 else value), ("AGE", 9.0)):
+            lines.append(f"1\t{1000 + j}\trs{j}\t{alleles}{allele}\t{test}\t{n}\t{statistic}")
+    (folder / "study.txt").write_text("\n".join(lines) + "\n")
+
+
+@pytest.mark.parametrize("layout", [1, 2])
+@pytest.mark.filterwarnings("error::pymc_asi.MismatchWarning")
+def test_summary_files_are_matched_by_name_and_alleles(layout, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_locus(tmp_path, layout)
+    main_of("summary_statistics")("study.txt", "locus.ld", "locus.bim")
+    printed = capsys.readouterr().out
+    assert f"{29 - layout} of 30 variants" in printed
+    [line] = [line for line in printed.splitlines() if "(rs" in line]
+    assert "rs5," in line
+    assert (tmp_path / "locus.png").stat().st_size > 10_000
 
 
 def test_plink_files_with_missing_calls_and_traits(tmp_path, capsys):

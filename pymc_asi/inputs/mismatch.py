@@ -24,20 +24,19 @@ class Comparison(NamedTuple):
     expected: Floats
     sd: Floats
     mismatch: float  # The s of greatest likelihood.
-    least_eigenvalue: float
 
     @property
     def surprise(self) -> Floats:
         return np.abs(self.z - self.expected) / self.sd
 
     @property
+    def log_odds_of_flip(self) -> Floats:
+        return -2.0 * self.z * self.expected / self.sd**2
+
+    @property
     def flipped(self) -> np.ndarray:
-        log_odds = -2.0 * self.z * self.expected / self.sd**2
-        return (
-            (np.abs(self.z) > FLIPPED_Z)
-            & (log_odds > FLIPPED_LOG_ODDS)
-            & (self.surprise > SURPRISE)
-        )
+        likelier = self.log_odds_of_flip > FLIPPED_LOG_ODDS
+        return (np.abs(self.z) > FLIPPED_Z) & likelier & (self.surprise > SURPRISE)
 
 
 def compare(z: Floats, ld: Matrix, block: int) -> Comparison:
@@ -57,7 +56,7 @@ def compare(z: Floats, ld: Matrix, block: int) -> Comparison:
         precisions = 1.0 / ((1.0 - mismatch) * own.clip(min=0.0) + mismatch)
         sd[part] = (np.square(vectors) @ precisions) ** -0.5
         expected[part] = z[part] - sd[part] ** 2 * (vectors @ (precisions * coordinates))
-    return Comparison(z, expected, sd, mismatch, float(values.min()))
+    return Comparison(z, expected, sd, mismatch)
 
 
 def _likeliest_shrinkage(eigenvalues: Floats, coordinates: Floats) -> float:

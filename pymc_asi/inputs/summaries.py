@@ -17,9 +17,12 @@ from pymc_asi.inputs.options import require_between
 SUMMARY = "summary"  # In the place of a family.
 # The most variants that are compared at once: in a first look, and where that shows a mismatch.
 GLANCE, SCRUTINY = 128, 2000
-# Below the first, `ld` is taken as it is. Above the second, it is not the study's own.
-EXACT_MISMATCH, NOTABLE_MISMATCH = 1e-5, 0.005
-PANEL_NOISE = 1.5  # Times max z² / panel size: what a panel's errors add to the variance of z.
+# Above these mismatches in turn: `ld` is mended; σ² is fixed and raised; and there is a warning.
+SLIGHT, NOTABLE, GRAVE = 1e-5, 0.002, 0.015
+# What errors in `ld` add to the variance of z, over max z²: this over the panel's size, or else
+# this times the mismatch. Less gave false sets on simulated panels, and more loses power.
+PANEL_NOISE, MISMATCH_NOISE = 3.0, 0.3
+PLAIN_FLIP = 10.0  # Log odds, after that noise. A panel's errors alone seldom give as much.
 
 
 @dataclass(frozen=True)
@@ -74,14 +77,13 @@ def read_summaries(locus: Locus, panel_size: int | None, check: bool) -> Summari
     mismatch, noise, doubts = 0.0, None, ""
     if check or panel_size is not None:
         found = compare(z, locus.ld, GLANCE)
-        if p > GLANCE and panel_size is None and found.mismatch > NOTABLE_MISMATCH:
+        if p > GLANCE and panel_size is None and found.mismatch > GRAVE:
             found = compare(z, locus.ld, SCRUTINY)
-        mismatch = found.mismatch * (found.mismatch > EXACT_MISMATCH)
-        if panel_size is not None or mismatch > NOTABLE_MISMATCH:
-            noise = 1.0 + z.max(initial=-z.min()) ** 2 * (
-                mismatch if panel_size is None else PANEL_NOISE / panel_size
-            )
-        doubts = _doubts(found, locus.layout.variables, panel_size) if check else ""
+        mismatch = found.mismatch * (found.mismatch > SLIGHT)
+        if panel_size is not None or mismatch > NOTABLE:
+            share = max(PANEL_NOISE / (panel_size or np.inf), MISMATCH_NOISE * mismatch)
+            noise = 1.0 + share * np.square(z).max()
+        doubts = _doubts(found, noise, locus.layout.variables, panel_size) if check else ""
     none = np.zeros(0)
     return Summaries(
         locus.layout, Layout(0), Predictors(locus.ld, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, 0))),
@@ -90,15 +92,16 @@ def read_summaries(locus: Locus, panel_size: int | None, check: bool) -> Summari
     )  # fmt: skip
 
 
-def _doubts(found: Comparison, names: pd.Index, panel_size: int | None) -> str:
+def _doubts(found: Comparison, noise: float | None, names: pd.Index, panel_size: int | None) -> str:
     worst = np.argsort(-found.surprise, kind="stable")
-    if found.mismatch > EXACT_MISMATCH and found.flipped.any():
+    flipped = found.flipped & (found.log_odds_of_flip > PLAIN_FLIP * (noise or 1.0))
+    if flipped.any():
         return (
-            f"The alleles of variant {some(names[worst[found.flipped[worst]]])} seem to be the other way "
+            f"The alleles of variant {some(names[worst[flipped[worst]]])} seem to be the other way "
             "round in `z` and `ld`, which can make false credible sets. Check them, and change "
             "the sign of z or drop the variant. See `check_ld`."
         )
-    if panel_size is None and found.mismatch > NOTABLE_MISMATCH:
+    if panel_size is None and found.mismatch > GRAVE:
         return (
             f"`z` and `ld` can't be from the same people: the mismatch is {found.mismatch:.2g}, "
             f"and variant {some(names[worst[:3]])} fit worst. If `ld` is from a reference panel, "

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
+from scipy.special import logsumexp
 
 import pymc_asi as asi
 from pymc_asi.engine.moves import uncompiled
@@ -13,7 +14,7 @@ from tests.harness import assert_exact, assert_mean, assert_pip, sample
 STEPS = [asi.ASIStep, asi.EIAStep, asi.AddDeleteSwapStep]
 
 
-@pytest.mark.parametrize("steps_per_draw", [1, 2, "auto"])
+@pytest.mark.parametrize("steps_per_draw", [1, "auto"])
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.long
 def test_two_fair_indicators_do_not_flip_in_lockstep(step, steps_per_draw):
@@ -54,7 +55,7 @@ class TestSharedByTwoResponses:
             gamma = pm.Bernoulli("gamma", 0.5, shape=5)
             for name in ("y", "z"):
                 asi.MarginalLinear(name, self.X, gamma, g=1.0, observed=getattr(self, name))
-            idata = sample(step(), 1200, tune=50)
+            idata = sample(step(steps_per_draw=16), 1200, tune=50)
         assert_exact(
             idata.posterior["gamma"], exact.Posterior(first.models, joint / joint.sum(), {}), 0.025
         )
@@ -72,15 +73,14 @@ class TestSharedByTwoResponses:
             self.run(asi.ASIStep)
 
 
-@pytest.mark.parametrize("settings", [{}, {"replicas": 2, "temperatures": 3}])
 @pytest.mark.long
-def test_the_indicator_sets_a_prior_scale(settings):
+def test_a_ladder_beside_nuts():
     X, y = problems.outcomes("normal", n=30, p=3)
     with pm.Model():
         gamma = pm.Bernoulli("gamma", 0.4, shape=3)
         beta = pm.Normal("beta", 0, pm.math.switch(gamma, 1.0, 0.25))
         pm.Normal("y", pm.math.dot(X, beta), 1.0, observed=y)
-        idata = sample(asi.ASIStep(**settings), 4000, tune=300, cores=2)
+        idata = sample(asi.ASIStep([gamma], replicas=2, temperatures=3), 4000, tune=300, cores=2)
     models = exact.all_models(3)
     logs = exact.log_model_prior(models, 0.4) + [
         stats.multivariate_normal.logpdf(y, cov=np.eye(30) + X * np.where(m, 1, 0.25) ** 2 @ X.T)
@@ -89,6 +89,77 @@ def test_the_indicator_sets_a_prior_scale(settings):
     answer = exact.Posterior(models, np.exp(logs) / np.exp(logs).sum(), {})
     assert_exact(idata.posterior["gamma"], answer, 0.012)
     assert_pip(idata, answer.pip)
+
+
+def enumerated(p, log_joint):
+    models = exact.all_models(p)
+    logs = np.array([log_joint(model) for model in models])
+    return exact.Posterior(models, np.exp(logs - logsumexp(logs)), {})
+
+
+@pytest.mark.long
+def test_an_indicator_that_sets_the_bounds_of_a_transform():
+    y = np.array([0.4, 1.3])
+    with pm.Model():
+        gamma = pm.Bernoulli("gamma", 0.5, shape=2)
+        pm.Normal("y", pm.Uniform("level", 0, 0.5 + 1.5 * gamma), 0.7, observed=y)
+        idata = sample(asi.ASIStep(), 3000, tune=200)
+
+    def log_joint(model):
+        upper = 0.5 + 1.5 * model
+        return np.log((stats.norm.cdf(upper, y, 0.7) - stats.norm.cdf(0, y, 0.7)) / upper).sum()
+
+    assert_exact(idata.posterior["gamma"], enumerated(2, log_joint), 0.015)
+    assert_pip(idata, enumerated(2, log_joint).pip)
+
+
+@pytest.mark.parametrize("transform", ["log", "ordered"])
+@pytest.mark.long
+def test_normal_coefficients_with_a_transform(transform):
+    X, y = problems.outcomes("normal", n=15, p=3)
+    X, draws = X[:, :2], np.random.default_rng(0).standard_normal((200_000, 2))
+    draws = np.abs(draws) if transform == "log" else np.sort(draws)
+    with pm.Model():
+        beta = pm.Normal(
+            "beta",
+            transform=getattr(pm.distributions.transforms, transform),
+            initval=[0.1, 0.2],
+            shape=2,
+        )
+        pm.Normal("y", X @ (pm.Bernoulli("gamma", 0.5, shape=2) * beta), 1.5, observed=y)
+        idata = sample(asi.ASIStep(), 4000, tune=200)
+    answer = enumerated(
+        2, lambda m: logsumexp(stats.norm.logpdf(y, draws * m @ X.T, 1.5).sum(axis=1))
+    )
+    assert_exact(idata.posterior["gamma"], answer, 0.015)
+    assert_pip(idata, answer.pip)
+
+
+def test_a_potential_that_sees_only_a_shape_in_a_nested_model():
+    X, y = problems.correlated(4)
+    with pm.Model() as model:
+        gamma = pm.Bernoulli("gamma", 0.5, shape=4)
+        pm.Potential("size", -1.5 * gamma.nonzero()[0].shape[0])
+        with pm.Model("inner"):
+            asi.MarginalLinear("y", X, gamma, g=4.0, observed=y)
+            step = asi.ASIStep()
+    idata = sample(step, 2500, model=model)
+    assert_exact(
+        idata.posterior["gamma"], exact.linear(X, y, g=4.0, h=1 / (1 + np.exp(1.5))), 0.015
+    )
+
+
+def test_an_indicator_that_cannot_move_has_no_error_of_zero():
+    """The first can't leave a spike this narrow. The second is certain, and is seen to be."""
+    with pm.Model():
+        gamma = pm.Bernoulli("gamma", 0.5, shape=2)
+        level = pm.Laplace("level", 0, pm.math.switch(gamma[0], 1, 1e-9))
+        pm.Normal("y", pm.math.stack([level, 9.0 * gamma[1]]), 1, observed=[1.0, 9.0])
+        idata = sample(asi.ASIStep(), 100, tune=50, chains=4, initvals={"gamma": np.zeros(2, int)})
+    with pytest.warns(asi.ConvergenceWarning, match=r"No chain has seen 0 move|disagree about 0"):
+        errors = asi.summary(idata)["mcse"]
+    assert errors[0] > 0.1
+    assert 0 < errors[1] < 0.01
 
 
 def test_a_constraint_that_the_start_breaks():

@@ -3,16 +3,19 @@
 import logging
 import subprocess
 import sys
+import warnings
+from importlib import import_module
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_asi as asi
 from tests import exact, problems
-from tests.harness import assert_exact, marginal_model, sample
+from tests.harness import assert_exact, assert_mean, assert_pip, marginal_model, sample
 
 X, Y = problems.correlated(6)
 
@@ -182,3 +185,96 @@ def test_coordinates_in_another_order_are_refused():
         gamma = pm.Bernoulli("gamma", 0.3, dims="predictor")
         with pytest.raises(ValueError, match="another order"):
             asi.MarginalLinear("y", frame, gamma, g=1, observed=Y)
+
+
+def test_pymcs_own_arguments_are_taken():
+    with marginal_model(X, Y) as model:
+        given = {
+            "rng": 3,
+            "initial_point": model.initial_point(),
+            "compile_kwargs": {"mode": "FAST_COMPILE"},
+        }
+        first, second = (asi.ASIStep(**given).step(model.initial_point())[0] for _ in range(2))
+        assert sample(asi.ASIStep(), 5, tune=5, target_accept=0.9).posterior.sizes["draw"] == 5
+    np.testing.assert_array_equal(first["gamma"], second["gamma"])
+
+
+def test_target_accept_still_reaches_nuts():
+    with marginal_model(X, Y):
+        pm.Normal("other")
+        sizes = [
+            sample(
+                asi.ASIStep(),
+                2,
+                tune=100,
+                chains=1,
+                target_accept=each,
+                compile_kwargs={"mode": "FAST_COMPILE"},
+            )
+            .sample_stats["step_size_bar"]
+            .mean()
+            for each in (0.5, 0.99)
+        ]
+    assert sizes[0] > 2 * sizes[1]
+
+
+def test_a_picture_of_the_model():
+    assert "MarginalLinear" in pm.model_to_mermaid(marginal_model(X, Y))
+
+
+INTERVAL = pm.distributions.transforms.Interval
+INDICATORS = {
+    "column": lambda: pm.Bernoulli("gamma", np.full((6, 1), 0.5)),
+    "uniform": lambda: pm.DiscreteUniform("gamma", 0, 1, shape=6),
+    "binomial": lambda: pm.Binomial("gamma", 1, 0.5, shape=6),
+}
+with warnings.catch_warnings(action="ignore"):
+    import_module("pymc.dims")
+if hasattr(pm.dims, "Bernoulli"):
+    INDICATORS["dims"] = lambda: pm.dims.Bernoulli("gamma", 0.5, dims="predictor")
+
+
+@pytest.mark.parametrize("kind", INDICATORS)
+def test_other_indicators(kind, caplog):
+    with pm.Model(coords={"predictor": range(6)}), caplog.at_level(logging.INFO, "pymc"):
+        asi.MarginalLinear("y", X, INDICATORS[kind](), g=4.0, observed=Y)
+        idata = asi.recover(sample(asi.ASIStep(), 2000))
+    assert "takes the compiled path" in caplog.text
+    assert_pip(idata, exact.linear(X, Y, g=4.0, h=0.5).pip)
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda: pm.Uniform("g", 1, 20, default_transform=INTERVAL(3, 8), initval=5),
+        lambda: pm.Uniform("g", 3, 8, shape=1),
+        lambda: pm.Uniform(
+            "g",
+            -5,
+            8,
+            default_transform=INTERVAL(bounds_fn=lambda *given: (3, given[-1])),
+            initval=5,
+        ),
+        lambda: pm.Truncated("g", pm.Uniform.dist(0, 20), 3, 8),
+    ],
+)
+def test_g_between_bounds(g):
+    with marginal_model(X, Y, g):
+        idata = sample(asi.ASIStep(), 2000)
+    answer = exact.linear(X, Y, g=stats.uniform(3, 5), h=0.3)
+    assert_exact(idata.posterior["gamma"], answer, 0.02)
+    assert_mean(np.log(idata.posterior["g"]), answer.means["log_g"], 0.02)
+
+
+def test_chains_begin_apart():
+    with marginal_model(*problems.correlated(30), h=0.01):
+        idata = sample(asi.AddDeleteSwapStep(swaps=False, steps_per_draw=1), 1, tune=1, chains=4)
+    assert (idata.sample_stats["model_size"] > 2).all()
+    assert len(np.unique(idata.posterior["gamma"].values[:, 0], axis=0)) == 4
+
+
+def test_a_draw_gets_fewer_moves_where_few_are_enough():
+    with marginal_model(X[:, :3], Y):
+        assert sample(asi.ASIStep(), 5, tune=200).sample_stats["iterations"].max() == 64
+    with marginal_model(*problems.correlated(300, rho=0.99)):
+        assert sample(asi.ASIStep(), 5, tune=200).sample_stats["iterations"].min() > 256

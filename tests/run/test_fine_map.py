@@ -1,0 +1,284 @@
+"""Fine-mapping from summary statistics."""
+
+import signal
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from distributed import Client
+from scipy import stats
+
+import pymc_asi as asi
+from pymc_asi.engine import Prior, model_probabilities
+from pymc_asi.engine.posterior import summaries
+from pymc_asi.inputs.loci import read_locus
+from pymc_asi.inputs.summaries import read_summaries
+from tests import exact
+from tests.harness import assert_exact, assert_mean, assert_pip, sample
+from tests.problems import locus
+
+pytestmark = pytest.mark.filterwarnings("error::pymc_asi.MismatchWarning")
+Z, LD, N, X, Y = locus([10, 30])
+SMALL = locus([2], p=8, n=150)
+NAMES = [f"rs{j}" for j in range(40)]
+
+
+def fine_map(*given, **options):
+    return asi.fine_map(*given, **{"random_seed": 1, "progressbar": False, "cores": 1} | options)
+
+
+def sets(idata):
+    with warnings.catch_warnings(action="ignore", category=asi.MismatchWarning):
+        return [set(members) for members in asi.credible_sets(idata)["predictors"]]
+
+
+def assert_one_set_each(idata, causes):
+    assert sorted(sorted(members & set(causes)) for members in sets(idata)) == [[j] for j in causes]
+
+
+def on_genotypes(X, y, **prior):
+    return exact.linear(X / X.std(axis=0), y, **prior)
+
+
+def test_the_target_is_that_of_the_genotypes():
+    target = read_summaries(read_locus(*SMALL[:3]), None, True).target(
+        Prior(np.full(8, -1.0), 0.05)
+    )
+    answer = on_genotypes(*SMALL[3:], g=0.05, h=1 / (1 + np.e))
+    order = answer.models @ 2 ** np.arange(8)
+    np.testing.assert_allclose(model_probabilities(target)[order], answer.probabilities, rtol=1e-8)
+
+
+@pytest.mark.parametrize("store", ["copied", "float64", "float32", "mapped"])
+def test_the_sampler_gives_the_answer_of_the_genotypes(store, tmp_path, monkeypatch):
+    z, ld, n, X, y = SMALL
+    if store != "copied":
+        monkeypatch.setattr(summaries, "FULL_GRAM_COLUMNS", 0)
+    ld = ld.astype(np.float32) if store in ("float32", "mapped") else ld
+    if store == "mapped":
+        np.save(tmp_path / "ld.npy", ld)
+        ld = np.load(tmp_path / "ld.npy", mmap_mode="r")
+    assert np.shares_memory(read_locus(z, ld, n).ld, ld)
+    idata, answer = (
+        fine_map(z, ld, n, precision=0.004),
+        on_genotypes(X, y, g=stats.invgamma(1, scale=20 / n), h=(1.0, 3.0)),
+    )
+    assert_pip(idata, answer.pip)
+    assert_exact(idata.posterior["gamma"], answer, 0.015)
+    assert_mean(idata.posterior["beta"], answer.means["beta"] / y.std(), 0.005)
+
+
+def test_results_are_read_saved_and_drawn(tmp_path):
+    named = pd.Series(Z, NAMES).sample(frac=1, random_state=0)
+    fine_map(named, pd.DataFrame(LD, NAMES, NAMES), N).to_netcdf(tmp_path / "locus.nc")
+    idata = az.from_netcdf(tmp_path / "locus.nc")
+    np.testing.assert_array_equal(asi.summary(idata), asi.summary(fine_map(Z, LD, N)))
+    assert_one_set_each(idata, ["rs10", "rs30"])
+    assert set(asi.select(idata)) <= set.union(*sets(idata))
+    upper, lower = asi.plot_locus(idata, pd.Series(np.arange(40) * 10, NAMES)[::-1])
+    np.testing.assert_allclose(
+        upper.collections[0].get_offsets()[10], [100, -np.log10(2 * stats.norm.sf(abs(Z[10])))]
+    )
+    assert len(lower.get_legend().get_texts()) == 2
+    for plot in (asi.plot_inclusion, asi.plot_models, asi.plot_size, asi.plot_convergence):
+        assert plot(idata).has_data()
+    for call in (partial(asi.predict, idata, X), partial(asi.recover, idata, log_likelihood=True)):
+        with pytest.raises(ValueError, match="comes from summary statistics"):
+            call()
+
+
+@pytest.mark.parametrize("effect, n", [(0.2, 2000), (0.4, 50_000)], ids=["ordinary", "z near 80"])
+def test_rounding_and_duplicates_give_the_clean_answer(effect, n):
+    z, ld, n, *_ = locus([10, 30], effect=effect, n=n)
+    clean = asi.summary(fine_map(z, ld, n))["pip"]
+    askew = (ld + 4e-4 * np.triu(np.ones((40, 40)), 1)).round(3)
+    for given in (ld.astype(np.float32), ld.round(3), askew):
+        assert np.abs(asi.summary(fine_map(z, given, n))["pip"] - clean).max() < 0.1
+    twice = [*range(40), 10]
+    assert {10, 40} in [
+        members & {10, 40} for members in sets(fine_map(z[twice], ld[np.ix_(twice, twice)], n))
+    ]
+    assert len(sets(fine_map(z[twice], ld[np.ix_(twice, twice)].round(3), n))) == 2
+
+
+def test_no_signal_gives_no_set():
+    assert sets(fine_map(*locus([], seed=2)[:3])) == []
+    assert sets(fine_map(np.zeros(40), LD, N)) == []
+    assert sets(fine_map([6.0], [[1.0]], N)) == [{0}]
+
+
+def test_a_flipped_allele_is_named():
+    z = Z * np.where(np.arange(40) == 11, -1, 1)
+    with pytest.warns(asi.MismatchWarning, match="variant 11 seem"):
+        idata = fine_map(z, LD, N)
+    with pytest.warns(asi.MismatchWarning, match="variant 11 seem"):
+        assert asi.summary(idata)["pip"].sum() < 6
+    table = asi.check_ld(z, LD, N)
+    assert list(table.index[table["flipped"]]) == [11]
+    assert asi.plot_ld_check(table).get_legend() is not None
+    assert not asi.check_ld(Z, LD, N)["flipped"].any()
+
+
+def test_check_ld_is_the_normal_conditional_at_the_likeliest_shrinkage():
+    panel = np.corrcoef(X[:60].T)
+    table, units = asi.check_ld(Z, panel, N), np.sqrt((Z**2 + N - 2) / (N - 1))
+
+    def shrunk(s):
+        return (1 - s) * panel + s * np.eye(40)
+
+    s = table.attrs["mismatch"]
+    levels = [
+        stats.multivariate_normal.logpdf(Z / units, cov=shrunk(s * t)) for t in (0.98, 1, 1.02)
+    ]
+    assert np.argmax(levels) == 1
+    slopes = np.linalg.solve(shrunk(s)[1:, 1:], shrunk(s)[0, 1:])
+    expected = [slopes @ (Z / units)[1:], np.sqrt(1 - slopes @ shrunk(s)[0, 1:])]
+    np.testing.assert_allclose(table.loc[0, ["expected", "sd"]].astype(float) / units[0], expected)
+
+
+def test_a_small_panel_is_warned_of_or_allowed_for():
+    z, _, n, X, _ = locus([10, 130], p=200, n=20_000, effect=0.1)
+    panel = np.corrcoef(X[:100].T)
+    with pytest.warns(asi.MismatchWarning, match="`panel_size`"):
+        assert len(sets(fine_map(z, panel, n))) <= 2
+    assert_one_set_each(fine_map(z, panel, n, panel_size=100), [10, 130])
+
+
+def test_an_unchecked_mismatch_never_ends_in_a_perfect_fit():
+    z, ld, n, *_ = locus([10, 30], effect=0.6)
+    with pytest.warns(asi.MismatchWarning, match="more likely a mismatch"):
+        idata = fine_map(np.abs(z) * (-1) ** np.arange(40), ld, n, check=False, precision=0.05)
+    assert idata["selection"]["pip"].sum() <= 10.01
+
+
+def spoilt(row, column, value):
+    ld = LD.copy()
+    ld[row, column] = value
+    return ld
+
+
+@pytest.mark.parametrize(
+    "z, ld, message",
+    [
+        (Z[:-1], LD, "`z` has 39 variants, and `ld` has 40"),
+        (
+            pd.Series(Z, [*NAMES[:-1], "other"]),
+            pd.DataFrame(LD, NAMES, NAMES),
+            "only one of them has 'other', 'rs39'",
+        ),
+        (Z, pd.DataFrame(LD, NAMES, NAMES[::-1]), "different labels"),
+        (np.where(np.arange(40) == 3, np.nan, Z), LD, "`z`.*NaN.*3"),
+        (Z, spoilt(3, 7, np.nan), "NaN between 3, 7"),
+        (Z, spoilt(3, 3, np.nan), "NaN for 3"),
+        (Z, np.cov(X.T), "looks like a covariance"),
+        (Z, np.tril(LD), "not symmetric"),
+        (Z, LD[:, :5], "square matrix"),
+        (Z, LD**2, "r²"),
+        (2 * stats.norm.sf(np.abs(Z)), LD, "p-values"),
+        (Z / np.sqrt(N), LD, "may hold effects"),
+        (Z**2, LD, "never negative"),
+    ],
+)
+def test_bad_summary_statistics(z, ld, message):
+    with pytest.raises((ValueError, asi.MismatchWarning), match=message):
+        fine_map(z, ld, N)
+
+
+def load(seed):
+    if seed == 3:
+        raise FileNotFoundError("locus 3")
+    return locus([10, 30][: seed % 3], seed=seed, n=1500)[:3]
+
+
+def many(loci, **options):
+    with pytest.warns(UserWarning, match="loci have no answer"):
+        return asi.fine_map_loci(
+            loci, random_seed=1, progressbar=False, precision=0.05, chains=2, **options
+        )
+
+
+LOCI = {f"locus {seed}": partial(load, seed) for seed in range(6)}
+
+
+def test_many_loci_and_one_that_fails():
+    table = many(LOCI, cores=2)
+    assert table.groupby("locus")["size"].agg(np.count_nonzero).tolist() == [0, 1, 2, 0, 1, 2]
+    assert table.loc[table["error"] != "", ["locus", "error"]].values.tolist() == [
+        ["locus 3", "FileNotFoundError: locus 3"]
+    ]
+    with ThreadPoolExecutor(1) as pool:
+        pd.testing.assert_frame_equal(many(LOCI, executor=pool), table)
+
+
+def test_ctrl_c_keeps_what_is_done_and_reads_no_further():
+    read = []
+
+    def loci():
+        for seed in range(50):
+            read.append(seed)
+            if seed == 6:
+                signal.raise_signal(signal.SIGINT)
+            yield dict(zip(("z", "ld", "n"), load(1), strict=True)) if seed else ([1.0], LD, N)
+
+    table = many(loci(), cores=1)
+    assert len(read) < 9
+    assert (table["size"] > 0).sum() >= 4
+
+
+@pytest.mark.long
+def test_two_dask_workers_give_the_same_table():
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        pd.testing.assert_frame_equal(many(LOCI, executor=client), many(LOCI))
+
+
+@pytest.mark.parametrize("panel_size", [None, 50])
+def test_marginal_summary_has_the_engines_density(panel_size):
+    with pm.Model() as model:
+        asi.MarginalSummary(
+            "z", *SMALL[:3], pm.Bernoulli("gamma", 0.5, shape=8), g=0.05, panel_size=panel_size
+        )
+    logp = model.compile_logp(mode="FAST_COMPILE")
+    models = (np.arange(0, 256, 15)[:, None] >> np.arange(8)) & 1
+    target = read_summaries(read_locus(*SMALL[:3]), panel_size, True).target(
+        Prior(np.zeros(8), 0.05)
+    )
+    assert (
+        np.ptp(
+            [logp({"gamma": each}) for each in models] - np.log(model_probabilities(target)[::15])
+        )
+        < 1e-8
+    )
+
+
+@pytest.mark.long
+def test_loci_share_a_prior_learnt_from_an_annotation():
+    loci, marks = (
+        [locus([2], p=4, n=150, seed=seed) for seed in (1, 2)],
+        np.array([0.0, 0.0, 1.0, 1.0]),
+    )
+    with pm.Model():
+        logits = pm.Normal("enrichment", 0, 2) * marks - 1
+        for at, each in enumerate(loci):
+            asi.MarginalSummary(
+                f"z{at}", *each[:3], pm.Bernoulli(f"gamma{at}", logit_p=logits, shape=4), g=0.05
+            )
+        idata = asi.recover(sample(asi.ASIStep(), 2000, tune=200), var_name="gamma0")
+    first, second = (on_genotypes(*each[3:], g=0.05, h=0.5) for each in loci)
+
+    def log_joint(model, value):
+        priors = np.exp(exact.log_model_prior(first.models, 1 / (1 + np.exp(1 - value * marks))))
+        at = model @ [8, 4, 2, 1]
+        return (
+            np.log(first.probabilities[at] * priors[at] * (second.probabilities @ priors))
+            - value**2 / 8
+        )
+
+    answer = exact.over_grid(4, log_joint, np.linspace(-9, 9, 91))
+    assert_pip(idata, answer.pip)
+    assert_mean(idata.posterior["enrichment"], answer.means["value"], 0.07)
+    assert asi.plot_locus(idata)[1].has_data()
