@@ -55,11 +55,11 @@ def tabulate_distribution(
     reaches: Callable[[Floats], np.ndarray] = np.isfinite,
 ) -> Floats:
     """The table of a PyMC distribution whose parameters are known, as far as a transform reaches."""
-    if any(length != 1 for length in variable.type.shape) or not variable.dtype.startswith("float"):
+    if variable.ndim or not variable.dtype.startswith("float"):
         raise TypeError(f"`{argument}` must be a number, or a continuous scalar distribution.")
     value = pt.dvector()
     try:
-        outputs = [pm.logp(variable, value), support_point(variable).sum()]
+        outputs = [pm.logp(variable, value), support_point(variable)]
     except NotImplementedError as error:
         raise TypeError(
             f"PyMC has no density for `{argument}`. Pass a number, or a positive distribution "

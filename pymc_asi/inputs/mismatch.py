@@ -11,6 +11,8 @@ LEAST_MISMATCH = 1e-8
 # A flip is flagged where |z| is above the first, and the log odds for the other sign the second.
 FLIPPED_Z, FLIPPED_LOG_ODDS = 2.0, 2.0
 SURPRISE = 3.0  # And where z is this many sds from what is expected, which chance seldom is.
+# A plain cause has this z², given the others, and this much of its variance is its own.
+PLAIN_SIGNAL, LEAST_VARIANCE, MOST_SIGNALS = 20.0, 0.02, 10
 
 
 class MismatchWarning(UserWarning):
@@ -39,27 +41,61 @@ class Comparison(NamedTuple):
         return (np.abs(self.z) > FLIPPED_Z) & likelier & (self.surprise > SURPRISE)
 
 
-def compare(z: Floats, ld: Matrix, block: int) -> Comparison:
-    """Beyond `block` variants, in runs of neighbours, and once more among the strongest."""
-    p = len(z)
-    parts = np.array_split(np.arange(p), -(-p // block))
-    parts += [np.sort(np.argsort(-np.abs(z))[:block])] if len(parts) > 1 else []
-    spectra = []
-    for part in parts:
-        among = np.asarray(ld[np.ix_(part, part)], np.float64)
-        spectra.append(np.linalg.eigh(0.5 * (among + among.T)))
-    values = np.concatenate([each[0] for each in spectra])
-    along = [z[part] @ vectors for part, (_, vectors) in zip(parts, spectra, strict=True)]
-    mismatch = _likeliest_shrinkage(values.clip(min=0.0), np.concatenate(along))
-    expected, sd = np.zeros((2, p))
-    for part, (own, vectors), coordinates in zip(parts, spectra, along, strict=True):
-        precisions = 1.0 / ((1.0 - mismatch) * own.clip(min=0.0) + mismatch)
-        sd[part] = (np.square(vectors) @ precisions) ** -0.5
-        expected[part] = z[part] - sd[part] ** 2 * (vectors @ (precisions * coordinates))
-    return Comparison(z, expected, sd, mismatch)
+class Spectra:
+    """Of `ld`. Beyond `block` variants, of runs of neighbours, and once more of the strongest."""
+
+    def __init__(self, ld: Matrix, z: Floats, block: int) -> None:
+        self.parts = np.array_split(np.arange(len(z)), -(-len(z) // block))
+        self.parts += [np.sort(np.argsort(-np.abs(z))[:block])] if len(self.parts) > 1 else []
+        blocks = (np.asarray(ld[np.ix_(part, part)], np.float64) for part in self.parts)
+        self.pairs = [np.linalg.eigh(0.5 * (each + each.T)) for each in blocks]
+        self.values = np.concatenate([values for values, _ in self.pairs]).clip(min=0.0)
+
+    def _along(self, z: Floats) -> list[Floats]:
+        return [
+            z[part] @ vectors for part, (_, vectors) in zip(self.parts, self.pairs, strict=True)
+        ]
+
+    def compare(self, z: Floats) -> Comparison:
+        along = self._along(z)
+        mismatch, _ = _likeliest_shrinkage(self.values, np.concatenate(along))
+        expected, sd = np.zeros((2, len(z)))
+        for part, (values, vectors), coordinates in zip(self.parts, self.pairs, along, strict=True):
+            precisions = 1.0 / ((1.0 - mismatch) * values.clip(min=0.0) + mismatch)
+            sd[part] = (np.square(vectors) @ precisions) ** -0.5
+            expected[part] = z[part] - sd[part] ** 2 * (vectors @ (precisions * coordinates))
+        return Comparison(z, expected, sd, mismatch)
+
+    def evidence(self, z: Floats) -> float:
+        """For any mismatch against none, in log likelihood."""
+        return _likeliest_shrinkage(self.values, np.concatenate(self._along(z)))[1]
 
 
-def _likeliest_shrinkage(eigenvalues: Floats, coordinates: Floats) -> float:
+def without_signals(found: Comparison, ld: Matrix) -> tuple[Floats, int]:
+    """What a forward search for plain causes leaves of z, and how many it found.
+
+    Linked causes of opposite sign would otherwise pass for a mismatch. They hide each other, so
+    where no single variant is plain, the most surprising one is tried with a partner.
+    """
+    residual, variances = found.z.copy(), np.ones(len(found.z))
+    rows, kept = np.zeros((MOST_SIGNALS, len(residual))), (found.z, 0)
+    for count in range(MOST_SIGNALS):
+        free = variances > LEAST_VARIANCE
+        gains = free * residual**2 / variances.clip(min=LEAST_VARIANCE)
+        plain = gains.max() >= PLAIN_SIGNAL
+        if not free.any() or (not plain and kept[1] < count):
+            break
+        best = np.argmax(gains if plain else free * (1.0 + found.surprise))
+        rows[count] = (ld[best] - rows[:, best] @ rows) / np.sqrt(variances[best])
+        residual = residual - rows[count] * residual[best] / np.sqrt(variances[best])
+        variances -= rows[count] ** 2
+        kept = (residual, count + 1) if plain else kept
+    return kept
+
+
+def _likeliest_shrinkage(eigenvalues: Floats, coordinates: Floats) -> tuple[float, float]:
+    """And its log likelihood, less that of the least."""
+
     def loss(log_share: float) -> float:
         variances = eigenvalues + np.exp(log_share) * (1.0 - eigenvalues)
         return float((np.log(variances) + coordinates**2 / variances).sum())
@@ -67,4 +103,5 @@ def _likeliest_shrinkage(eigenvalues: Floats, coordinates: Floats) -> float:
     grid = np.linspace(np.log(LEAST_MISMATCH), 0.0, 20)
     best = int(np.argmin([loss(each) for each in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    return float(np.exp(minimize_scalar(loss, bounds=bounds, method="bounded").x))
+    found = minimize_scalar(loss, bounds=bounds, method="bounded")
+    return float(np.exp(found.x)), 0.5 * (loss(grid[0]) - float(found.fun))

@@ -10,7 +10,7 @@ from pymc_asi.engine import Floats, Predictors, Prior, Target, summary_target
 from pymc_asi.inputs.data import Data
 from pymc_asi.inputs.layout import Layout
 from pymc_asi.inputs.loci import Locus, read_locus
-from pymc_asi.inputs.mismatch import Comparison, compare
+from pymc_asi.inputs.mismatch import Spectra, without_signals
 from pymc_asi.inputs.names import some
 from pymc_asi.inputs.options import require_between
 
@@ -22,6 +22,9 @@ SLIGHT, NOTABLE, GRAVE = 1e-5, 0.002, 0.015
 # What errors in `ld` add to the variance of z, over max z²: this over the panel's size, or else
 # this times the mismatch. Less gave false sets on simulated panels, and more loses power.
 PANEL_NOISE, MISMATCH_NOISE = 3.0, 0.3
+DRIFT_NOISE = 5.0  # Times the mismatch: the least that is added, however small z is.
+CLEAR_EVIDENCE = 6.0  # In log likelihood. With less, `ld` is taken as it is.
+MOST_FLIPS = 8
 PLAIN_FLIP = 10.0  # Log odds, after that noise. A panel's errors alone seldom give as much.
 
 
@@ -56,7 +59,7 @@ def check_ld(z: Any, ld: Any, n: int) -> pd.DataFrame:
     of `ld` that must be replaced by the identity to fit z best: near 0 for the study's own.
     """
     locus = read_locus(z, ld, n)
-    found = compare(locus.adjusted, locus.ld, SCRUTINY)
+    found = Spectra(locus.ld, locus.z, SCRUTINY).compare(locus.adjusted)
     # Back on the scale of z, so that a variant that is as expected lies on the diagonal.
     units = np.sqrt((locus.z**2 + locus.n - 2) / (locus.n - 1))
     columns = {
@@ -74,16 +77,8 @@ def read_summaries(locus: Locus, panel_size: int | None, check: bool) -> Summari
     if panel_size is not None:
         require_between("panel_size", panel_size, 2, np.inf)
     z, p = locus.adjusted, len(locus.z)
-    mismatch, noise, doubts = 0.0, None, ""
-    if check or panel_size is not None:
-        found = compare(z, locus.ld, GLANCE)
-        if p > GLANCE and panel_size is None and found.mismatch > GRAVE:
-            found = compare(z, locus.ld, SCRUTINY)
-        mismatch = found.mismatch * (found.mismatch > SLIGHT)
-        if panel_size is not None or mismatch > NOTABLE:
-            share = max(PANEL_NOISE / (panel_size or np.inf), MISMATCH_NOISE * mismatch)
-            noise = 1.0 + share * np.square(z).max()
-        doubts = _doubts(found, noise, locus.layout.variables, panel_size) if check else ""
+    mismatch, noise, doubts = _judged(locus, panel_size) if check or panel_size else (0.0, None, "")
+    doubts = doubts if check else ""
     none = np.zeros(0)
     return Summaries(
         locus.layout, Layout(0), Predictors(locus.ld, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, 0))),
@@ -92,19 +87,58 @@ def read_summaries(locus: Locus, panel_size: int | None, check: bool) -> Summari
     )  # fmt: skip
 
 
-def _doubts(found: Comparison, noise: float | None, names: pd.Index, panel_size: int | None) -> str:
-    worst = np.argsort(-found.surprise, kind="stable")
-    flipped = found.flipped & (found.log_odds_of_flip > PLAIN_FLIP * (noise or 1.0))
-    if flipped.any():
-        return (
-            f"The alleles of variant {some(names[worst[flipped[worst]]])} seem to be the other way "
-            "round in `z` and `ld`, which can make false credible sets. Check them, and change "
-            "the sign of z or drop the variant. See `check_ld`."
+def _judged(locus: Locus, panel_size: int | None) -> tuple[float, float | None, str]:
+    """The mismatch to mend, σ² if it is to be fixed, and any warning."""
+    z, names = locus.adjusted, locus.layout.variables
+    spectra = Spectra(locus.ld, z, GLANCE)
+    found = spectra.compare(z)
+    fits = (
+        found.mismatch < SLIGHT
+        or spectra.evidence(without_signals(found, locus.ld)[0]) < CLEAR_EVIDENCE
+    )
+    flips = _flips(locus, spectra, fits, panel_size)
+    if not fits and len(z) > GLANCE and panel_size is None and found.mismatch > GRAVE:
+        found = Spectra(locus.ld, z, SCRUTINY).compare(z)
+    doubts = ""
+    if flips:
+        doubts = (
+            f"The alleles of variant {some(names[flips])} seem to be the other way round in `z` "
+            "and `ld`, which can make false credible sets or hide true ones. Check them, and "
+            "change the sign of z or drop the variant. See `check_ld`."
         )
-    if panel_size is None and found.mismatch > GRAVE:
-        return (
+    elif not fits and panel_size is None and found.mismatch > GRAVE:
+        doubts = (
             f"`z` and `ld` can't be from the same people: the mismatch is {found.mismatch:.2g}, "
-            f"and variant {some(names[worst[:3]])} fit worst. If `ld` is from a reference panel, "
-            "pass `panel_size`. See `check_ld`."
+            f"and variant {some(names[np.argsort(-found.surprise)[:3]])} fit worst. If `ld` is "
+            "from a reference panel, pass `panel_size`. See `check_ld`."
         )
-    return ""
+    if fits and panel_size is None:
+        return 0.0, None, doubts
+    noisy = panel_size is not None or found.mismatch > NOTABLE
+    return found.mismatch, _noise(z, found.mismatch, panel_size) if noisy else None, doubts
+
+
+def _noise(z: Floats, mismatch: float, panel_size: int | None) -> float:
+    share = MISMATCH_NOISE * mismatch if panel_size is None else PANEL_NOISE / panel_size
+    return 1.0 + max(share * float(np.square(z).max()), DRIFT_NOISE * mismatch)
+
+
+def _flips(locus: Locus, spectra: Spectra, fits: bool, panel_size: int | None) -> list[int]:
+    """A strong flip hides behind the mismatch that it causes, so each is judged once undone."""
+    z, flips = locus.adjusted, []
+    found = spectra.compare(z)
+    while found.flipped.any() and len(flips) < MOST_FLIPS:
+        suspect, undone = int(np.argmax(found.log_odds_of_flip * found.flipped)), z.copy()
+        undone[suspect] *= -1.0
+        before, found = found, spectra.compare(undone)
+        plain = -found.log_odds_of_flip[suspect] > PLAIN_FLIP * _noise(
+            z, found.mismatch, panel_size
+        )
+        # Where `ld` can fit z as it is, the flip must spare more causes than a coincidence could.
+        if not plain or (
+            fits and without_signals(before, locus.ld)[1] < without_signals(found, locus.ld)[1] + 2
+        ):
+            break
+        z = undone
+        flips.append(suspect)
+    return flips

@@ -119,6 +119,7 @@ class MarginalUpdater(CompiledUpdater):
         self.owned, self.g = list(indicators.owned), None
         if (
             g in model.free_RVs
+            and g.ndim == 0
             and g.dtype.startswith("float")
             and not read(model).inputs(g) - {g}
             and g not in random_inputs(model, by_row)

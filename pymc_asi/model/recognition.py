@@ -56,10 +56,6 @@ def recognise(model: pm.Model, gammas: Sequence[TensorVariable]) -> LinearForm:
         except Unsuitable as reason:
             forms[key] = str(reason)
         except Exception as error:  # Any graph is legal, and the general path needs none of this.
-            import os
-            import traceback
-
-            os.environ.get("DBG") and traceback.print_exc()  # DEBUG
             forms[key] = f"its graph could not be followed ({type(error).__name__})"
     if isinstance(forms[key], str):
         raise Unsuitable(forms[key])

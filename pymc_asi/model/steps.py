@@ -39,6 +39,11 @@ class IndicatorStep(BlockedStep):
         ).items()
     }
 
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        """PyMC would look for variables in the innermost model alone."""
+        options["model"] = pm.modelcontext(options.get("model")).root
+        return super().__new__(cls, *arguments, **options)
+
     def __init__(
         self,
         vars: Any,

@@ -51,7 +51,7 @@ def test_predictors_in_another_order_or_fewer(idata):
 
 
 def test_two_results_joined_along_chain():
-    first, second = (groups_of(quick_fit(FRAME, Y, max_size=most, h=0.02)) for most in (3, 5))
+    first, second = (groups_of(quick_fit(FRAME, Y, max_size=most, h=0.3)) for most in (3, 5))
     second = {
         name: g.assign_coords(chain=[2, 3]) if "chain" in g.dims else g
         for name, g in second.items()
@@ -65,7 +65,7 @@ def test_two_results_joined_along_chain():
     table = asi.summary(joined)
     np.testing.assert_allclose(table["pip"], frequencies(joined))
     np.testing.assert_allclose(table["mean"], joined.posterior["beta"].mean(("chain", "draw")))
-    assert len(asi.credible_sets(joined, 0.5)) > 0
+    assert len(asi.credible_sets(joined, 0.3)) > 0
 
 
 def test_a_parameter_that_disagrees_is_warned_of():

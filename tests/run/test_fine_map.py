@@ -1,5 +1,6 @@
 """Fine-mapping from summary statistics."""
 
+import re
 import signal
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -104,6 +105,25 @@ def test_rounding_and_duplicates_give_the_clean_answer(effect, n):
         members & {10, 40} for members in sets(fine_map(z[twice], ld[np.ix_(twice, twice)], n))
     ]
     assert len(sets(fine_map(z[twice], ld[np.ix_(twice, twice)].round(3), n))) == 2
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_studys_own_ld_is_taken_as_it_is(seed):
+    """Also with few variants, and with linked causes of opposite sign."""
+    _, ld, n, X, y = locus(
+        [3, 4, 6][: seed % 4],
+        p=10 + 20 * (seed % 3),
+        n=5000,
+        effect=0.1 * (1 + seed % 5),
+        seed=seed,
+    )
+    r = np.corrcoef(X.T, y)[-1, :-1]
+    data = read_summaries(read_locus(r * np.sqrt((n - 2) / (1 - r**2)), ld, n), None, True)
+    assert (data.mismatch, data.noise_variance) == (0, None)
+    # Causes 3 and 4 pull against each other, which can look just like a flip of one of them.
+    assert not data.doubts or (
+        seed % 4 > 1 and re.match("The alleles of variant [34] ", data.doubts)
+    )
 
 
 def test_no_signal_gives_no_set():
