@@ -126,10 +126,14 @@ def scores(answers: list[Answer]) -> list[Any]:
     found = [any(j in members for members in each.sets) for each in answers for j in each.causal]
     sizes = [len(members) for each in answers for members in each.sets]
     return [
-        len(answers), len(true), f"{np.mean(true):.1%}" if true else "", f"{np.mean(found):.1%}" if found else "",
-        float(np.median(sizes)) if sizes else "", float(np.median([each.seconds for each in answers])),
+        len(answers),
+        len(true),
+        f"{np.mean(true):.1%}" if true else "",
+        f"{np.mean(found):.1%}" if found else "",
+        float(np.median(sizes)) if sizes else "",
+        float(np.median([each.seconds for each in answers])),
         sum(each.warned for each in answers),
-    ]  # fmt: skip
+    ]
 
 
 def plot_calibration(answers: dict[str, list[Answer]], path: Path) -> None:

@@ -68,10 +68,15 @@ class Writer:
         gamma, spike = self.gamma(), pm.Normal("spike", 0, 0.01, shape=self.p)
         self.normal(self.X @ ((1 - gamma) * spike + gamma * pm.Normal("slab", shape=self.p)))
 
+    def positive_slab(self) -> None:
+        """No compiled path takes this one."""
+        self.normal(self.X @ (self.gamma() * pm.HalfNormal("beta", shape=self.p)))
+
 
 FORMS: list[Callable[[Writer], None]] = [
     Writer.link_by_hand, Writer.non_centred, Writer.second_term, Writer.two_blocks,
     Writer.laplace_slab, Writer.poisson, Writer.switched_scale, Writer.two_vectors,
+    Writer.positive_slab,
 ]  # fmt: skip
 
 
@@ -92,8 +97,9 @@ def gain(form: Callable[[Writer], None], p: int, draws: int) -> float:
     """PyMC's chains start together, so theirs is the larger of variance and error against ours."""
     with pm.Model() as model:
         form(Writer(p))
-    ours, our_seconds = frequencies(model, True, draws)
-    theirs, their_seconds = frequencies(model, False, draws if p < 500 else draws // 4)
+    fewer = draws if p < 500 else draws // 4
+    ours, our_seconds = frequencies(model, True, fewer if form is Writer.positive_slab else draws)
+    theirs, their_seconds = frequencies(model, False, fewer)
     our_variance = ours.var(axis=0, ddof=1).sum()
     error = np.square(theirs - ours.mean(axis=0)).sum(axis=1).mean() - our_variance / CHAINS
     their_variance = max(theirs.var(axis=0, ddof=1).sum(), error)

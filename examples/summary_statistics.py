@@ -31,7 +31,8 @@ def read_summary(path: str) -> pd.DataFrame:
     )
     if absent := {"ID", "A1", "OBS_CT", "Z"} - set(table.columns):
         sys.exit(
-            f"{path} lacks {sorted(absent)}. Its first line must be PLINK's header, but reads {list(table.columns)}."
+            f"{path} lacks {sorted(absent)}. Its first line must be PLINK's header, but reads "
+            f"{list(table.columns)}."
         )
     table = table[table["TEST"].str.upper() == "ADD"] if "TEST" in table else table
     try:

@@ -135,7 +135,8 @@ def predict(
     idata
         A result of `fit` or `recover`, or of `pm.sample` together with its `model`.
     X_new
-        The new rows, or one as a Series or a dict. Columns are matched by name, and further ones are ignored.
+        The new rows, or one as a Series or a dict. Columns are matched by name, and further
+        ones are ignored.
     kind
         "mean" for the expected response, "observation" for a new response with its noise, or
         "linear" for the linear predictor.

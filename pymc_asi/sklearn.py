@@ -171,7 +171,8 @@ class ASIClassifier(ClassifierMixin, _Selector):
         check_classification_targets(y)
         if type_of_target(y, input_name="y") != "binary":
             raise ValueError(
-                "Only binary classification is supported. For more classes, use OneVsRestClassifier."
+                "Only binary classification is supported. For more classes, use "
+                "OneVsRestClassifier."
             )
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:

@@ -155,7 +155,7 @@ def log_likelihood(family, y, eta, spread):
 
 
 def generalised(family, X, y, *, g, h, spread=1.0, weights=1.0, offset=0.0, groups=None):
-    """A flat intercept. A tuple `g` is an inverse gamma's shape and scale, which makes the slab a t."""
+    """With a flat intercept. A tuple `g` is an inverse gamma's, which makes the slab a t."""
     groups = np.arange(X.shape[1]) if groups is None else np.asarray(groups)
 
     def by_row(eta):

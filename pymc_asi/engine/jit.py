@@ -103,7 +103,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("pymc_asi"):
             self.shown = True
-            log.warning("Compiling the pymc-asi engine. This happens once, in about 20 seconds.")
+            log.warning("Compiling the pymc-asi engine. This happens once, in about 30 seconds.")
         if self.depth == 0:
             self.collecting = gc.isenabled()
             gc.disable()

@@ -27,7 +27,8 @@ def read_rules(
     except CycleError as error:
         cycle = " → ".join(map(repr, error.args[1][::-1]))
         raise ValueError(
-            f"`requires` goes in a circle: {cycle}. For predictors that enter together, use `groups`."
+            f"`requires` goes in a circle: {cycle}. For predictors that enter together, use "
+            "`groups`."
         ) from error
 
     places = (
@@ -45,11 +46,12 @@ def read_rules(
             )
         if own:
             ancestors[places[name]] = own.union(*(ancestors.get(each, ()) for each in own))
-    for child, needed in ancestors.items():
-        above = list(needed)
+    for child in ancestors:
+        above = list(ancestors[child])
         if (log_odds[above] == -np.inf).any() and log_odds[child] == np.inf:
             raise ValueError(
-                f"{layout.predictors[child]!r} has h = 1, but requires a predictor that is never in."
+                f"{layout.predictors[child]!r} has h = 1, but requires a predictor that is never "
+                "in."
             )
         if log_odds[child] == np.inf:
             log_odds[above] = np.inf
@@ -101,7 +103,8 @@ def _by_hand(requires: Any, layout: Layout) -> list[tuple[Any, list[Any]]]:
         at = layout.find(wanted, names)
         if (at < 0).any():
             raise ValueError(
-                f"`requires` names {wanted[at.argmin()]!r}, which is not a predictor. They are {some(names, 20)}."
+                f"`requires` names {wanted[at.argmin()]!r}, which is not a predictor. They are "
+                f"{some(names, 20)}."
             )
         pairs.append((names[at[0]], names[at[1:]].tolist()))
     return pairs

@@ -169,7 +169,8 @@ def _warn_of_strays(layout: Layout, found: Survey, y_name: str) -> None:
     columns = layout.column_names[layout.order]
     if found.copies_y.any():
         warn(
-            f"`X` holds `{y_name}` itself, as {some(columns[found.copies_y])}. Unless that is meant, drop it."
+            f"`X` holds `{y_name}` itself, as {some(columns[found.copies_y])}. Unless that is "
+            "meant, drop it."
         )
     repeated = np.logical_and.reduceat(found.repeats_always, layout.starts[:-1])
     if repeated.any():

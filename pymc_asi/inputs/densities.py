@@ -54,7 +54,7 @@ def tabulate_distribution(
     argument: str,
     reaches: Callable[[Floats], np.ndarray] = np.isfinite,
 ) -> Floats:
-    """The table of a PyMC distribution whose parameters are known, as far as a transform reaches."""
+    """Of a PyMC distribution whose parameters are known, as far as its transform `reaches`."""
     if variable.ndim or not variable.dtype.startswith("float"):
         raise TypeError(f"`{argument}` must be a number, or a continuous scalar distribution.")
     value = pt.dvector()

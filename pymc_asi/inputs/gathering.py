@@ -40,7 +40,8 @@ def with_named_columns(table: Table, extras: Extras, argument: str) -> Extras:
         if at < 0:
             raise ValueError(
                 f"`{extra}` is {name!r}, but `{argument}` has no such column."
-                f"{nearest(name, table.names or [])} Pass a column's name, or one value for each row."
+                f"{nearest(name, table.names or [])} Pass a column's name, or one value for each "
+                "row."
             )
         values[extra] = table.column(at)
     return replace(extras, **values)
@@ -107,6 +108,7 @@ def _complete(keep: np.ndarray, gaps: dict[str, np.ndarray]) -> np.ndarray:
     causes = ", ".join(f"{name} ({counts[name]})" for name in worst[:10])
     more = f" and {len(worst) - 10} more columns" if len(worst) > 10 else ""
     warn(
-        f"Left out {keep.sum() - complete.sum()} of {len(keep)} rows, for missing values in {causes}{more}."
+        f"Left out {keep.sum() - complete.sum()} of {len(keep)} rows, for missing values in "
+        f"{causes}{more}."
     )
     return complete  # type: ignore[no-any-return]

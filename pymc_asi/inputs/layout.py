@@ -58,7 +58,7 @@ class Layout:
         return pd.Index(names, object if mixed else None, name=labels.name, tupleize_cols=False)
 
     def find(self, wanted: Iterable[Any], labels: pd.Index) -> np.ndarray:
-        """Positions, or -1. A formula's term is found whatever its spaces and its factors' order."""
+        """Positions, or -1. A formula's term is found whatever its spaces and order."""
         wanted = list(wanted)
         at = find(wanted, labels)
         if self.formula is not None and (at < 0).any():
@@ -190,7 +190,8 @@ class Layout:
             if (at < 0).any():
                 missing = self.variables[at < 0].tolist()
                 raise ValueError(
-                    f"`{argument}` lacks the column(s) {missing[:10]}.{nearest(missing[0], table.names) or ' Add them.'}"
+                    f"`{argument}` lacks the column(s) "
+                    f"{missing[:10]}.{nearest(missing[0], table.names) or ' Add them.'}"
                 )
             table = table.columns(at)
         elif table.values.shape[1] != self.n_variables:

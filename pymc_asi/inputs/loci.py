@@ -1,4 +1,4 @@
-"""z-scores and an LD matrix as users have them: aligned, and checked for what they plainly aren't."""
+"""z-scores and an LD matrix as users have them, aligned and checked."""
 
 from typing import Any, NamedTuple
 
@@ -52,7 +52,8 @@ def read_locus(z: Any, ld: Any, n: Any) -> Locus:
         )
     if names is not None and names.has_duplicates:
         raise ValueError(
-            f"The variant name {some(names[names.duplicated()], 3)} stands more than once. Make the names unique."
+            f"The variant name {some(names[names.duplicated()], 3)} stands more than once. Make "
+            "the names unique."
         )
     values = Rows((len(matrix), 1), names).numbers(np.asarray(z), "z")
     layout = _layout(names, len(values))
@@ -131,11 +132,13 @@ def _check_ld(ld: Matrix, names: pd.Index) -> None:
     diagonal, lowest = np.diagonal(ld), 0.0
     if np.isnan(diagonal).any():
         raise ValueError(
-            f"`ld` has NaN for {some(names[np.isnan(diagonal)])}, as for a variant that doesn't vary. Drop it."
+            f"`ld` has NaN for {some(names[np.isnan(diagonal)])}, as for a variant that doesn't "
+            "vary. Drop it."
         )
     if (off := np.abs(diagonal - 1.0) > 2 * ROUNDING).any():
         raise ValueError(
-            f"`ld` has {diagonal[off.argmax()]:g} on its diagonal for {some(names[off], 1)}, so it looks like a "
+            f"`ld` has {diagonal[off.argmax()]:g} on its diagonal for {some(names[off], 1)}, so "
+            "it looks like a "
             "covariance. Pass correlations: divide each row and column by the root of its diagonal."
         )
     for first in range(0, len(ld), TILE):
@@ -155,7 +158,8 @@ def _check_ld(ld: Matrix, names: pd.Index) -> None:
                 )
     if lowest >= 0 and len(ld) >= 20 and np.count_nonzero(ld[0]) > 10:
         warn(
-            "`ld` has no negative entry, so it may hold r² or |r|. It must hold signed correlations: PLINK's --r, not --r2.",
+            "`ld` has no negative entry, so it may hold r² or |r|. It must hold signed "
+            "correlations: PLINK's --r, not --r2.",
             MismatchWarning,
         )
 
@@ -163,14 +167,16 @@ def _check_ld(ld: Matrix, names: pd.Index) -> None:
 def _bad_entry(value: float, mirrored: float, pair: pd.Index) -> ValueError:
     if np.isnan(value) or np.isnan(mirrored):
         return ValueError(
-            f"`ld` has NaN between {some(pair)}. Drop one of them, or pass the full square if this is a triangle."
+            f"`ld` has NaN between {some(pair)}. Drop one of them, or pass the full square if "
+            "this is a triangle."
         )
     if abs(value) > 1.0 + 2 * ROUNDING:
         return ValueError(
             f"`ld` has {value:g} between {some(pair)}, which is no correlation. Pass r."
         )
     return ValueError(
-        f"`ld` is not symmetric: it has {value:g} and {mirrored:g} between {some(pair)}. Pass the full square."
+        f"`ld` is not symmetric: it has {value:g} and {mirrored:g} between {some(pair)}. Pass the "
+        "full square."
     )
 
 
@@ -183,11 +189,13 @@ def _check_z(z: Floats) -> None:
         )
     if z.min() >= 0:
         warn(
-            "`z` is never negative, so it may be |z|, χ², odds ratios or -log p. It must be signed: beta / se.",
+            "`z` is never negative, so it may be |z|, χ², odds ratios or -log p. It must be "
+            "signed: beta / se.",
             MismatchWarning,
         )
     elif np.abs(z).max() < 1 and np.sqrt(np.mean(z**2)) < 0.3:
         warn(
-            "`z` is far smaller than even no signal would give, so it may hold effects. It must be beta / se.",
+            "`z` is far smaller than even no signal would give, so it may hold effects. It must "
+            "be beta / se.",
             MismatchWarning,
         )

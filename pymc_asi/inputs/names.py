@@ -1,4 +1,4 @@
-"""Column names. Inside they are all text or all whole numbers, and users get back what they gave."""
+"""Column names. Inside they are text or whole numbers, and users get back what they gave."""
 
 import numbers
 from collections.abc import Iterable
@@ -49,12 +49,18 @@ def misreading(names: list[Any]) -> str:
     texts = [str(name) for name in names]
     unnamed = sum(text.startswith("Unnamed: ") for text in texts)
     if len(texts) > 2 and unnamed >= len(texts) - 1:
-        return " Its columns have no names, as when a title line is read as the header: pass `skiprows=` to the reader."
+        return (
+            " Its columns have no names, as when a title line is read as the header: pass "
+            "`skiprows=` to the reader."
+        )
     for separator in ";\t|":
         if len(texts) <= 2 and any(text.count(separator) > 1 for text in texts):
             return f" Its columns were read as one: read the file with sep={separator!r}."
     if len(texts) == 1:
-        return f" Its only column is {texts[0]!r}. If that is a title line, pass `skiprows=` to the reader."
+        return (
+            f" Its only column is {texts[0]!r}. If that is a title line, pass `skiprows=` to the "
+            "reader."
+        )
     return ""
 
 
@@ -63,5 +69,8 @@ def nearest(name: Any, names: list[Any]) -> str:
     plain = str(name).strip().casefold()
     for other in names:
         if str(other).strip("\ufeffï»¿ \t\xa0\"'").casefold() == plain:
-            return f" It has {other!r}, which differs in spaces, letter case or a stray mark: rename it."
+            return (
+                f" It has {other!r}, which differs in spaces, letter case or a stray mark: rename "
+                "it."
+            )
     return misreading(names)

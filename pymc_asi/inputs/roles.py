@@ -70,7 +70,8 @@ def forced_variables(always: Any, layout: Layout) -> list[int]:
             )
         else:
             raise ValueError(
-                f"`always` names {item!r}, but `X` has no such column.{nearest(item, layout.names or [])} "
+                f"`always` names {item!r}, but `X` has no such "
+                f"column.{nearest(item, layout.names or [])} "
                 "Pass names of X's columns, or an array with one row for each row of X."
             )
     return sorted(forced)
@@ -99,7 +100,8 @@ def group_labels(groups: Any, layout: Layout) -> list[Any] | None:
         if joined:
             warn(
                 f"`groups` has the label {some(joined)}, which is also the name of a column that "
-                "it doesn't list, so that column joins the group. If it shouldn't, choose another label."
+                "it doesn't list, so that column joins the group. If it shouldn't, choose "
+                "another label."
             )
         groups = [labels.get(i, name) for i, name in enumerate(layout.variables)]
     index = pd.Index(list(groups), tupleize_cols=False)

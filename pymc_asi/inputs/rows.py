@@ -63,16 +63,21 @@ class Rows:
                 refuse_disguised(sorted(set(labels)), where)
             if pd.to_numeric(pd.Series(labels), errors="coerce").notna().all():
                 raise TypeError(
-                    f"{where} is a categorical of numbers. If they are amounts, use `.astype(float)`."
+                    f"{where} is a categorical of numbers. If they are amounts, use "
+                    "`.astype(float)`."
                 )
             count = len(set(labels))
             cure = (
                 "For two classes, use family='bernoulli'"
                 if count == 2
-                else f"No family takes {count} classes: set one against the rest with family='bernoulli', or give each a number"
+                else (
+                    f"No family takes {count} classes: set one against the rest with "
+                    "family='bernoulli', or give each a number"
+                )
             )
             raise TypeError(
-                f"{where} must hold numbers, but holds labels such as {labels[0]!r}. {cure if argument in ('y', 'observed') else 'Convert it'}."
+                f"{where} must hold numbers, but holds labels such as {labels[0]!r}. "
+                f"{cure if argument in ('y', 'observed') else 'Convert it'}."
             )
         if not np.isfinite(values).all():
             row = np.isfinite(values).argmin()

@@ -47,9 +47,13 @@ def warn_of_unbounded(
             cells[f"{name}[{levels[0]}]"] = ~np.any(dummies, axis=0)
     empty = [name for name, cell in cells.items() if rows[cell].all()]
     cause = (
-        f"`{y_name}` has no events, or nothing else, for {', '.join(map(repr, empty[:8]))} in `always`"
+        f"`{y_name}` has no events, or nothing else, for {', '.join(map(repr, empty[:8]))} in "
+        "`always`"
         if empty
-        else f"`always` ({', '.join(map(repr, names[:8]))}) predicts {rows.sum()} rows of `{y_name}` perfectly"
+        else (
+            f"`always` ({', '.join(map(repr, names[:8]))}) predicts {rows.sum()} rows of "
+            f"`{y_name}` perfectly"
+        )
     )
     warn(
         f"{cause}. Under its flat prior a coefficient then has no bound: ignore it and the "

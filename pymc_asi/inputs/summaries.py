@@ -81,10 +81,23 @@ def read_summaries(locus: Locus, panel_size: int | None, check: bool) -> Summari
     doubts = doubts if check else ""
     none = np.zeros(0)
     return Summaries(
-        locus.layout, Layout(0), Predictors(locus.ld, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, 0))),
-        none, np.zeros(p, bool), none, none, none, none, SUMMARY,
-        z=locus.z, correlations=z / np.sqrt(locus.n - 1), n=locus.n, mismatch=mismatch, noise_variance=noise, doubts=doubts,
-    )  # fmt: skip
+        locus.layout,
+        Layout(0),
+        Predictors(locus.ld, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, 0))),
+        none,
+        np.zeros(p, bool),
+        none,
+        none,
+        none,
+        none,
+        SUMMARY,
+        z=locus.z,
+        correlations=z / np.sqrt(locus.n - 1),
+        n=locus.n,
+        mismatch=mismatch,
+        noise_variance=noise,
+        doubts=doubts,
+    )
 
 
 def _judged(locus: Locus, panel_size: int | None) -> tuple[float, float | None, str]:
@@ -125,7 +138,8 @@ def _noise(z: Floats, mismatch: float, panel_size: int | None) -> float:
 
 def _flips(locus: Locus, spectra: Spectra, fits: bool, panel_size: int | None) -> list[int]:
     """A strong flip hides behind the mismatch that it causes, so each is judged once undone."""
-    z, flips = locus.adjusted, []
+    z = locus.adjusted
+    flips: list[int] = []
     found = spectra.compare(z)
     while found.flipped.any() and len(flips) < MOST_FLIPS:
         suspect, undone = int(np.argmax(found.log_odds_of_flip * found.flipped)), z.copy()

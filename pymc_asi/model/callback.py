@@ -14,7 +14,7 @@ Density = Callable[[Ints, Floats, Floats], float]  # Of the columns, their slope
 
 
 class Callback:
-    """No exception can cross compiled code, so one is held, and raised when the loop has stopped."""
+    """No exception can cross compiled code, so one is held, and raised afterwards."""
 
     def __init__(self, flat: int) -> None:
         self.flat, self.halt = flat, np.zeros(1, np.bool_)

@@ -26,7 +26,7 @@ class Side:
             carrier.variable.dtype,
         )
         self.prior: SlabPrior = prior_at(
-            carrier.kind, values, carrier.name, self.shape, earlier and earlier.prior
+            carrier.kind, values, carrier.name, self.shape, earlier.prior if earlier else None
         )
         multiplier = values[f"{carrier.name}.multiplier"].ravel()
         self.multiplier = np.where(
@@ -69,8 +69,10 @@ class BlockEffects:
         self, block: Block, values: dict[str, np.ndarray], earlier: "BlockEffects | None"
     ) -> None:
         self.name, self.dtype = block.gamma.name, block.gamma.dtype
-        self.slab = Side(block.slab, values, earlier and earlier.slab)
-        self.spike = block.spike and Side(block.spike, values, earlier and earlier.spike)
+        self.slab: Side = Side(block.slab, values, earlier.slab if earlier else None)
+        self.spike: Side | None = None
+        if block.spike:
+            self.spike = Side(block.spike, values, earlier.spike if earlier else None)
         self.shared = self.spike is not None and self.spike.name == self.slab.name
         self.shift = values[f"{self.name}.shift"].ravel()
         self.size, nothing = len(self.shift), np.zeros(len(self.shift))
@@ -128,12 +130,12 @@ class Effects:
         moved = {name.rpartition(".")[0] for name in (values if changed is None else changed)}
         self.blocks: list[BlockEffects] = []
         for at, block in enumerate(form.blocks):
-            old = earlier and earlier.blocks[at]
+            old = earlier.blocks[at] if earlier else None
             names = (block.gamma.name, block.slab.name, block.spike and block.spike.name)
             self.blocks.append(
                 old if old and moved.isdisjoint(names) else BlockEffects(block, values, old)
             )
-        self.intercept: Side | None = earlier and earlier.intercept
+        self.intercept: Side | None = earlier.intercept if earlier else None
         if form.intercept and form.intercept.name in moved:
             self.intercept = Side(form.intercept, values, None)
         self.offset = values["offset"].ravel()

@@ -7,7 +7,7 @@ from pytensor.tensor import TensorVariable
 
 @dataclass(frozen=True)
 class Carrier:
-    """The variable whose entries, times a multiplier, are effects in one state of the indicators."""
+    """The variable whose entries, times a multiplier, are the effects in one state."""
 
     variable: TensorVariable
     kind: str  # Of its prior: see `slabs`.

@@ -215,7 +215,7 @@ class HandWrittenUpdater(CompiledUpdater):
         return eta  # type: ignore[no-any-return]
 
     def _open(self, point: PointType, tune: bool, rng: np.random.Generator) -> None:
-        """Newton's method on the stand-in alone, from a random model. Tuning starts where it ends."""
+        """Newton's method on the stand-in alone, from a random model. Tuning starts at its end."""
         effects, form = self._effects, self.form
         assert effects is not None
         for each in self.indicators:

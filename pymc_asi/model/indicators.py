@@ -94,7 +94,9 @@ class Indicators:
         self, point: PointType, values: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> None:
         if self.h_name is not None and (beta := self.beta(values)):
-            log_odds = draw_h_log_odds(beta, np.count_nonzero(point[self.name]), self.size, rng)
+            log_odds = draw_h_log_odds(
+                beta, int(np.count_nonzero(point[self.name])), self.size, rng
+            )
             point[self.h_name] = np.full_like(point[self.h_name], log_odds)
 
 

@@ -1,6 +1,8 @@
 """Whether a hand-written likelihood is one of `fit`'s families, so that its results can be too."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,7 +15,7 @@ from pymc_asi.model.graph import is_drawn_from, parameters, substitute
 from pymc_asi.model.probing import Probe, alike
 
 # From a distribution's parameters: its value on the scale of the link, and its `spread`.
-LINKS = {
+LINKS: dict[str, tuple[type, Callable[..., tuple[Any, Any]]]] = {
     "normal": (pm.Normal, lambda mu, sigma: (mu, sigma)),
     "bernoulli": (pm.Bernoulli, lambda p: (pt.log(p) - pt.log1p(-p), 1.0)),
     "binomial": (pm.Binomial, lambda n, p: (pt.log(p) - pt.log1p(-p), n)),

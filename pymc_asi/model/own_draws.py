@@ -1,4 +1,4 @@
-"""A hand-written model's own draws as a result like `fit`'s: effects, on the scale of its matrix."""
+"""A hand-written model's own draws as a result like `fit`'s, with effects on its matrix's scale."""
 
 from dataclasses import replace
 from typing import Any
@@ -54,8 +54,8 @@ def read_own_draws(
     expressions = {
         each.name: each for each in (*form.coefficients, *(b.gamma for b in form.blocks))
     }
-    for each in (form, *indicators):
-        expressions |= each.expressions
+    for more in (form.expressions, *(each.expressions for each in indicators)):
+        expressions |= more
     posterior = PosteriorValues(
         model, selection.groups["posterior"], expressions | {"eta.": form.eta}
     )

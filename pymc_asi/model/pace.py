@@ -31,7 +31,7 @@ class Pace:
         gamma = np.zeros(self.p, bool)
         gamma[members] = True
         self._counts += gamma
-        self._flips += np.count_nonzero(gamma != self._last)
+        self._flips += int((gamma != self._last).sum())
         self._draws, self._last = self._draws + 1, gamma
         if self._draws % PERIOD == 0:
             pip = self._counts / self._draws

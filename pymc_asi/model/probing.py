@@ -18,7 +18,7 @@ Changes = Mapping[TensorVariable, Any]
 
 
 class Probe:
-    """Outputs, flat unless `shaped`, at one of two points near the model's start, with some changes."""
+    """Outputs, flat unless `shaped`, at one of two points near the start, with changes."""
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ def bottlenecks(
         onward = sum(ways_out.get(each, 0) for each in node.outputs)
         for each in node.inputs:
             ways_out[each] = ways_out.get(each, 0) + onward
-    found = []
+    found: list[TensorVariable] = []
     for node in nodes[:-1]:
         for each in node.outputs:
             if ways_in[each] * ways_out.get(each, 0) == ways_in[term] > 0:

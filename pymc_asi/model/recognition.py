@@ -126,7 +126,9 @@ class _Search:
                 for state in (0, 1)
             ])  # fmt: skip
             effects, level = seen[:, 2] - seen[:, 1], seen[:, 1]
-            switched = each in self.reading.dependents(gamma) or not alike(*effects, level)
+            switched = each in self.reading.dependents(gamma) or not alike(
+                effects[0], effects[1], level
+            )
             if switched and alike(effects, level - seen[:, 0], level):
                 for state in (0, 1):
                     found[state] += [] if alike(effects[state], 0 * level[0], level) else [each]

@@ -62,7 +62,7 @@ class Reference:
 
 
 class StandIn:
-    """At the present values of the other variables. The engine's slopes times `units` are slab parts."""
+    """At the other variables' present values. The engine's slopes times `units` are slab parts."""
 
     def __init__(
         self, reference: Reference, expansion: Expansion, effects: Effects, prior: Prior

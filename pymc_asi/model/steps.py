@@ -129,7 +129,8 @@ class ASIStep(IndicatorStep):
     swaps
         Give most iterations to swaps from the exact conditional and to jumps between modes.
     steps_per_draw
-        Iterations in one draw, or "auto" to size them in tuning. With `swaps=False`, 1 gives the paper's algorithm.
+        Iterations in one draw, or "auto" to size them in tuning. With `swaps=False`, 1 gives
+        the paper's algorithm.
     target_accept
         The acceptance rate to which ζ is tuned.
     model

@@ -117,7 +117,7 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
 
     stored = _columns_to_store(data, draws.columns)
     matrix = data.predictors.matrix
-    variables = {
+    variables: dict[str, Any] = {
         "pip": ("predictor", estimates.pip),
         "chain_pip": (("chain", "predictor"), estimates.chain_pip.astype(np.float32)),
         "mcse": ("predictor", estimates.mcse),

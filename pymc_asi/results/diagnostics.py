@@ -180,9 +180,8 @@ def verdict(
             f"reaches {estimates.mcse.max():.3f}."
         )
     if r_hats:
-        worst = sorted(r_hats, key=r_hats.__getitem__, reverse=True)
+        ranked = sorted(r_hats, key=r_hats.__getitem__, reverse=True)
         parts.append(
-            f"The chains disagree about {some(pd.Index(worst), 4)}: R-hat reaches "
-            f"{r_hats[worst[0]]:.2f}."
+            f"The chains disagree about {some(ranked, 4)}: R-hat reaches {r_hats[ranked[0]]:.2f}."
         )
     return " ".join([*parts, advice]) if parts else ""

@@ -47,10 +47,8 @@ def plot_locus(
     evidence = -(np.log(2.0) + log_ndtr(-np.abs(selection.stored["z"].values))) / np.log(10.0)
     pair = figure(8.5, 5.0).subplots(2, sharex=True) if ax is None else ax
     upper, lower = (axes(each, 0, 0) for each in pair)
-    found, style = (
-        find_sets(selection),
-        {"rasterized": len(x) > MOST_VECTOR_POINTS, "linewidths": 0},
-    )
+    found = find_sets(selection)
+    style: dict[str, Any] = {"rasterized": len(x) > MOST_VECTOR_POINTS, "linewidths": 0}
     for each, values in ((upper, evidence), (lower, pip)):
         each.scatter(x, values, s=10, color=GREY, **style)
         for number, (members, coverage, _) in enumerate(found):
@@ -94,7 +92,8 @@ def _positions(position: Any, selection: Selection) -> np.ndarray:
         position = position.iloc[at]
     if np.shape(position) != (p,):
         raise ValueError(
-            f"`position` must have one number for each of {p} variants, but its shape is {np.shape(position)}."
+            f"`position` must have one number for each of {p} variants, but its shape is "
+            f"{np.shape(position)}."
         )
     return np.asarray(position, np.float64)
 

@@ -31,7 +31,8 @@ def column_dim_note(column_dim: str | None) -> dict[str, Any]:
         "intercept",
     ):
         raise ValueError(
-            f"`column_dim` must be a name that the result doesn't use, such as 'term', not {column_dim!r}."
+            "`column_dim` must be a name that the result doesn't use, such as 'term', not "
+            f"{column_dim!r}."
         )
     return {"column_dim": column_dim}
 

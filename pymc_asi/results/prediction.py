@@ -52,8 +52,9 @@ def predictions(
         spread = _spread(stored, rows.weights(extras.weights), trials)
         values = draw_response(family, eta, spread, rng)
     elif kind == "mean":
-        trials = 1.0 if extras.trials is None else rows.trials(extras.trials, family)
-        values = trials * mean_response(family, eta)
+        values = mean_response(family, eta)
+        if extras.trials is not None:
+            values *= rows.trials(extras.trials, family)
     else:
         values = eta
     labels = np.arange(eta.shape[-1]) if index is None else plain_labels(index)
@@ -104,7 +105,7 @@ def pointwise_groups(
 
 
 def _fitted_rows(selection: Selection, X: Any, context: Mapping[str, Any] | None) -> Matrix:
-    """The fit's X from the user's, which may be in another order or have rows that were left out."""
+    """The fit's X from the user's, which may be in another order or have further rows."""
     stored, layout = selection.recovered, selection.layout
     table, n = layout.new_table(X, "X"), stored.sizes["row"]
     if "row_label" in stored and (table.row_index is not None or table.values.shape[0] != n):
@@ -119,7 +120,8 @@ def _fitted_rows(selection: Selection, X: Any, context: Mapping[str, Any] | None
         dense(matrix[:, stored["stored_column"].values]), stored["X"].values, 1e-6, 0.0
     ):
         raise ValueError(
-            "`X` is not the one that was fitted. Pass the same rows, with their index or in their order."
+            "`X` is not the one that was fitted. Pass the same rows, with their index or in "
+            "their order."
         )
     return matrix
 
@@ -193,7 +195,8 @@ def _new_always(selection: Selection, table: Table, always: Any, rows: Rows) -> 
         )
     if numeric := [name for i, name in enumerate(layout.names) if i not in layout.levels]:
         warn(
-            f"`always` is taken from {some(numeric)} of `X_new`, as it stands. If the fit's was transformed, pass `always=`."
+            f"`always` is taken from {some(numeric)} of `X_new`, as it stands. If the fit's was "
+            "transformed, pass `always=`."
         )
     return values
 

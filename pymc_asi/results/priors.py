@@ -72,7 +72,7 @@ def _by_listing(prior: Prior) -> tuple[Floats, Floats]:
 def _by_sampling(
     prior: Prior, target: Target, likelihood: Likelihood | None
 ) -> tuple[Floats, Floats]:
-    """With g next to 0 the data say nothing. `likelihood` only chooses the loop that is compiled."""
+    """With g next to 0 the data say nothing. `likelihood` only chooses the compiled loop."""
     flat = with_prior(target, replace(prior, g=1e-100, g_table=None, zellner=False))
     start, rng = (np.zeros(0, np.int64), 1e-100), np.random.default_rng(0)
     sampler = Sampler(flat, prior.inclusion(), start, Settings(), rng, likelihood=likelihood)

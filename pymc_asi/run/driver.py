@@ -77,7 +77,7 @@ class Driver:
                 self.progress.reached(estimates)
                 if settings.precision is None:
                     return True
-                growth = 1.1 * (estimates.mcse.max() / settings.precision) ** 2
+                growth = 1.1 * float(estimates.mcse.max() / settings.precision) ** 2
                 if self._good_enough(estimates):
                     if self._draws_agree(record):
                         return True

@@ -64,7 +64,8 @@ def fit(
         map or a SciPy sparse matrix. A categorical or text column is one predictor.
         Or a formula, such as "log(price) ~ (size + site)**2", each of whose terms is a predictor.
     y
-        The response, or the table of a formula. Where X and y both have a pandas index, rows are matched by it.
+        The response, or the table of a formula. Where X and y both have a pandas index, rows are
+        matched by it.
     family
         "normal"; "bernoulli" or "binomial" (logit link); "poisson" or "negative_binomial" (log
         link).

@@ -20,7 +20,7 @@ from pymc_asi.inputs.options import read_seed, require_between, require_count
 from pymc_asi.inputs.priors import PriorChoice
 from pymc_asi.inputs.summaries import read_summaries
 from pymc_asi.results.reading import Selection
-from pymc_asi.results.sets import find_sets
+from pymc_asi.results.sets import find_sets, table_of_sets
 from pymc_asi.run.clock import Clock, deferring_interrupts
 from pymc_asi.run.driver import available_cores
 from pymc_asi.run.fine_map import fine_map, map_locus
@@ -167,13 +167,9 @@ def work(order: Recipe) -> list[dict[str, Any]]:
         except Exception as error:
             return [_failure(error)]
     warning = {"warning": " ".join([*messages, *(text for text, _ in selection.complaints())])}
-    return [
-        each._asdict() | warning | {
-            "set": number, "size": len(each.members), "pips": tuple(selection.pip[each.members].tolist()),
-            "predictors": tuple(selection.names[each.members].tolist()),
-        }
-        for number, each in enumerate(found)
-    ] or [warning]  # fmt: skip
+    rows = table_of_sets(selection, found).reset_index().to_dict("records")
+    pips = [tuple(selection.pip[each.members].tolist()) for each in found]
+    return [row | warning | {"pips": own} for row, own in zip(rows, pips, strict=True)] or [warning]
 
 
 def _mapped(locus: Any, options: dict[str, Any], entropy: list[int]) -> Any:

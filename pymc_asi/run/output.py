@@ -54,7 +54,7 @@ def make_output(
         "unbounded": int(data.unbounded),
     }
     tolerance = settings.precision or FIXED_LENGTH_TOLERANCE
-    likelihood = problem.stand_in and problem.stand_in.likelihood
+    likelihood = problem.stand_in.likelihood if problem.stand_in else None
     summed = prior_summary(prior, problem.target, likelihood)
     making = assembly.Record("gamma", *summed, tolerance, notes | more_notes)
     stored = assembly.selection_group(data, draws, outcome.estimates, making)

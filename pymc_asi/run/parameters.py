@@ -14,7 +14,8 @@ def unsettled_parameters(problem: Problem, draws: Draws, chains: int) -> bool:
         variables["flat"] = draws.flat
         variables["intercept"] = intercepts(problem.data, draws.columns, draws.slopes, draws.flat)
     variables = {name: each.reshape(shape + each.shape[1:]) for name, each in variables.items()}
-    columns, slopes = (each.reshape(shape + each.shape[1:]) for each in draws[2:4])
+    slots = (*shape, draws.columns.shape[1])
+    columns, slopes = draws.columns.reshape(slots), draws.slopes.reshape(slots)
     return bool(
         high_r_hats(variables, SETTLED_R_HAT) or high_slope_r_hats(columns, slopes, SETTLED_R_HAT)
     )

@@ -112,10 +112,11 @@ def work(token: str, recipe: Recipe | None, order: Recipe, seconds: float) -> by
         if recipe is None:
             return f"{platform.node()} {os.getpid()}"
         warm_up_for(recipe.arguments[0])
-        problem = _problems[token] = Problem(*recipe.arguments, expansion)
+        data, priors, settings = recipe.arguments
+        problem = _problems[token] = Problem(data, priors, settings, expansion)
         for old in list(_problems)[:-KEPT_PROBLEMS]:
             _problems.pop(old, None)
-    if problem.stand_in and not all(map(np.array_equal, problem.stand_in.expansion, expansion)):
+    if problem.stand_in and not problem.stand_in.expansion.equals(expansion):
         problem = _problems[token] = problem.through(problem.stand_in.revised(expansion))
     run = unpack(state, problem)
     run.sampler.refill_caches()

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -51,14 +52,14 @@ def _fitted_again(selection: Selection, members: Ints, seed: int) -> xr.Dataset:
     if not np.isin(columns, stored["stored_column"]).all():
         raise ValueError("X was too large to keep in the result. Use estimator='average'.")
     priors, (chains, draws) = json.loads(stored.attrs["priors"]), stored["intercept"].shape
-    positive = {
+    positive: dict[str, Any] = {
         name: Positive(1.0, stored[f"{name}_table"].values, "")
         if f"{name}_table" in stored
         else float(priors[name])
         for name in ("g", "dispersion")
         if name in priors
     }
-    optional = {
+    optional: dict[str, Any] = {
         name: stored[key].values
         for name, key in (("always", "always_X"), ("trials", "trials"))
         if key in stored
@@ -69,11 +70,21 @@ def _fitted_again(selection: Selection, members: Ints, seed: int) -> xr.Dataset:
         warnings.simplefilter("ignore")  # The first fit has said what there is to say of the data.
         warnings.simplefilter("default", ConvergenceWarning)
         single = fit(
-            X, stored["y"].values, family=stored.attrs["family"], h=np.arange(X.shape[1]) < len(columns),
-            slab=priors["slab"], weights=stored["weights"].values, offset=stored["offset"].values,
-            standardize=bool(stored.attrs["standardize"]), chains=chains, draws=draws,
-            random_seed=seed, progressbar=False, **positive, **optional,
-        )[GROUP]  # fmt: skip
+            X,
+            stored["y"].values,
+            family=stored.attrs["family"],
+            h=np.arange(X.shape[1]) < len(columns),
+            slab=priors["slab"],
+            weights=stored["weights"].values,
+            offset=stored["offset"].values,
+            standardize=bool(stored.attrs["standardize"]),
+            chains=chains,
+            draws=draws,
+            random_seed=seed,
+            progressbar=False,
+            **positive,
+            **optional,
+        )[GROUP]
     values = {name: (single[name].dims, single[name].values) for name in DRAWN if name in single}
     values["columns"] = (single["columns"].dims, np.append(columns, -1)[single["columns"].values])
     return stored.drop_dims("slot").assign(values)

@@ -134,11 +134,20 @@ def test_a_function_of_the_users_is_asked_for_by_name():
 
 
 ATTACKS = [
-    "__import__('pathlib').Path({0!r}).touch()", "open({0!r}, 'w')", "eval(\"open({0!r}, 'w')\")",
-    "np.save({0!r}, a)", "np.savetxt({0!r}, a)", "a.to_csv({0!r})", "(lambda: open({0!r}, 'w'))()",
-    "[open({0!r}, 'w') for _ in a]", "np.log.__class__.__base__.__subclasses__()", "f'{{a.to_csv({0!r})}}'",
-    "I(a).to_csv({0!r})", "(x := open({0!r}, 'w'))", "np.lib.npyio.savetxt({0!r}, a)",
-]  # fmt: skip
+    "__import__('pathlib').Path({0!r}).touch()",
+    "open({0!r}, 'w')",
+    "eval(\"open({0!r}, 'w')\")",
+    "np.save({0!r}, a)",
+    "np.savetxt({0!r}, a)",
+    "a.to_csv({0!r})",
+    "(lambda: open({0!r}, 'w'))()",
+    "[open({0!r}, 'w') for _ in a]",
+    "np.log.__class__.__base__.__subclasses__()",
+    "f'{{a.to_csv({0!r})}}'",
+    "I(a).to_csv({0!r})",
+    "(x := open({0!r}, 'w'))",
+    "np.lib.npyio.savetxt({0!r}, a)",
+]
 WRAPPERS = [
     "{}",
     "log({})",

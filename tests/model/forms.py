@@ -51,18 +51,28 @@ def _correlated(model, effects, _):
 
 PRIORS = {
     "plain": Prior(
-        lambda g: g * pm.Normal("beta", 0, SCALES), _independent(lambda b, s: stats.norm.logpdf(b, 0, s))
+        lambda g: g * pm.Normal("beta", 0, SCALES),
+        _independent(lambda b, s: stats.norm.logpdf(b, 0, s)),
     ),
     "non-centred": Prior(
-        lambda g: g * (0.3 * pm.Normal("u") + pm.Normal("beta", shape=P) * 0.3 * pt.exp(0.3 * pm.modelcontext(None)["u"])),
+        lambda g: (
+            g
+            * (
+                0.3 * pm.Normal("u")
+                + pm.Normal("beta", shape=P) * 0.3 * pt.exp(0.3 * pm.modelcontext(None)["u"])
+            )
+        ),
         lambda _, b, u: stats.norm.logpdf(b, 0.3 * u, 0.3 * np.exp(0.3 * u)).sum(axis=1),
     ),
     "local scales": Prior(
         lambda g: g * pm.Normal("beta", 0, 0.5 * pt.exp(pm.Normal("u") * (np.arange(P) % 2))),
-        lambda m, b, u: stats.norm.logpdf(b, 0, 0.5 * np.exp(u * (np.flatnonzero(m) % 2))).sum(axis=1),
+        lambda m, b, u: stats.norm.logpdf(b, 0, 0.5 * np.exp(u * (np.flatnonzero(m) % 2))).sum(
+            axis=1
+        ),
     ),
     "laplace": Prior(
-        lambda g: g * pm.Laplace("beta", 0, SCALES), _independent(lambda b, s: stats.laplace.logpdf(b, 0, s))
+        lambda g: g * pm.Laplace("beta", 0, SCALES),
+        _independent(lambda b, s: stats.laplace.logpdf(b, 0, s)),
     ),
     "t": Prior(
         lambda g: g * pm.StudentT("beta", nu=3, sigma=0.2 * SCALES),
@@ -70,20 +80,26 @@ PRIORS = {
     ),
     "correlated": Prior(lambda g: g * pm.MvNormal("beta", np.zeros(P), COVARIANCE), _correlated),
     "narrow spike": Prior(
-        lambda g: pm.Normal("beta", 0, pm.math.switch(g, 10.0, 0.001)), _two_normals(0.001, 10.0), True
+        lambda g: pm.Normal("beta", 0, pm.math.switch(g, 10.0, 0.001)),
+        _two_normals(0.001, 10.0),
+        True,
     ),
     "blended scale": Prior(
         lambda g: pm.Normal("beta", 0, g * 0.8 + (1 - g) * 0.15), _two_normals(0.15, 0.8), True
     ),
     "switched multiplier": Prior(
-        lambda g: pm.Normal("beta", shape=P) * pm.math.where(pt.eq(g, 1), 0.8, 0.15), _two_normals(0.15, 0.8), True
+        lambda g: pm.Normal("beta", shape=P) * pm.math.where(pt.eq(g, 1), 0.8, 0.15),
+        _two_normals(0.15, 0.8),
+        True,
     ),
     "two vectors": Prior(
-        lambda g: (1 - g) * pm.Normal("spike", 0, 0.1, shape=P) + g * pm.Normal("beta", 0, 1, shape=P),
+        lambda g: (
+            (1 - g) * pm.Normal("spike", 0, 0.1, shape=P) + g * pm.Normal("beta", 0, 1, shape=P)
+        ),
         _two_normals(0.1, 1.0),
         True,
     ),
-}  # fmt: skip
+}
 
 
 class Response(NamedTuple):
@@ -110,13 +126,21 @@ def _ordered(y, eta, _):
 REAL, BINARY = TRUTH + RNG.standard_normal(N), (RNG.random(N) < expit(2 * TRUTH)).astype(int)
 COUNTS = RNG.poisson(np.exp(TRUTH))
 RESPONSES = {
-    "normal": Response(REAL, lambda e, y: pm.Normal("y", e, spread(), observed=y), stats.norm.logpdf),
-    "logistic by hand": Response(
-        BINARY, lambda e, y: pm.Bernoulli("y", 1 / (1 + pm.math.exp(-e)), observed=y), _bernoulli(expit)
+    "normal": Response(
+        REAL, lambda e, y: pm.Normal("y", e, spread(), observed=y), stats.norm.logpdf
     ),
-    "invlogit": Response(BINARY, lambda e, y: pm.Bernoulli("y", pm.math.invlogit(e), observed=y), _bernoulli(expit)),
+    "logistic by hand": Response(
+        BINARY,
+        lambda e, y: pm.Bernoulli("y", 1 / (1 + pm.math.exp(-e)), observed=y),
+        _bernoulli(expit),
+    ),
+    "invlogit": Response(
+        BINARY, lambda e, y: pm.Bernoulli("y", pm.math.invlogit(e), observed=y), _bernoulli(expit)
+    ),
     "probit": Response(
-        BINARY, lambda e, y: pm.Bernoulli("y", pm.math.invprobit(e), observed=y), _bernoulli(stats.norm.cdf)
+        BINARY,
+        lambda e, y: pm.Bernoulli("y", pm.math.invprobit(e), observed=y),
+        _bernoulli(stats.norm.cdf),
     ),
     "t": Response(
         TRUTH + 0.8 * RNG.standard_t(3, N),
@@ -124,11 +148,13 @@ RESPONSES = {
         lambda y, e, s: stats.t.logpdf(y, 3, e, s),
     ),
     "poisson": Response(
-        COUNTS, lambda e, y: pm.Poisson("y", 1.5 * pm.math.exp(e), observed=y),
+        COUNTS,
+        lambda e, y: pm.Poisson("y", 1.5 * pm.math.exp(e), observed=y),
         lambda y, e, _: stats.poisson.logpmf(y, 1.5 * np.exp(e)),
     ),
     "binomial": Response(
-        RNG.binomial(4, expit(TRUTH)), lambda e, y: pm.Binomial("y", 4, logit_p=e, observed=y),
+        RNG.binomial(4, expit(TRUTH)),
+        lambda e, y: pm.Binomial("y", 4, logit_p=e, observed=y),
         lambda y, e, _: stats.binom.logpmf(y, 4, expit(e)),
     ),
     "negative binomial": Response(
@@ -137,22 +163,26 @@ RESPONSES = {
         lambda y, e, s: exact.log_likelihood("negative_binomial", y, e, s),
     ),
     "gamma": Response(
-        RNG.gamma(1.5, np.exp(TRUTH) / 1.5), lambda e, y: pm.Gamma("y", 1.5, 1.5 / pm.math.exp(e), observed=y),
+        RNG.gamma(1.5, np.exp(TRUTH) / 1.5),
+        lambda e, y: pm.Gamma("y", 1.5, 1.5 / pm.math.exp(e), observed=y),
         lambda y, e, _: stats.gamma.logpdf(y, 1.5, scale=np.exp(e) / 1.5),
     ),
     "zero-inflated": Response(
-        COUNTS * (RNG.random(N) < 0.8), lambda e, y: pm.ZeroInflatedPoisson("y", 0.8, pm.math.exp(e), observed=y),
+        COUNTS * (RNG.random(N) < 0.8),
+        lambda e, y: pm.ZeroInflatedPoisson("y", 0.8, pm.math.exp(e), observed=y),
         lambda y, e, _: np.log(0.2 * (y == 0) + 0.8 * stats.poisson.pmf(y, np.exp(e)) + 1e-300),
     ),
     "ordered": Response(
         np.digitize(2 * TRUTH + RNG.logistic(size=N), CUTS),
-        lambda e, y: pm.OrderedLogistic("y", e, CUTS, observed=y, compute_p=False), _ordered,
+        lambda e, y: pm.OrderedLogistic("y", e, CUTS, observed=y, compute_p=False),
+        _ordered,
     ),
     "censored": Response(
-        REAL.clip(max=LIMIT), lambda e, y: pm.Censored("y", pm.Normal.dist(e, 1.0), None, LIMIT, observed=y),
+        REAL.clip(max=LIMIT),
+        lambda e, y: pm.Censored("y", pm.Normal.dist(e, 1.0), None, LIMIT, observed=y),
         lambda y, e, _: np.where(y < LIMIT, stats.norm.logpdf(y, e), stats.norm.logsf(LIMIT, e)),
     ),
-}  # fmt: skip
+}
 
 
 class Form(NamedTuple):

@@ -96,7 +96,7 @@ def test_the_edges(name, g):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.long
 def test_simulation_based_calibration(family):
-    """The ranks of the truth are uniform. Weights on the draws stand in for the intercept's prior."""
+    """The ranks of the truth are uniform. Weights on the draws give the intercept a prior."""
     rng, ranks = np.random.default_rng(0), []
     while len(ranks) < 120:
         X, g, dispersion = (

@@ -43,7 +43,7 @@ class Chain:
         rng: np.random.Generator,
         likelihood: Likelihood | None = None,
     ) -> None:
-        """With a `likelihood` the target is its stand-in, and `control.corrected` says who knows."""
+        """With a `likelihood` the target is its stand-in: see `control.corrected`."""
         self.p = p = len(target.log_odds)
         self.rng = rng
         self.cold = self.hot = target._replace(design=with_own_cache(target.design))

@@ -26,6 +26,11 @@ class Expansion(NamedTuple):
     weights: Floats
     dispersion: float = 1.0
 
+    def equals(self, other: "Expansion") -> bool:
+        return all(
+            np.array_equal(getattr(self, name), getattr(other, name)) for name in self._fields
+        )
+
     @property
     def response(self) -> Floats:
         return self.centre + self.slopes / self.weights

@@ -96,7 +96,9 @@ def make_target(
 def with_prior(target: Target, prior: Prior) -> Target:
     """The same data under another prior."""
     *fit, _, _, _, _, _, _, lazy = target.parameters.item()
-    return Target(*target[:3], *_prior_fields(fit, prior, lazy))
+    return Target(
+        target.design, target.response, target.response_products, *_prior_fields(fit, prior, lazy)
+    )
 
 
 def _prior_fields(

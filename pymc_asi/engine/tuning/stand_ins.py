@@ -113,7 +113,7 @@ def _thrifty(stand_in: StandIn, expansion: Expansion, work: float) -> Expansion:
     """With the old weights, or with equal ones, if new cross products aren't worth their cost."""
     design, wanted = stand_in.target.design, expansion.weights
     packed, shape = len(design.packed.sums) > 0, stand_in.predictors.matrix.shape
-    if not packed and design_cost(*shape, design.slot_of.min() >= 0) < work:
+    if not packed and design_cost(shape[0], shape[1], bool(design.slot_of.min() >= 0)) < work:
         return expansion
     choices = [stand_in.expansion.weights] + [np.full(len(wanted), wanted.mean())] * packed
     for weights in choices:

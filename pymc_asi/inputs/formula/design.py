@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import reduce
-from itertools import product
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +74,7 @@ class Formula:
             dict.fromkeys(name for code in (self.response, *self.codes) for name in names_in(code))
         )
         for name in self.names:  # An array beside the table loses the same rows.
-            if name not in frame.columns and np.shape(namespace.get(name)) == (len(frame),):
+            if name not in frame.columns and np.shape(namespace.get(name, 0)) == (len(frame),):
                 given = namespace[name]
                 aligned = isinstance(given, pd.Series) and index is not None
                 frame = frame.assign(**{name: given if aligned else np.asarray(given)})
@@ -82,11 +82,12 @@ class Formula:
 
     def _require_columns(self, names: list[str], frame: pd.DataFrame) -> None:
         if names and not any(
-            name in frame.columns or np.shape(self.namespace.get(name)) == (len(frame),)
+            name in frame.columns or np.shape(self.namespace.get(name, 0)) == (len(frame),)
             for name in names
         ):
             raise ValueError(
-                f"The formula uses {names[-1]!r}, but `table` has no such column.{nearest(names[-1], frame.columns.tolist())}"
+                f"The formula uses {names[-1]!r}, but `table` has no such "
+                f"column.{nearest(names[-1], frame.columns.tolist())}"
             )
 
     def used(self, table: Table) -> Table:
@@ -106,9 +107,9 @@ class Formula:
         }
         evaluate = _evaluator(frame, self.names, recipe, self.namespace, True, "table")
         factors = {code: _factor(code, evaluate, recipe) for code in self.codes}
-        present = {frozenset(term) for term in self.terms} | {frozenset()}
+        present = set(map(frozenset, [(), *self.terms]))
         # As in R: a factor has all its levels only where the term without it is absent.
-        recipe["terms"] = terms = [
+        terms: list[dict[str, Any]] = [
             {
                 "factors": list(term),
                 "full": [frozenset(term) - {code} not in present for code in term],
@@ -116,22 +117,13 @@ class Formula:
             }
             for term, label in zip(self.terms, _labels(self.terms), strict=True)
         ]
+        recipe["terms"] = terms
         matrix, widths = _multiplied(terms, factors, len(frame))
         names, owners, varies = [], [], np.ptp(matrix, axis=0) > 0
-        for term, stop, width in zip(terms, np.cumsum(widths).tolist(), widths, strict=True):
-            own = varies[stop - width : stop]
+        for term, own in zip(terms, np.split(varies, np.cumsum(widths)[:-1]), strict=True):
             own |= not own.any()  # An empty cell has no column, but a term keeps at least one.
             term["empty"] = np.flatnonzero(~own).tolist()
-            parts = [
-                [
-                    (_name(code) if len(term["factors"]) > 1 else term["label"]) + suffix
-                    for suffix in factors[code].names(full)
-                ]
-                for code, full in zip(term["factors"], term["full"], strict=True)
-            ]
-            names += [
-                ":".join(each) for each, kept in zip(product(*parts), own, strict=True) if kept
-            ]
+            names += list(compress(_column_names(term, factors), own))
             owners += [term["label"]] * int(own.sum())
         y = evaluate(tree_of(self.response))
         y = y.values if isinstance(y, Coded) else y
@@ -196,6 +188,14 @@ def _name(code: str) -> str:
     return shown(code, "") if column_name(code) is not None else shown(code)
 
 
+def _column_names(term: dict[str, Any], factors: dict[str, Factor]) -> list[str]:
+    codes = term["factors"]
+    stems = map(_name, codes) if len(codes) > 1 else [term["label"]]
+    parts = zip(stems, codes, term["full"], strict=True)
+    named = [[stem + end for end in factors[code].names(full)] for stem, code, full in parts]
+    return list(map(":".join, product(*named)))
+
+
 def _labels(terms: list[tuple[str, ...]]) -> list[str]:
     """A column named like another term gets backticks."""
     plain = pd.Index([":".join(map(_name, term)) for term in terms])
@@ -222,13 +222,12 @@ def _factor(code: str, evaluate: Evaluator, recipe: Recipe) -> Factor:
         )
     if np.shape(value)[:1] != (len(frame),) or np.ndim(value) > 2:
         raise ValueError(
-            f"{where} must have a value for each of {len(frame)} rows, but its shape is {np.shape(value)}."
+            f"{where} must have a value for each of {len(frame)} rows, but its shape is "
+            f"{np.shape(value)}."
         )
     if np.ndim(value) == 2:
-        numbers = np.asarray(value, np.float64)
-        return Factor(
-            _finite(numbers, frame, where), [f"[{at + 1}]" for at in range(numbers.shape[1])]
-        )
+        block = np.asarray(value, np.float64)
+        return Factor(_finite(block, frame, where), [f"[{at + 1}]" for at in range(block.shape[1])])
     column = pd.Series(
         value if isinstance(value, pd.Series | pd.Categorical) else np.asarray(value)
     ).set_axis(frame.index)
@@ -273,7 +272,8 @@ def _finite(numbers: Floats, frame: pd.DataFrame, where: str) -> Floats:
     if not np.isfinite(numbers).all():
         row, column = np.argwhere(~np.isfinite(numbers))[0]
         raise ValueError(
-            f"{where} is {numbers[row, column]} in row {frame.index[row]}. Change the transform, or drop the row."
+            f"{where} is {numbers[row, column]} in row {frame.index[row]}. Change the transform, "
+            "or drop the row."
         )
     return numbers
 
@@ -290,7 +290,8 @@ def _multiplied(
     if sum(widths) > MOST_COLUMNS:
         raise ValueError(
             f"The formula expands to {sum(widths):,} columns, and the limit is {MOST_COLUMNS:,}. "
-            f"Its widest term is {terms[widths.index(max(widths))]['label']!r}, with {max(widths):,}."
+            f"Its widest term is {terms[widths.index(max(widths))]['label']!r}, with "
+            f"{max(widths):,}."
         )
     require_memory(
         16.0 * n * sum(widths), f"The formula's {sum(widths):,} columns", "Use fewer terms."

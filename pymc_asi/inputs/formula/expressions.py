@@ -28,7 +28,10 @@ class Coded(NamedTuple):
     levels: Any = None
 
 
-_ELEMENTWISE = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square power abs sign floor ceil round sin cos tan tanh arcsin arctan arcsinh minimum maximum clip where"
+_ELEMENTWISE = (
+    "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square power abs sign floor ceil round sin "
+    "cos tan tanh arcsin arctan arcsinh minimum maximum clip where"
+)
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
 STATEFUL = {
     name: TRANSFORMS[name] for name in ("bs", "cr", "cc", "poly", "scale", "center", "standardize")
@@ -48,7 +51,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 _ARITHMETIC = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
     ast.Pow: np.power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide, ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or, ast.USub: np.negative, ast.UAdd: np.positive, ast.Invert: np.logical_not,
+    ast.BitOr: np.logical_or, ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.Invert: np.logical_not,
 }  # fmt: skip
 _COMPARISONS = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
@@ -207,7 +211,8 @@ class Evaluator:
                 key[0] == "_" for key in options
             ):
                 raise ValueError(
-                    f"The formula's {text!r} asks for more than the limit of {MOST_LEVELS:,} columns."
+                    f"The formula's {text!r} asks for more than the limit of {MOST_LEVELS:,} "
+                    "columns."
                 )
             options["_state"] = state = _restored(self.memory["states"].get(text, {}))
         try:
@@ -233,7 +238,8 @@ class Evaluator:
             function = eval(name, {"np": np, **self.namespace})
         except (NameError, AttributeError) as error:
             raise ValueError(
-                f"The formula calls {name!r}, but {root!r} is not defined where `fit` is called. Pass it in `context`."
+                f"The formula calls {name!r}, but {root!r} is not defined where `fit` is called. "
+                "Pass it in `context`."
             ) from error
         if function is not FUNCTIONS.get(name) and name not in self.memory["foreign"]:
             self.memory["foreign"].append(name)
@@ -287,5 +293,6 @@ def _warn_unless_by_row(
     if not same:
         warn(
             f"The formula's {text!r} gives a row a value that depends on the other rows, so new "
-            "rows wouldn't be treated as these are. Use scale(), center(), poly() or bs(), which remember."
+            "rows wouldn't be treated as these are. Use scale(), center(), poly() or bs(), which "
+            "remember."
         )
