@@ -146,8 +146,9 @@ def _series(series: nw.Series[Any]) -> pd.Series:
 
 def _from_frame(frame: pd.DataFrame, argument: str, keep_types: bool = False) -> Table:
     names = frame.columns.tolist()
-    given = {str(name): encoded(name) for name in names if not isinstance(name, str)}
+    given = {}
     if not pd.api.types.is_integer_dtype(frame.columns):
+        given = {str(name): encoded(name) for name in names if not isinstance(name, str)}
         names = [str(name) for name in names]
     repeated = pd.Index(names).duplicated()
     if repeated.any():

@@ -47,9 +47,11 @@ class Layout:
 
     def shown(self, labels: pd.Index) -> pd.Index:
         """With the names as the user gave them."""
-        if not self.given or pd.api.types.is_integer_dtype(labels):
+        numbered = self.names is not None and pd.api.types.is_integer_dtype(self.variables)
+        if not (self.given or numbered) or pd.api.types.is_integer_dtype(labels):
             return labels
-        names = [decoded(self.given.get(label, label)) for label in labels]
+        given = self.given or {str(name): name for name in self.names or ()}
+        names = [decoded(given.get(label, label)) for label in labels]
         if len(
             {len(name) if isinstance(name, tuple) else -at for at, name in enumerate(names)}
         ) == 1 and isinstance(names[0], tuple):

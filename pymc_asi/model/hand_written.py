@@ -5,6 +5,7 @@ So a misread graph can cost speed, and never correctness.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -105,6 +106,10 @@ class HandWrittenUpdater(CompiledUpdater):
         self._callback: Callback | None = None
         self._effects: Effects | None = None
         self._tuned, self._next_revision = 0, 2
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A chain's state holds the address of a function, which means nothing elsewhere."""
+        return vars(self) | {"sampler": None, "_callback": None, "_fallback": None, "values": {}}
 
     def update(self, point: PointType, tune: bool, rng: np.random.Generator) -> dict[str, float]:
         if self._fallback is not None:

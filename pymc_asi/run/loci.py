@@ -4,7 +4,7 @@ import inspect
 import time
 import zlib
 from collections.abc import Mapping, Sized
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import islice
 from typing import Any
@@ -40,7 +40,7 @@ COLUMNS = [
 ]
 POLL_SECONDS = 0.01
 AWAY_AT_ONCE = 256  # Tasks on an executor, whose number of workers can't be asked.
-INTERRUPTED = "The run was interrupted before this locus was done."
+INTERRUPTED = {"error": "The run was interrupted before this locus was done."}
 
 
 def fine_map_loci(
@@ -86,50 +86,61 @@ def fine_map_loci(
     inspect.signature(fine_map).bind_partial(**options)
     seed, threads, clock = read_seed(random_seed), cores or available_cores(), Clock(None)
     waiting = iter(loci.items() if isinstance(loci, Mapping) else enumerate(loci))
+    count, local = len(loci) if isinstance(loci, Sized) else None, executor is None
+    room = 2 * threads if local or count is None else AWAY_AT_ONCE
+    clocks: list[Clock] | None = [] if local else None  # Of the loci, so that Ctrl-C reaches them.
     rows: dict[Any, list[dict[str, Any]]] = {}
+    pending: dict[Any, Any] = {}
     with ExitStack() as stack:
-        local = executor is None
         if local:
             warm_up((1, 1))
             executor = stack.enter_context(ThreadPoolExecutor(threads))
         stack.enter_context(deferring_interrupts(clock))
-        bar = stack.enter_context(
-            Progress(*Progress.get_default_columns(), MofNCompleteColumn(), disable=not progressbar)
-        )
-        task = bar.add_task("Loci", total=len(loci) if isinstance(loci, Sized) else None)
-        pending: dict[Any, Any] = {}
-        room = 2 * threads if local or not isinstance(loci, Sized) else AWAY_AT_ONCE
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        bar = stack.enter_context(Progress(*columns, disable=not progressbar))
+        task = bar.add_task("Loci", total=count)
         try:
             while not clock.cancelled:
                 batch = list(islice(waiting, room - len(pending)))
                 if not (batch or pending):
                     break
                 for name, locus in batch:
-                    order = Recipe(
-                        locus,
-                        options,
-                        [seed, zlib.crc32(str(name).encode())],
-                        coverage,
-                        min_correlation,
-                    )
-                    rows[name] = [{"error": INTERRUPTED}]
-                    try:
-                        pending[name] = executor.submit(
-                            work, order, **({"pure": False} if hasattr(executor, "scatter") else {})
-                        )
-                    except (RuntimeError, OSError, TypeError) as error:
-                        rows[name] = [_failure(error)]
+                    entropy, rows[name] = [seed, zlib.crc32(str(name).encode())], [INTERRUPTED]
+                    order = Recipe(locus, options, entropy, coverage, min_correlation, clocks)
+                    pending[name] = _submit(executor, order)
                 time.sleep(POLL_SECONDS)
                 bar.advance(task, _collect(pending, rows))
         except KeyboardInterrupt:  # From a handler that isn't ours, as in some notebooks.
             clock.cancel()
-        for future in pending.values():
-            future.cancel()
-        _collect({name: future for name, future in pending.items() if not future.cancelled()}, rows)
-    if clock.cancelled and isinstance(loci, Sized):
-        names = loci if isinstance(loci, Mapping) else range(len(loci))
-        rows |= {name: [{"error": INTERRUPTED}] for name in names if name not in rows}
+        _wind_up(pending, rows, clocks)
+    if clock.cancelled and count is not None:
+        names = loci if isinstance(loci, Mapping) else range(count)
+        rows |= {name: [INTERRUPTED] for name in names if name not in rows}
     return _table(rows)
+
+
+def _submit(executor: Any, order: Recipe) -> Any:
+    try:
+        return executor.submit(
+            work, order, **{"pure": False} if hasattr(executor, "scatter") else {}
+        )
+    except (RuntimeError, OSError, TypeError) as error:  # It is lost, or can't send this locus.
+        failed: Future[Any] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _wind_up(
+    pending: dict[Any, Any], rows: dict[Any, list[dict[str, Any]]], clocks: list[Clock] | None
+) -> None:
+    """A locus that is running on a thread hands in what it has. One elsewhere is left to itself."""
+    _collect(pending, rows)
+    running = {name: future for name, future in pending.items() if not future.cancel()}
+    while running and clocks is not None:
+        for clock in clocks:
+            clock.cancel()
+        time.sleep(POLL_SECONDS)
+        _collect(running, rows)
 
 
 def _collect(pending: dict[Any, Any], rows: dict[Any, list[dict[str, Any]]]) -> int:
@@ -159,10 +170,12 @@ def _table(rows: dict[Any, list[dict[str, Any]]]) -> pd.DataFrame:
 
 def work(order: Recipe) -> list[dict[str, Any]]:
     """One locus, on one thread."""
-    locus, options, entropy, coverage, min_correlation = order.arguments
+    locus, options, entropy, coverage, min_correlation, clocks = order.arguments
     with collecting() as messages:
         try:
-            selection = Selection(_mapped(locus() if callable(locus) else locus, options, entropy))
+            selection = Selection(
+                _mapped(locus() if callable(locus) else locus, options, entropy, clocks)
+            )
             found = find_sets(selection, coverage, min_correlation)
         except Exception as error:
             return [_failure(error)]
@@ -172,7 +185,9 @@ def work(order: Recipe) -> list[dict[str, Any]]:
     return [row | warning | {"pips": own} for row, own in zip(rows, pips, strict=True)] or [warning]
 
 
-def _mapped(locus: Any, options: dict[str, Any], entropy: list[int]) -> Any:
+def _mapped(
+    locus: Any, options: dict[str, Any], entropy: list[int], clocks: list[Clock] | None
+) -> Any:
     given = (
         dict(locus)
         if isinstance(locus, Mapping)
@@ -185,6 +200,8 @@ def _mapped(locus: Any, options: dict[str, Any], entropy: list[int]) -> Any:
         **{name: values[name] for name in inspect.signature(run_settings).parameters}
     )
     clock = Clock(settings.max_time)
+    if clocks is not None:
+        clocks.append(clock)
     data = read_summaries(
         read_locus(values["z"], values["ld"], values["n"]), values["panel_size"], values["check"]
     )

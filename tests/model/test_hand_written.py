@@ -2,6 +2,7 @@
 
 import signal
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -171,4 +172,6 @@ def test_one_seed_gives_one_result_on_any_number_of_cores():
     with with_known_noise(X, REAL):
         step = asi.ASIStep(temperatures=2)
         first, again = (sample(step, 20, tune=20, cores=cores) for cores in (1, 2))
+        copied = sample(cloudpickle.loads(cloudpickle.dumps(step)), 20, tune=20)
     assert first.posterior["beta"].equals(again.posterior["beta"])
+    assert first.posterior["beta"].equals(copied.posterior["beta"])
