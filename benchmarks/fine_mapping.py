@@ -17,6 +17,7 @@ from benchmarks.cases import genotypes
 from benchmarks.measuring import DOCS, Options, publish, timed
 
 PANEL = 400
+MOST_SECONDS = 20  # A trait that needs more counts as warned.
 SUSIE = r"""
 folder <- commandArgs(TRUE)[1]; number <- as.numeric(commandArgs(TRUE)[2:3])
 for (name in commandArgs(TRUE)[-(1:3)]) {
@@ -86,7 +87,9 @@ def trait(
 
 def ours(traits: Iterator[Trait], **options: Any) -> list[Answer]:
     def mapped(each: Trait) -> tuple[np.ndarray, list[list[int]]]:
-        idata = asi.fine_map(*each[:3], random_seed=0, cores=1, progressbar=False, **options)
+        idata = asi.fine_map(
+            *each[:3], random_seed=0, cores=1, max_time=MOST_SECONDS, progressbar=False, **options
+        )
         return idata["selection"]["pip"].values, list(asi.credible_sets(idata)["predictors"])
 
     answers = []

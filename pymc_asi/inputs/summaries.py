@@ -110,7 +110,8 @@ def _judged(locus: Locus, panel_size: int | None) -> tuple[float, float | None, 
         or spectra.evidence(without_signals(found, locus.ld)[0]) < CLEAR_EVIDENCE
     )
     flips = _flips(locus, spectra, fits, panel_size)
-    if not fits and len(z) > GLANCE and panel_size is None and found.mismatch > GRAVE:
+    # A panel's errors show mostly among more variants than a glance takes in.
+    if len(z) > GLANCE and (panel_size is not None or (not fits and found.mismatch > GRAVE)):
         found = Spectra(locus.ld, z, SCRUTINY).compare(z)
     doubts = ""
     if flips:
