@@ -51,7 +51,9 @@ def test_another_process_reads_the_same_answers(door, tmp_path):
     assert json.loads(done.stdout.splitlines()[-1]) == answers(idata)
 
 
-@pytest.mark.parametrize("name", ["format1-fit-arviz0", "format1-sample-arviz1"])
+@pytest.mark.parametrize(
+    "name", ["format1-fit-arviz0", "format1-sample-arviz1", "format2-formula-arviz1"]
+)
 def test_a_saved_result_opens_on_either_generation(name):
     expected = json.loads((SAVED / f"{name}.json").read_text(encoding="utf-8"))
     assert answers(az.from_netcdf(SAVED / f"{name}.nc")) == expected

@@ -169,6 +169,13 @@ def test_a_small_panel_is_warned_of_or_allowed_for():
     assert_one_set_each(fine_map(z, panel, n, panel_size=100), [10, 130])
 
 
+def test_a_panel_is_mended_by_the_mismatch_of_the_whole_locus():
+    z, _, n, X, _ = locus([10], p=300, n=5000, effect=0.1)
+    panel = np.corrcoef(X[:200].T)  # Singular, which no run of 128 variants shows.
+    mended = read_summaries(read_locus(z, panel, n), 200, True).mismatch
+    assert mended == pytest.approx(asi.check_ld(z, panel, n).attrs["mismatch"])
+
+
 def test_an_unchecked_mismatch_never_ends_in_a_perfect_fit():
     z, ld, n, *_ = locus([10, 30], effect=0.6)
     with pytest.warns(asi.MismatchWarning, match="more likely a mismatch"):
