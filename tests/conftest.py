@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib
 import pytest
 
@@ -12,6 +14,14 @@ def four_compiled_loops_serve_every_input():
     """For tables and with code to read X, each with and without a true likelihood to correct by."""
     yield
     assert len(advance.signatures) == 4
+
+
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler, which a background job lacks."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def pytest_configure():

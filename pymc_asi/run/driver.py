@@ -117,6 +117,7 @@ class Driver:
             new = revise(old, chains, iterations, self.clock.halt)
             if new is not old and not self.clock.stopped:
                 self.problem = self.problem.through(new)
+                self._refill_caches()
                 for run in self.runs:
                     run.follow(self.problem)
 
@@ -177,16 +178,16 @@ class Driver:
                 self.remote.perform(self.runs, task, self.clock, self.progress.tick)
             except ExecutorLost as error:
                 warn_of_loss(error)
-                self._come_home()
+                self._refill_caches()
+                self.remote = None
         if self.remote is None:
             run_on_threads(self.runs, task, self.cores, self.clock, self.progress.tick)
         return not self.clock.stopped
 
-    def _come_home(self) -> None:
+    def _refill_caches(self) -> None:
         if self.remote is not None and self.remote.returned:
             for run in self.runs:
                 run.sampler.refill_caches()
-        self.remote = None
 
     def _best_so_far(self) -> Outcome:
         """The most precise sample, unless the longest window of tuning was longer."""
@@ -199,7 +200,7 @@ class Driver:
         ):
             return best.outcome()
         if not all(glimpses):
-            self._come_home()
+            self._refill_caches()
         return glimpsed([run.first_glimpse() for run in self.runs], self.settings.draws)
 
 

@@ -192,17 +192,23 @@ def _only_record(content: bytes, dtype: np.dtype[Any]) -> Any:
 def _view(
     shared: list[np.ndarray], index: int, shape: Any, order: Any, writeable: bool
 ) -> np.ndarray:
+    if (
+        shared[index].ndim == 1
+        and shared[index].shape == shape
+        and shared[index].flags.writeable == writeable
+    ):
+        return shared[index]  # A chain knows a design by the identity of its norms.
     view = np.asarray(shared[index]).ravel(order="K").reshape(shape, order=order)
     view.flags.writeable = writeable and view.flags.writeable
     return view
 
 
 def _arrays(problem: Problem) -> Iterator[np.ndarray]:
-    """The arrays that are as large as X."""
+    """The arrays that are as large as X, and its columns' norms."""
     matrix = problem.data.predictors.matrix
     yield from (matrix.data, matrix.indices) if sparse.issparse(matrix) else (matrix,)
     design = problem.target.design
-    yield from (design.columns, design.gram_rows, *design.packed)
+    yield from (design.columns, design.gram_rows, design.squared_norms, *design.packed)
 
 
 def _address(array: np.ndarray) -> tuple[int, int, Any]:

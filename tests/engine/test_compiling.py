@@ -71,4 +71,4 @@ def test_other_types_are_converted_and_compile_nothing(p):
     draw = model.draw_coefficients(target, y, np.array([[1]], np.int32), ones[:1], rng)
     assert sampler.run(64) == 64
     assert draw.sigma == 2
-    assert len(advance.signatures) == 2
+    assert len(advance.signatures) == 4

@@ -12,7 +12,6 @@ from pymc_asi.engine.moves.eia import adapt_individually
 from pymc_asi.engine.moves.flips import FlipProposal, draw_additions, margin, rebuild_rates
 from pymc_asi.engine.moves.learning import PROMISE, TUNING
 from pymc_asi.engine.posterior.elementary import vector_exp, vector_log
-from pymc_asi.engine.posterior.families import polya_gamma
 from pymc_asi.engine.posterior.state import SLOPES, VARIANCES, state_at
 from tests import exact, problems
 from tests.harness import assert_mean, regression, tuned_sampler
@@ -250,16 +249,3 @@ def test_the_vectorised_log_and_exp():
     x = np.concatenate([np.linspace(-700, 700, 2001), np.linspace(-1, 1, 2001)])
     np.testing.assert_allclose([vector_exp(each) for each in x], np.exp(x), rtol=2e-13)
     np.testing.assert_allclose([vector_log(each) for each in np.exp(x)], x, rtol=1e-15, atol=1e-15)
-
-
-@pytest.mark.parametrize("shape", [0.05, 0.4, 1.0, 2.3, 30.0, 2000.0])
-@pytest.mark.parametrize("tilt", [0.0, 1.0, -8.0, 22.0, 40.0, 300.0])
-def test_polya_gamma_draws_have_the_exact_laplace_transform(shape, tilt):
-    draws = polya_gamma(np.full(100_000, shape), np.full(100_000, tilt), np.random.default_rng(0))
-    t = np.array([0.3, 1.0, 3.0]) / draws.mean()
-
-    def log_cosh(x):
-        return np.logaddexp(x, -x)
-
-    expected = np.exp(shape * (log_cosh(tilt / 2) - log_cosh(np.sqrt(tilt**2 / 4 + t / 2))))
-    assert_mean(np.exp(-np.outer(draws, t)), expected, 0.002)

@@ -154,7 +154,7 @@ def test_huge_counts():
 
 
 @pytest.mark.parametrize("interrupt", [False, True])
-def test_an_error_or_ctrl_c_in_the_logp_comes_through(interrupt, monkeypatch):
+def test_an_error_or_ctrl_c_in_the_logp_comes_through(interrupt, monkeypatch, ctrl_c):
     def failing(*_):
         if interrupt:
             signal.raise_signal(signal.SIGINT)
@@ -169,9 +169,11 @@ def test_an_error_or_ctrl_c_in_the_logp_comes_through(interrupt, monkeypatch):
 
 
 def test_one_seed_gives_one_result_on_any_number_of_cores():
-    with with_known_noise(X, REAL):
+    with with_known_noise(X, REAL) as model:
         step = asi.ASIStep(temperatures=2)
         first, again = (sample(step, 20, tune=20, cores=cores) for cores in (1, 2))
-        copied = sample(cloudpickle.loads(cloudpickle.dumps(step)), 20, tune=20)
+    model, step = cloudpickle.loads(cloudpickle.dumps((model, step)))
+    with model:
+        copied = sample(step, 20, tune=20)
     assert first.posterior["beta"].equals(again.posterior["beta"])
     assert first.posterior["beta"].equals(copied.posterior["beta"])

@@ -30,12 +30,13 @@ class Recording:
     def __init__(self, *pools):
         self.pools, self.homes, self.with_data, self.largest = itertools.cycle(pools), {}, 0, 0
 
-    def submit(self, function, token, recipe, state, *rest):
+    def submit(self, function, token, recipe, order, *rest):
         self.with_data += recipe is not None
+        state = order.arguments[0]
         self.largest = max(self.largest, len(state))
         if state not in self.homes:
             self.homes[state] = next(self.pools)
-        return self.homes[state].submit(function, token, recipe, state, *rest)
+        return self.homes[state].submit(function, token, recipe, order, *rest)
 
 
 def test_a_small_problem_travels_light():

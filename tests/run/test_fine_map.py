@@ -242,7 +242,7 @@ def test_many_loci_and_one_that_fails():
         pd.testing.assert_frame_equal(many(LOCI, executor=pool), table)
 
 
-def test_ctrl_c_keeps_what_is_done_and_reads_no_further():
+def test_ctrl_c_keeps_what_is_done_and_reads_no_further(ctrl_c):
     read = []
 
     def loci():

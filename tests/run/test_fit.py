@@ -2,7 +2,6 @@
 
 import _thread
 import itertools
-import signal
 import threading
 import warnings
 
@@ -164,9 +163,7 @@ def test_at_max_time_it_returns_what_it_has(max_time, family):
         assert asi.summary(idata)["pip"].between(0, 1).all()
 
 
-def test_ctrl_c_returns_what_it_has(monkeypatch, request):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_returns_what_it_has(monkeypatch, ctrl_c):
     rounds, reached = itertools.count(), driver.ProgressBar.reached
 
     def press_during_the_fifth_round(bar, estimates):
@@ -226,7 +223,7 @@ def test_wide_data_in_their_own_storage(form, tmp_path):
     "options, message",
     [
         ({"method": "gibbs"}, "`method` must be one of"),
-        ({"family": "poisson"}, "`family` must be one of"),
+        ({"family": "gamma"}, "`family` must be one of"),
         ({"precision": 0}, "`precision`"),
         ({"max_time": -1}, "`max_time`"),
         ({"chains": 0}, "`chains`"),
