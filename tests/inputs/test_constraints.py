@@ -94,7 +94,7 @@ def test_twins_under_zellners_slab():
             "propose_relatives",
             lambda right: (
                 lambda *a: (c := right(*a))._replace(
-                    log_proposal_ratio=9.0 * (c.n_adds - c.n_drops)
+                    log_proposal_ratio=9.0 * (c.n_drops - c.n_adds)
                 )
             ),
         ),
