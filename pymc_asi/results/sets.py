@@ -101,14 +101,13 @@ class _Search:
     def __init__(self, selection: Selection, min_correlation: float) -> None:
         indicators = selection.indicators()
         self.drawn = np.flatnonzero(np.diff(indicators.indptr))
-        self.indicators = indicators[:, self.drawn]
-        self.counts = np.diff(self.indicators.indptr)
+        self.draws_of = indicators[:, self.drawn].T
+        self.counts = np.diff(self.draws_of.indptr)
         self.pip = selection.pip[self.drawn]
         self.free = np.ones(len(self.drawn), bool)
         self.min_correlation = min_correlation
-        self.related: Callable[[np.ndarray], Floats] | None = (
-            None  # Of some stored columns with all.
-        )
+        # Of some stored columns with all.
+        self.related: Callable[[np.ndarray], Floats] | None = None
         if (stored := selection.stored) is not None and len(self.drawn):
             layout = selection.layout
             owners = layout.owners[layout.order][stored["stored_column"].values]
@@ -121,15 +120,15 @@ class _Search:
         out = np.full(len(self.drawn), np.nan)
         if self.related is not None:
             out[:], own = 0.0, self.known & (self.owners == predictor)
-            largest = np.abs(self.related(own)).max(axis=0, initial=0.0)
+            largest = np.abs(self.related(own), dtype=np.float64).max(axis=0, initial=0.0)
             np.maximum.at(out, self.owners, self.known * largest)
         out[predictor] = 1.0
         return out.clip(max=1.0)
 
     def grow(self, seed: int, coverage: float) -> CredibleSet:
-        """Add the rival that covers the most draws, until enough are covered or none is left."""
-        indicators = self.indicators
-        covered = np.zeros(indicators.shape[0], bool)
+        """Add the rival that covers the most draws, until enough are covered or can't be."""
+        draws_of = self.draws_of
+        covered = np.zeros(draws_of.shape[1], bool)
         least, available = np.ones(len(self.drawn)), self.free.copy()
         duplicates = np.zeros(len(self.drawn), bool)
         members: list[int] = []
@@ -138,7 +137,7 @@ class _Search:
             members.append(entering)
             available[entering] = False
             purity = float(np.minimum(purity, least[entering]))
-            covered[indicators.indices[slice(*indicators.indptr[entering : entering + 2])]] = True
+            covered[draws_of.indices[slice(*draws_of.indptr[entering : entering + 2])]] = True
             correlations = self.correlations(entering)
             least = np.minimum(least, correlations)
             duplicates |= correlations > DUPLICATE
@@ -146,9 +145,11 @@ class _Search:
             if (duplicates & available).any():  # The data can't tell these apart.
                 entering = int((duplicates & available).argmax())
                 continue
-            gains = (~covered).astype(np.float64) @ indicators
+            gains = draws_of @ (~covered).astype(np.float64)
             exclusive = (self.counts - gains) * (1.0 - share) <= RIVALRY * gains * share
-            gains *= available & exclusive & ~(least < self.min_correlation)
-            if share >= coverage or not gains.any():
+            gains *= available & ~(least < self.min_correlation)
+            hopeless = covered.sum() + gains.sum() + 0.5 < coverage * len(covered)
+            gains *= exclusive
+            if share >= coverage or hopeless or not gains.any():
                 return CredibleSet(members, float(share), purity)
             entering = int(gains.argmax())
