@@ -144,8 +144,8 @@ class TestOtherVariablesMove:
     def test_exchanging_as_if_nothing_had_moved_fails(self, monkeypatch):
         retarget = chain_module.Chain.retarget
 
-        def naive(chain, target):
-            retarget(chain, target)
+        def naive(chain, *arguments):
+            retarget(chain, *arguments)
             chain.control.targets_differ = False
 
         monkeypatch.setattr(chain_module.Chain, "retarget", naive)
