@@ -12,7 +12,7 @@ import pymc_asi as asi
 from benchmarks.cases import Case, genotypes
 from benchmarks.measuring import Options, Run, cost, fit_case, geometric_mean, publish, timed
 from benchmarks.peers.runners import MILLIPEDE
-from benchmarks.scale import in_fresh_process, peak_gb
+from benchmarks.scale import in_fresh_process, peak_gb, two_threads
 from benchmarks.tables import Table, report, table_cases
 from pymc_asi.engine import warm_up
 
@@ -64,6 +64,17 @@ def run(options: Options) -> None:
         ]
         header = ["family", "CPU seconds", "peak GB", "signals in a set", "warned"]
         publish(options, "performance", "Case-control genotypes", header, rows)
+    if not options.only or "threads" in options.only:
+        speedups = [
+            two_threads(case, 0.005, options.seeds)
+            for case in cases_named(options, "alzheimer", "visits")
+        ]
+        publish(options, "performance", "Threads in other families", ["measure", "value"], speedups)
+
+
+def cases_named(options: Options, *names: str) -> list[Case]:
+    chosen = {name: TABLES[name] for name in names}
+    return table_cases(Options(options.quick, None, (), False), chosen)
 
 
 def case_control(family: str, n: int = 2000, p: int = 100_000) -> tuple[float, float, str, bool]:
@@ -79,8 +90,7 @@ def case_control(family: str, n: int = 2000, p: int = 100_000) -> tuple[float, f
 
 def against_millipede(options: Options) -> None:
     """Factors are dummies, each with its own indicator, as millipede has no groups."""
-    chosen = {name: TABLES[name] for name in ("breast_cancer", "alzheimer", "arrests")}
-    cases = table_cases(Options(options.quick, None, (), False), chosen)
+    cases = cases_named(options, "breast_cancer", "alzheimer", "arrests")
     rng = np.random.default_rng(0)
     X = rng.standard_normal((500, 5000))
     y = rng.random(500) < expit(X[:, :5] @ np.linspace(0.4, 1.2, 5))

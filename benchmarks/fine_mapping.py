@@ -6,11 +6,13 @@ import tempfile
 import tracemalloc
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from distributed import Client
 
 import pymc_asi as asi
 from benchmarks.cases import genotypes
@@ -175,6 +177,20 @@ def large_locus(p: int = 10_000) -> list[Any]:
     return [f"{p:,}", seconds, 1 + peak / ld.nbytes, f"{len(in_sets & set(causal))} of 5"]
 
 
+def small_locus(seed: int) -> tuple[np.ndarray, np.ndarray, int]:
+    return trait(genotypes(574, 300)[0].X * 1.0, seed)[:3]
+
+
+def many_loci(count: int) -> list[Any]:
+    loci = [partial(small_locus, seed) for seed in range(count)]
+    table = partial(asi.fine_map_loci, loci, random_seed=0, progressbar=False)
+    here = timed(table, cores=1)
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        away = timed(table, executor=client)
+    failed = int(here.value["error"].fillna("").astype(bool).sum())
+    return [count, failed, here.wall, away.wall, here.value.equals(away.value)]
+
+
 def run(options: Options) -> None:
     loci = [np.load(path)["X"].astype(float) for path in options.genotypes] or [
         genotypes(574, 1000)[0].X * 1.0
@@ -218,3 +234,5 @@ def run(options: Options) -> None:
         )
     header = ["variants", "seconds on two cores", "peak memory, to that of `ld`", "causes in a set"]
     publish(options, "fine-mapping", "A large locus", header, [large_locus()])
+    header = ["loci", "failed", "seconds on one thread", "on two Dask workers", "the same table"]
+    publish(options, "fine-mapping", "Many loci", header, [many_loci(many)])
