@@ -1,5 +1,6 @@
 """The one test that every sampler must pass, and short ways to run them."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -11,6 +12,32 @@ from pymc_asi.engine import Predictors, Regression, Sampler, Settings
 BATCHES = 40
 # Student's t with 39 degrees of freedom passes this once in 80,000 comparisons.
 LIMIT = 5.0
+LONGER = 8
+
+
+class TooFar(AssertionError):
+    """Within its Monte Carlo error of the answer, but not as near as is asked."""
+
+
+def longer_if_too_far(test):
+    """A bound of 0.02 is two or three errors of an affordable run of PyMC, so chance can miss it.
+
+    A far longer run then decides. Any other failure stands.
+    """
+
+    @functools.wraps(test)
+    def decided(*arguments, **options):
+        try:
+            test(*arguments, **options)
+        except TooFar:
+            test(*arguments, **options, length=LONGER)
+
+    return decided
+
+
+def assert_near(values, expected, most=0.02):
+    if not (distance := np.abs(values - expected).max()) <= most:
+        raise TooFar(f"{distance:.4f} from the answer, where {most} is allowed")
 
 
 def error_bound(sd, draws, tau=1.0):
@@ -65,7 +92,7 @@ def assert_pip(idata, expected, most=0.02, oracle=0.0):
     assert (errors <= LIMIT * np.hypot(table["mcse"].to_numpy(), oracle) + 1e-3).all(), (
         table.assign(exact=expected)
     )
-    assert errors.max() <= most
+    assert_near(table["pip"].to_numpy(), expected, most)
 
 
 def sample(step, draws=2000, tune=100, chains=2, **options):

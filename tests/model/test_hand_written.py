@@ -11,7 +11,15 @@ from scipy import stats
 import pymc_asi as asi
 from pymc_asi.model import effects, hand_written, stand_in
 from tests import exact
-from tests.harness import assert_exact, assert_mean, assert_pip, error_bound, sample
+from tests.harness import (
+    assert_exact,
+    assert_mean,
+    assert_near,
+    assert_pip,
+    error_bound,
+    longer_if_too_far,
+    sample,
+)
 from tests.model.forms import REAL, SCALES, Form, P, X, answer, build, indicators
 
 DRAWS = 2500
@@ -52,20 +60,20 @@ def check(idata, form, sharpness=SHARPNESS):
     ids=str,
 )
 @pytest.mark.long
-def test_the_users_own_posterior_is_sampled(form, settings):
-    model, idata = run(form, **settings)
+@longer_if_too_far
+def test_the_users_own_posterior_is_sampled(form, settings, length=1):
+    model, idata = run(form, DRAWS * length, **settings)
     assert idata.sample_stats["stretch_acceptance"].mean() > 0.3  # So it didn't fall back.
     check(idata, form)
-    assert np.abs(indicators(idata).mean(axis=(0, 1)) - answer(form).pip).max() <= 0.02
+    assert_near(indicators(idata).mean(axis=(0, 1)), answer(form).pip)
     if form == Form("plain", "logistic by hand"):
         left_out = idata.posterior["beta"].values[..., 3][indicators(idata)[..., 3] == 0]
         assert_mean(left_out**2, SCALES[3] ** 2, 0.1)
     if form.response == "normal":
-        recovered = asi.recover(idata.isel(draw=slice(500)), model=model)
+        some = idata.isel(draw=slice(500 * length))
+        recovered = asi.recover(some, model=model)
         assert_pip(recovered, answer(form).pip)
-        assert (
-            asi.summary(recovered)["mcse"] < asi.summary(idata.isel(draw=slice(500)))["mcse"]
-        ).all()
+        assert (asi.summary(recovered)["mcse"] < asi.summary(some)["mcse"]).all()
 
 
 LOGISTIC = Form("plain", "invlogit")
@@ -135,7 +143,8 @@ def test_data_near_ten_million_and_a_prior_mean_that_changes():
 
 
 @pytest.mark.long
-def test_huge_counts():
+@longer_if_too_far
+def test_huge_counts(length=1):
     rng = np.random.default_rng(0)
     y = rng.negative_binomial(50, 50 / (50 + 1e5 * np.exp(0.5 * X[:, 0] + 0.07 * X[:, 2])))
 
@@ -149,7 +158,7 @@ def test_huge_counts():
         pm.NegativeBinomial(
             "y", mu=pm.math.exp(pm.Flat("alpha") + X @ slopes), alpha=50, observed=y
         )
-        idata = sample(asi.ASIStep(), DRAWS)
+        idata = sample(asi.ASIStep(), DRAWS * length)
     assert_pip(idata, exact.by_importance(P, 0.5, log_joint, lambda model: 1 + model.sum()).pip)
 
 

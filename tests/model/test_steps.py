@@ -9,7 +9,15 @@ from scipy.special import expit, polygamma
 import pymc_asi as asi
 from pymc_asi.engine.chain import chain as chain_module
 from tests import exact, problems
-from tests.harness import assert_exact, assert_mean, assert_pip, error_bound, marginal_model, sample
+from tests.harness import (
+    assert_exact,
+    assert_mean,
+    assert_pip,
+    error_bound,
+    longer_if_too_far,
+    marginal_model,
+    sample,
+)
 
 STEPS = [asi.ASIStep, asi.EIAStep, asi.AddDeleteSwapStep]
 X, Y = problems.correlated(10)
@@ -73,17 +81,18 @@ def test_g_and_h_left_to_nuts_give_the_same_answer(slab, temperatures):
 )
 def test_any_positive_prior_on_g(prior, frozen):
     with marginal_model(X[:, :5], Y, prior):
-        idata = sample(asi.ASIStep(steps_per_draw=256))
+        idata = sample(asi.ASIStep(steps_per_draw=256), 3000)
     answer = exact.linear(X[:, :5], Y, g=frozen, h=0.3)
     assert_exact(idata.posterior["gamma"], answer)
     assert_mean(np.log(idata.posterior["g"]), answer.means["log_g"], 0.02)
 
 
 @pytest.mark.long
-def test_us_crime():
+@longer_if_too_far
+def test_us_crime(length=1):
     X, y = problems.us_crime()
     with marginal_model(X, y, lambda: pm.InverseGamma("g", 0.5, len(y) / 2), 0.5, slab="zellner"):
-        idata = sample(asi.ASIStep(steps_per_draw=128), 10_000, tune=300)
+        idata = sample(asi.ASIStep(steps_per_draw=128), 10_000 * length, tune=300)
     assert_pip(idata, problems.US_CRIME_PIP, 0.015)
     assert list(asi.summary(idata).index) == list(X.columns)
 
@@ -118,7 +127,8 @@ class TestOtherVariablesMove:
             "g": exp(2 * u) if moving == "g" else 2.0,
         }
 
-    def run(self, moving, cores=2, **settings):
+    @longer_if_too_far
+    def run(self, moving, cores=2, length=1, **settings):
         def log_joint(model, u):
             part = self.parts(moving, u, np.exp, expit)
             chosen, y = self.X[:, model == 1], self.y - part["offset"]
@@ -131,7 +141,8 @@ class TestOtherVariablesMove:
             part = self.parts(moving, pm.Normal("u"), pm.math.exp, pm.math.sigmoid)
             gamma = pm.Bernoulli("gamma", part.pop("h"), shape=4)
             asi.MarginalLinear("y", self.X, gamma, observed=self.y, **part)
-            idata = sample(asi.ASIStep(steps_per_draw=32, **settings), 5000, tune=300, cores=cores)
+            step = asi.ASIStep(steps_per_draw=32, **settings)
+            idata = sample(step, 5000 * length, tune=300, cores=cores)
         answer = exact.over_grid(4, log_joint, np.linspace(-6, 6, 121))
         assert_exact(idata.posterior["gamma"], answer, 0.02)
         assert_mean(idata.posterior["u"], answer.means["value"], 0.03)
