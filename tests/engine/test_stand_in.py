@@ -72,7 +72,7 @@ def test_a_poor_stand_in_still_gives_the_right_answer(method, swaps, settings):
 
 
 def tilted(right):
-    return lambda table, x: right(table, x) - x
+    return lambda table, x: right(table, x) - 2 * x
 
 
 BREAKAGES = {

@@ -25,7 +25,7 @@ def pip(X, y, **options):
 def test_identical_columns(slab):
     twins = FRAME.assign(twin=FRAME["b"])
     y = Y + 2 * X[:, 1]
-    idata = fit(twins, y, g=100, h=0.1, slab=slab, standardize=False)
+    idata = fit(twins, y, g=100, h=0.1, slab=slab, standardize=False, precision=0.002)
     assert_pip(idata, exact.linear(twins, y, g=100.0, h=0.1, slab=slab).pip, 0.01)
     assert asi.summary(idata).notna().all().all()
     assert {"b", "twin"} in map(set, asi.credible_sets(idata)["predictors"])
@@ -35,7 +35,8 @@ def test_identical_columns(slab):
 
 def test_a_constant_column_is_named_keeps_its_row_and_changes_nothing():
     with pytest.warns(UserWarning, match="constant column.*'same'"):
-        idata = fit(FRAME.assign(same=0.1)[["a", "same", *"bcde"]], Y, g=4, standardize=False)
+        frame = FRAME.assign(same=0.1)[["a", "same", *"bcde"]]
+        idata = fit(frame, Y, g=4, standardize=False, precision=0.002)
     assert list(asi.summary(idata).index) == ["a", "same", *"bcde"]
     assert_pip(idata, np.insert(exact.linear(X, Y, g=4.0, h=(1.0, 1.0)).pip, 1, 0.0), 0.01)
 
@@ -46,7 +47,8 @@ def test_extreme_shapes(n, p, slab):
     X, y = problems.correlated(p, n, rho=0.3)
     expected = exact.linear(X, y, g=4.0, h=0.3, slab=slab).pip
     np.testing.assert_allclose(pip(X, y, slab=slab), expected, atol=1e-9)
-    assert_pip(fit(X, y, g=4, h=0.3, slab=slab, standardize=False), expected, 0.01)
+    idata = fit(X, y, g=4, h=0.3, slab=slab, standardize=False, precision=0.002)
+    assert_pip(idata, expected, 0.01)
 
 
 def test_forced_columns_do_not_count_towards_the_size():
@@ -66,7 +68,7 @@ def test_prior_probabilities_by_name_including_zero_and_one():
     h = {"e": 0.3, "d": 1.0, "c": 0.3, "b": 0.0, "a": 0.6}
     expected = exact.linear(X, Y, g=4.0, h=np.array([0.6, 0, 0.3, 1, 0.3])).pip
     np.testing.assert_allclose(pip(FRAME, Y, h=pd.Series(h)), expected, atol=1e-10)
-    idata = fit(FRAME, Y, g=4, h=h, standardize=False)
+    idata = fit(FRAME, Y, g=4, h=h, standardize=False, precision=0.002)
     assert_pip(idata, expected, 0.01)
     assert list(asi.summary(idata)["pip"][["b", "d"]]) == [0, 1]
 
