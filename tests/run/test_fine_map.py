@@ -20,7 +20,7 @@ from pymc_asi.engine.posterior import summaries
 from pymc_asi.inputs.loci import read_locus
 from pymc_asi.inputs.summaries import read_summaries
 from tests import exact
-from tests.harness import assert_exact, assert_mean, assert_pip, sample
+from tests.harness import assert_exact, assert_mean, assert_pip, longer_if_too_far, sample
 from tests.problems import locus
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_asi.MismatchWarning")
@@ -283,7 +283,8 @@ def test_marginal_summary_has_the_engines_density(panel_size):
 
 
 @pytest.mark.long
-def test_loci_share_a_prior_learnt_from_an_annotation():
+@longer_if_too_far
+def test_loci_share_a_prior_learnt_from_an_annotation(length=1):
     loci, marks = (
         [locus([2], p=4, n=150, seed=seed) for seed in (1, 2)],
         np.array([0.0, 0.0, 1.0, 1.0]),
@@ -294,7 +295,7 @@ def test_loci_share_a_prior_learnt_from_an_annotation():
             asi.MarginalSummary(
                 f"z{at}", *each[:3], pm.Bernoulli(f"gamma{at}", logit_p=logits, shape=4), g=0.05
             )
-        idata = asi.recover(sample(asi.ASIStep(), 2000, tune=200), var_name="gamma0")
+        idata = asi.recover(sample(asi.ASIStep(), 4000 * length, tune=200), var_name="gamma0")
     first, second = (on_genotypes(*each[3:], g=0.05, h=0.5) for each in loci)
 
     def log_joint(model, value):

@@ -23,7 +23,7 @@ X, Y = problems.correlated(10)
 @pytest.mark.parametrize("method", ["asi", "eia", "add_delete_swap"])
 @pytest.mark.parametrize("options", [{}, {"swaps": False, "temperatures": 3, "replicas": 2}])
 def test_default_priors(method, options):
-    idata = fit(X, Y, method=method, **options)
+    idata = fit(X, Y, method=method, precision=0.004, **options)
     answer = exact.linear(X / X.std(axis=0), Y, g=stats.halfcauchy(), h=(1.0, 1.0))
     assert_pip(idata, answer.pip, 0.015)
     assert_exact(idata.posterior["gamma"], answer, 0.015)
@@ -188,7 +188,7 @@ def test_the_bar_shows_the_precision(capsys):
 
 @pytest.mark.parametrize("options", [{"tune": 0}, {"chains": 1}, {"draws": 1}, {"draws": 40_000}])
 def test_unusual_sizes(options):
-    idata = fit(X, Y, g=4, h=0.3, standardize=False, **options)
+    idata = fit(X, Y, g=4, h=0.3, standardize=False, precision=0.005, **options)
     assert idata.posterior["gamma"].shape == (
         options.get("chains", 4),
         options.get("draws", 1000),
