@@ -4,7 +4,16 @@ import numpy as np
 from scipy.special import logit
 
 from benchmarks.cases import Case
-from pymc_asi.engine import BLOCK_LENGTH, Predictors, Prior, Regression, Sampler, Settings, Slab
+from pymc_asi.engine import (
+    BLOCK_LENGTH,
+    Model,
+    Predictors,
+    Prior,
+    Regression,
+    Sampler,
+    Settings,
+    Slab,
+)
 from pymc_asi.engine.chain.correction import SUBCHAIN
 
 
@@ -17,7 +26,7 @@ def start_sampler(
     prior = Prior(np.full(p, logit(case.h)), Slab(case.g))
     target = Regression(predictors, np.ones(n)).target(case.y, prior)
     start = np.flatnonzero(rng.random(p) < case.h) if start is None else start
-    return Sampler(target, settings, rng, start=(start, case.g))
+    return Sampler(target, settings, rng, start=Model(start, case.g))
 
 
 def sample_shares(sampler: Sampler, iterations: int) -> np.ndarray:

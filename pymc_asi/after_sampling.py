@@ -18,7 +18,7 @@ from pymc_asi.results.indicators import Names
 from pymc_asi.results.posterior import column_dim_note, dense_coefficients
 from pymc_asi.results.prediction import pointwise_groups, predictions
 from pymc_asi.results.reading import Selection
-from pymc_asi.run.single_model import ESTIMATORS, under_one_model
+from pymc_asi.run.single_model import ESTIMATORS, chosen_model, under_one_model
 
 
 def recover(
@@ -115,7 +115,7 @@ def _with_coefficients(
     stored, posterior = selection.recovered, selection.groups["posterior"]
     gamma = posterior[selection.variables[0]]
     ours = json.loads(stored.attrs["dense_variables"])
-    dims = {stored.attrs.get("column_dim", "column")} - set(gamma.dims)
+    dims = {stored.attrs.get("column_dim", "column"), "term"} - set(gamma.dims)
     posterior = posterior.drop_vars([*ours, *dims] if ours else [], errors="ignore")
     selection.stored = stored = stored.assign_attrs(column_dim_note(column_dim))
     added = {}
@@ -164,10 +164,12 @@ def predict(
     kind
         "mean" for the expected response, "observation" for a new response with its noise,
         "linear" for the linear predictor, or "survival" for the chance of outliving each of
-        `times`. The mean of classes is their probabilities. Cox's mean and observations stop at
-        the longest follow-up.
+        `times`. The mean of classes is their probabilities, and an ordinal or categorical
+        observation is one of y's own values. Cox's mean and observations stop at the longest
+        follow-up.
     estimator
         "average" over models; or under one, "median" (of probability) or "best" (most often drawn).
+        `X_new` then needs only that model's columns.
     always, offset, weights
         Their values at the new rows, if the fit had them. What it took from a column by name
         comes from that column of `X_new`. `offset` may also hold draws, by chain, draw and row.
@@ -202,8 +204,10 @@ def predict(
             "Or use `pm.set_data` and `pm.sample_posterior_predictive`."
         )
     require_choice("estimator", estimator, ESTIMATORS)
+    members = None
     if estimator != "average":
-        selection.stored = under_one_model(selection, estimator, seed)
+        members = chosen_model(selection, estimator)
+        selection.stored = under_one_model(selection, members, estimator, seed)
     extras = Extras(
         always=always,
         offset=offset,
@@ -213,6 +217,5 @@ def predict(
         random=random,
         random_cov=random_cov,
     )
-    return predictions(
-        selection, X_new, kind, extras, missing, context, np.random.default_rng([seed, 2]), times, X
-    )
+    rng = np.random.default_rng([seed, 2])
+    return predictions(selection, X_new, kind, extras, missing, context, rng, times, X, members)

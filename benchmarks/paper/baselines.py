@@ -10,6 +10,7 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.engine.moves.change import random_index
 from pymc_asi.engine.moves.slab import move_g
 from pymc_asi.engine.posterior.constraints import position
+from pymc_asi.engine.posterior.sizes import log_size_odds
 from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
@@ -18,8 +19,9 @@ from pymc_asi.engine.posterior.state import (
     evaluate_change,
     log_posterior,
     members_of,
+    rebuild,
 )
-from pymc_asi.engine.posterior.target import Target, log_size_odds
+from pymc_asi.engine.posterior.target import Target
 
 BLOCK = 10
 BLOCKS_PER_REFRESH = 32
@@ -33,7 +35,7 @@ def _try_flip(state: State, target: Target, scratch: Scratch, j: int) -> float:
     """The change in log posterior. The flipped model is left in `scratch.trial`."""
     inside = int(position(state.members, state.head.n_members, j) >= 0)
     scratch.drops[0] = scratch.adds[0] = j
-    odds = target.log_odds[j] + log_size_odds(target.parameters, state.head.n_members - inside)
+    odds = target.log_odds[j] + log_size_odds(target, state.head.n_members - inside)
     return (1 - 2 * inside) * odds + evaluate_change(state, target, scratch, inside, 1 - inside)
 
 
@@ -46,7 +48,7 @@ def _flip(state: State, target: Target, scratch: Scratch, j: int) -> None:
 
 @compiled
 def _refresh(state: State, target: Target, trial: State, rng: Generator) -> None:
-    build(trial, target, members_of(state), state.head.g)
+    rebuild(state, target, state.head.g, trial)
     copy_state(trial, state)
     if target.parameters.random_g:
         move_g(state, target, 1.0, 1.0, trial, rng)
@@ -122,7 +124,7 @@ def independence(
             if rng.random() < row[j]:
                 scratch.adds[size] = j
                 size += 1
-        if build(scratch.trial, target, scratch.adds[:size], state.head.g):
+        if build(scratch.trial, target, scratch.adds[:size], scratch.added_scales, state.head.g):
             there = _log_weight(scratch.trial, target, chances, log_empty)
             if there - here > -rng.standard_exponential():
                 copy_state(scratch.trial, state)
@@ -133,4 +135,4 @@ def independence(
 
 @compiled
 def start_at(state: State, target: Target, members: Ints, g: float) -> None:
-    build(state, target, members, g)
+    build(state, target, members, state.local_scales, g)

@@ -12,7 +12,7 @@ from benchmarks.cases import Case
 from benchmarks.engine_runs import sample_shares
 from benchmarks.measuring import Run
 from benchmarks.paper.baselines import hamming_ball, independence, start_at
-from pymc_asi.engine import BLOCK_LENGTH, Regression, Sampler, Settings, Target
+from pymc_asi.engine import BLOCK_LENGTH, Model, Regression, Sampler, Settings, Target
 from pymc_asi.engine.matrix.design import make_design
 from pymc_asi.engine.posterior.state import make_scratch, make_states, state_at
 from pymc_asi.inputs.priors.reading import PriorChoice, read_priors
@@ -64,7 +64,7 @@ class Engine:
         self.settings, g = Settings(swaps=False, **settings), problem.target.parameters.g
         self.p = len(problem.inclusion)
         start = problem.prior_draw(rng) if start is None else start
-        self.sampler = Sampler(problem.target, self.settings, rng, start=(start, g))
+        self.sampler = Sampler(problem.target, self.settings, rng, start=Model(start, g))
 
     def tune(self, iterations: int) -> None:
         self.sampler.run(iterations)

@@ -1,5 +1,6 @@
 """The compiled sampler. The rest of the package uses these names, and `external`."""
 
+from pymc_asi.engine.chain.chain import Model
 from pymc_asi.engine.chain.draws import Draws
 from pymc_asi.engine.compilation import warm_up
 from pymc_asi.engine.matrix.predictors import Predictors
@@ -10,6 +11,7 @@ from pymc_asi.engine.posterior.enumeration import model_probabilities
 from pymc_asi.engine.posterior.likelihood import Likelihood
 from pymc_asi.engine.posterior.products import target_from_products
 from pymc_asi.engine.posterior.regression import Coefficients, Regression
+from pymc_asi.engine.posterior.sizes import log_half_beta
 from pymc_asi.engine.posterior.slab import Slab
 from pymc_asi.engine.posterior.target import Prior, Target, Totals
 from pymc_asi.engine.sampler import Sampler

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints
 from pymc_asi.engine import settings as judgement
-from pymc_asi.engine.chain.chain import Chain, Point, Start
+from pymc_asi.engine.chain.chain import Chain, Model, Point
 from pymc_asi.engine.chain.correction import ANGLE, SUBCHAIN
 from pymc_asi.engine.chain.draws import Draws
 from pymc_asi.engine.chain.ensemble import ACCEPTANCE, PROPOSED
@@ -52,7 +52,7 @@ class Sampler:
         settings: Settings,
         rng: np.random.Generator,
         likelihood: Likelihood | None = None,
-        start: Start | None = None,
+        start: Model | None = None,
         alone: bool = True,
     ) -> None:
         """With a `likelihood`, the target is a surrogate for that. The start is random by default.
@@ -76,6 +76,10 @@ class Sampler:
         return self._chain.g()
 
     @property
+    def model(self) -> Model:
+        return self._chain.model()
+
+    @property
     def iteration(self) -> int:
         """Counted apart in tuning and after it."""
         return int(self._chain.control["iteration"])
@@ -84,8 +88,8 @@ class Sampler:
         """Unless it has none yet, or one that the likelihood rules out."""
         return self._chain.point() if self._chain.log_likelihood() > -np.inf else None
 
-    def move_to(self, members: Ints, g: float) -> None:
-        self._chain.move_to(members, g)
+    def move_to(self, model: Model) -> None:
+        self._chain.move_to(model)
 
     def place(self, slopes: Floats, noise: Floats) -> None:
         """With the slopes in the order of `members`."""
@@ -96,7 +100,7 @@ class Sampler:
         chain = self._chain
         for temperature, replica in np.ndindex(chain.ensemble.state_index.shape):
             members = chain.members(replica, temperature)[:most]
-            chain.move_to(members, chain.g(replica, temperature), replica, temperature)
+            chain.move_to(Model(members, chain.g(replica, temperature)), replica, temperature)
         chain.ensemble.proposals.rates[:] = 0.0  # Untuned flips can add hundreds at once.
 
     def retarget(self, target: Target) -> None:
@@ -152,9 +156,9 @@ class Sampler:
         chain.start_tallies()
         return batches
 
-    def conditionals(self, members: Ints, g: float) -> Floats:
+    def conditionals(self, model: Model) -> Floats:
         """Each predictor's probability given the rest of a model. This moves the sampler."""
-        self.move_to(members, g)
+        self.move_to(model)
         self.start_batches(1, 1, 1)
         self.run(1)
         return self._chain.tallies.conditionals[0]  # type: ignore[no-any-return]
@@ -229,7 +233,7 @@ class Sampler:
         if not self.tuning:
             reached, self._chain = self._chain, self._tuner.chain
             self._chain.ensemble = self._chain.ensemble._replace(table=reached.ensemble.table)
-            self.move_to(reached.members(), reached.g())
+            self.move_to(reached.model())
             if (point := reached.point()) is not None:
                 self.place(*point[1:])
             self._reported = self._chain.totals()

@@ -34,6 +34,7 @@ def span(size: float) -> float:
 # The mix of moves. An accepted flip, jump or move of g costs as much as a span of swaps can.
 FLIPS_PER_SPAN = 0.5  # More of the paper's move: more changes of several at once, fewer swaps.
 G_MOVES_PER_SPAN = 1.5  # More: g keeps up with the model, at a new factor each time.
+LOCAL_SCALES_SHARE = 0.67  # Of those, under Student's slab: the ones that draw every local scale.
 JUMP_SHARE = 0.125  # More jumps: modes are crossed sooner, and explored more slowly.
 RELATIVES_SHARE = 0.25  # Of all moves, where some predictors require others.
 # Swaps with no candidate. More change the size sooner, as a random start needs, and swap less.

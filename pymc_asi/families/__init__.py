@@ -5,8 +5,17 @@ from pkgutil import iter_modules
 
 from pymc_asi.families.base import FAMILIES, LINKED, Family, Observed, Unlisted
 from pymc_asi.inputs.checks.options import require_choice
+from pymc_asi.inputs.tables.rows import Column
 
-__all__ = ["FAMILIES", "NORMAL", "Family", "Observed", "family_named", "family_of_result"]
+__all__ = [
+    "FAMILIES",
+    "NORMAL",
+    "Family",
+    "Observed",
+    "default_family",
+    "family_named",
+    "family_of_result",
+]
 
 for _module in iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
@@ -25,6 +34,10 @@ def family_named(name: str, link: str | None = None) -> Family:
             f"With family={name!r}, `link` must be {' or '.join(map(repr, links))}, not {link!r}."
         )
     return LINKED[family.name, link or family.link]
+
+
+def default_family(y: Column, link: str | None) -> Family:
+    return family_named("bernoulli" if y.series.nunique() == 2 else "normal", link)
 
 
 def family_of_result(name: str, link: str = "") -> Family:

@@ -76,24 +76,76 @@ def members_from_indicators(gamma: np.ndarray) -> Ints:
     return members.reshape(*gamma.shape[:-1], -1)
 
 
-def unscaled(data: Data, columns: Ints, slopes: Floats, flat: Floats) -> tuple[Any, ...]:
+def unscaled(
+    data: Data, members: Ints, columns: Ints, slopes: Floats, flat: Floats
+) -> tuple[Any, ...]:
     """X's own columns, their slopes, the intercept and the slopes of `always`, by draw.
 
     The last three get an axis of classes, if each class has its own.
     """
-    contrasts, predictors = data.contrasts, data.predictors
+    contrasts, coding = data.contrasts, data.coding
     width = 1 if contrasts is None else len(contrasts)
-    columns, flat = columns[:, ::width] // width, flat.reshape(len(flat), -1, width)
-    slopes = slopes.reshape(*columns.shape, width) * predictors.scales[columns, None]
-    intercept = flat[:, 0] - np.einsum("djk,dj->dk", slopes, predictors.centres[columns])
-    intercept -= np.einsum("dqk,q->dk", flat[:, 1:], data.always_centres)
-    parts = (data.unit * each for each in (slopes, intercept, flat[:, 1:]))
+    columns = columns[:, ::width] // width
+    slopes = slopes.reshape(*columns.shape, width)
+    flat = flat.reshape(len(flat), -1, width)
+    always = flat[:, 1:]
+    intercept = flat[:, 0] - np.einsum("dqk,q->dk", always, data.always_centres)
+    if coding is None:
+        slopes = slopes * data.predictors.scales[columns, None]
+        centres = data.predictors.centres
+    else:
+        own = columns_of(members, data.layout.starts)
+        slopes, of_always = decoded(coding.weights, columns, slopes, own, always.shape[1])
+        columns, centres = own, coding.centres
+        always = always + of_always
+        intercept -= np.einsum("dqk,q->dk", of_always, centres[data.matrix.shape[1] :])
+    intercept -= np.einsum("djk,dj->dk", slopes, centres[columns])
+    parts = (data.unit * each for each in (slopes, intercept, always))
     return columns, *(each[..., 0] if contrasts is None else each @ contrasts for each in parts)
+
+
+def columns_of(members: Ints, starts: Ints) -> Ints:
+    """Of each row of members. Both are padded with -1."""
+    widths = np.append(np.diff(starts), 0)[members]
+    counts, each = widths.sum(axis=1), widths.ravel()
+    within = np.arange(each.sum()) - np.repeat(np.cumsum(each) - each, each)
+    columns = np.full((len(members), counts.max(initial=0)), -1)
+    held = np.arange(columns.shape[1]) < counts[:, None]
+    columns[held] = np.repeat(starts[members.ravel()], each) + within
+    return columns
+
+
+def decoded(
+    weights: sparse.csc_array, columns: Ints, slopes: Floats, own: Ints, n_always: int
+) -> tuple[Floats, Floats]:
+    """From slopes of coded `columns`, those of the user's `own` and of the last `n_always`.
+
+    The slopes are by draw, slot and linear predictor.
+    """
+    held = own >= 0
+    out = np.zeros((*own.shape, slopes.shape[2]))
+    always = np.zeros((len(own), n_always, slopes.shape[2]))
+    if not held.any():
+        return out, always
+    for k in range(slopes.shape[2]):
+        whole = spread_out(columns, slopes[..., k], weights.shape[1]).tocsr() @ weights.T
+        whole.sort_indices()
+        out[held, k] = whole[np.nonzero(held)[0], own[held]]
+        always[..., k] = whole[:, weights.shape[0] - n_always :].toarray()
+    return out, always
+
+
+def spread_out(positions: Ints, values: np.ndarray, width: int) -> sparse.csc_array:
+    positions = positions.reshape(-1, positions.shape[-1])
+    used = positions >= 0
+    entries = values.reshape(positions.shape)[used], (np.nonzero(used)[0], positions[used])
+    return sparse.csc_array(entries, shape=(len(positions), width))
 
 
 def on_users_scale(data: Data, members: Ints, drawn: Coefficients) -> Draws:
     """`drawn` has a row for each chain and draw of `members`."""
-    parts = (*unscaled(data, *drawn[:3]), data.unit * drawn.sigma)
+    by_row = members.reshape(len(drawn.sigma), members.shape[2])
+    parts = (*unscaled(data, by_row, *drawn[:3]), data.unit * drawn.sigma)
     by_draw: list[Any] = [each.reshape(members.shape[:2] + each.shape[1:]) for each in parts]
     columns, slopes, intercept, always, sigma = by_draw
     return Draws(members, columns, slopes, intercept, always, [sigma], data.offset, data.weights)
@@ -118,7 +170,7 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         return ((*SAMPLE, "row") if values.ndim == 3 else ("row",)), values
 
     stored = _columns_to_store(data, draws.columns)
-    matrix, by_class = data.predictors.matrix, (CLASS,) * (draws.intercept.ndim == 3)
+    matrix, by_class = data.matrix, (CLASS,) * (draws.intercept.ndim == 3)
     variables: dict[str, Any] = {
         "pip": ("predictor", estimates.pip),
         "chain_pip": (("chain", "predictor"), estimates.chain_pip.astype(np.float32)),
@@ -171,6 +223,8 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         )
     if data.row_index is not None:
         variables["row_label"] = ("row", plain_labels(data.row_index))
+    if data.log_jacobian is not None:
+        variables["log_jacobian"] = ("row", data.log_jacobian)
     if data.family.has_trials:
         variables["trials"] = ("row", data.trials)
     if data.family.has_event:
@@ -247,7 +301,7 @@ def _taken(matrix: np.ndarray, columns: Ints) -> np.ndarray:
 
 def _columns_to_store(data: Data, columns: Ints) -> Ints:
     """All of a modest matrix. Else those that were drawn, or the most often drawn."""
-    matrix = data.predictors.matrix
+    matrix = data.matrix
     used, counts = np.unique(columns[columns >= 0], return_counts=True)
     room = int(STORED_X_BYTES / (max(1, matrix.shape[0]) * matrix.dtype.itemsize))
     whole, room = (

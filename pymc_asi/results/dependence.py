@@ -41,9 +41,7 @@ def warn_if_dependent(selection: Selection, data: Data, scores: Floats, weights:
         return
     owners, single = layout.owners[layout.order[columns]], np.diff(layout.starts) == 1
     screened = np.union1d(owners[single[owners]][:SCREENED], np.flatnonzero(single)[:SCREENED])
-    matrix, table = (
-        dense(data.predictors.matrix[rows, each]) for each in (columns, layout.starts[screened])
-    )
+    matrix, table = (dense(data.matrix[rows, each]) for each in (columns, layout.starts[screened]))
     groupings, (means, squares) = _shared_groupings(table), _slopes(selection, columns)
     if data.contrasts is not None:
         means = 2.0 * data.contrasts @ means

@@ -7,10 +7,9 @@ from pymc_asi.engine import Projection, Slab
 from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.regression.data import Data
 from pymc_asi.inputs.regression.layout import dense
+from pymc_asi.results.assembly import columns_of
 from pymc_asi.results.reading import Selection
 
-# There is a warning if this share of the draws of g come within this factor of its bound.
-NEAR_SHARE, NEAR_FACTOR = 0.05, 30.0
 # Pearson's statistic must be this many times its expectation, and so many of its sds above it.
 PLAIN_RATIO, PLAIN_EXCESS = 1.5, 5.0
 
@@ -20,7 +19,7 @@ def mean_eta(selection: Selection, data: Data) -> Floats:
     stored, [slopes], used = selection.recovered, selection.slopes(), selection.used
     eta, means = stored["intercept"].values.mean() + data.offset, slopes.mean(axis=0)
     for block in np.array_split(used, 1 + len(used) * len(eta) // 2**22):
-        eta = eta + dense(data.predictors.matrix[:, block]) @ means[block]
+        eta = eta + dense(data.matrix[:, block]) @ means[block]
     if "always_slopes" in stored:
         eta = eta + stored["always_X"].values @ stored["always_slopes"].values.mean(axis=(0, 1))
     if "effect_mean" in stored:
@@ -48,20 +47,6 @@ def warn_if_overdispersed(selection: Selection, data: Data) -> None:
         )
 
 
-def is_near_bound(g: Floats, bound: float) -> bool:
-    return bool((g > bound / NEAR_FACTOR).mean() > NEAR_SHARE)
-
-
-def warn_if_separated(selection: Selection, bound: float | None) -> None:
-    if bound is not None and is_near_bound(selection.groups["posterior"]["g"].values, bound):
-        warn(
-            "The predictors separate the classes, or the zeros from the rest, or nearly so. The "
-            f"data then put no limit on the coefficients, and g runs up to its bound of {bound:g}. "
-            "Their sizes say nothing, and the inclusion probabilities rest on the prior. Pass a "
-            "fixed `g`, such as g=6.25 for slopes with an sd of 2.5."
-        )
-
-
 def warn_if_exact(data: Data, sigma: Floats) -> None:
     """The residual is a difference of two sums of squares, and has lost its digits."""
     if not (data.conjugate and len(data.y)):
@@ -79,7 +64,7 @@ def warn_if_exact(data: Data, sigma: Floats) -> None:
 def typical_sigma(data: Data, members: Ints, g: float) -> Floats:
     """Under one model, near enough for `warn_if_exact`."""
     projection, predictors = Projection(data.weights, data.predictors.always), data.predictors
-    which = np.flatnonzero(np.isin(data.layout.owners[data.layout.order], members))
+    [which] = columns_of(members[None], predictors.starts)
     columns, y = projection.apply(predictors.columns(which)).T, projection.apply(data.response)
     fitted = columns @ np.linalg.lstsq(columns, y)[0]
     left = squared_norms(y - fitted) + squared_norms(fitted) / (1.0 + g * len(y))

@@ -13,9 +13,9 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.inputs.checks.names import find, some
 from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.regression.data import Data
-from pymc_asi.inputs.tables.covariance import positions_in, read_covariance
+from pymc_asi.inputs.tables.covariance import is_numbered, positions_in, read_covariance, unlabelled
 from pymc_asi.inputs.tables.frames import Table
-from pymc_asi.inputs.tables.labels import Grouping, Labelling, labellings
+from pymc_asi.inputs.tables.labels import Grouping, Labelling, labellings, match_labels
 from pymc_asi.inputs.tables.rows import Rows
 from pymc_asi.results.assembly import CLASS, plain_labels
 from pymc_asi.results.slices import SAMPLE
@@ -107,7 +107,7 @@ def at_new_rows(
     parts, start = [], 0
     for at, new in enumerate(new_groupings(about, random, "random", table, rows)):
         own = pd.Index(stored["group_label"].values[start : start + about[at]["groups"]])
-        known = np.full(rows.shape[0], -1) if new is None else match_labels(new.labels, own)
+        known = np.full(rows.shape[0], -1) if new is None else match_labels(new, own)
         values = _of_groups(stored, start + known.clip(min=0))
         noise = rng.standard_normal((*values.shape[:3], (known < 0).sum()))
         if len(noise) > 1:  # Each class has half the variance, and only their contrasts count.
@@ -151,10 +151,6 @@ def new_groupings(
     ]
 
 
-def match_labels(labels: list[str], known: pd.Index) -> Ints:
-    return known.get_indexer(pd.Index(labels, object))  # type: ignore[no-any-return]
-
-
 def _about(stored: xr.Dataset) -> list[dict[str, Any]]:
     return json.loads(stored.attrs.get("random", "[]"))  # type: ignore[no-any-return]
 
@@ -191,6 +187,13 @@ def _given_covariance(
         labels, wanted = pd.Index(plain_labels(labels)), pd.Index(plain_labels(rows.index))
         old = positions_in(labels, pd.Index(stored["row_label"].values), "rows", "the fit")
         new = positions_in(labels, wanted, "rows", "`X_new`")
+        if is_numbered(labels) and len(labels) == n + m and np.isin(new, old).any():
+            raise ValueError(
+                "`random_cov` has the default index, and `X_new` has labels of the fitted rows. "
+                "Give the new rows their own, or pass `random_cov.to_numpy()` to match by position."
+            )
+    elif labels is not None and not is_numbered(labels):
+        raise unlabelled("the fitted rows or `X_new`")
     elif len(matrix) == n + m or len(matrix) == n == m:
         new = np.arange(len(matrix) - m, len(matrix))
     else:

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_asi.arrays import Floats
 from pymc_asi.engine import Regression, model_probabilities
 from pymc_asi.inputs.checks.options import require_count
+from pymc_asi.inputs.formula.heredity import Heredity
 from pymc_asi.inputs.priors.reading import PriorChoice, read_priors
 from pymc_asi.inputs.priors.slabs import slab_named
 from pymc_asi.inputs.regression.data import warn_of_constants
@@ -52,7 +53,7 @@ def enumerate_models(
     g: Any,
     h: Any,
     slab: str | None = None,
-    heredity: bool | Literal["powers"] = False,
+    heredity: Heredity = None,
     requires: Any = None,
     max_size: int | None = None,
     always: Any = None,
@@ -73,12 +74,18 @@ def enumerate_models(
     """
     caller, extras = sys._getframe(1), Extras(always, groups, weights, offset)
     chosen = slab_named(slab, g)
+    if chosen.nu:
+        raise ValueError(
+            "Under slab='student' a model's evidence has no closed form. Use `fit`, or leave `slab` out."
+        )
     namespace = {**caller.f_globals, **caller.f_locals}
     data = read_data(
         X,
         second_argument(X, y, data),
         extras,
         standardize=standardize,
+        by_term=not chosen.zellner,
+        heredity=heredity,
         missing=missing,
         namespace=namespace,
         full_rank=chosen.needs_full_rank,
@@ -91,7 +98,7 @@ def enumerate_models(
             f"take {size}. Enumeration stops at {MOST_PREDICTORS} predictors: use `fit`."
         )
     warn_of_constants(data)
-    prior = read_priors(PriorChoice(g, h, None, chosen, heredity, requires, max_size), data).models
+    prior = read_priors(PriorChoice(g, h, None, chosen, requires, max_size), data).models
     with np.errstate(invalid="ignore"):
         target = Regression(data.predictors, data.weights).target(data.response, prior)
         probabilities = model_probabilities(target)

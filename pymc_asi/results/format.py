@@ -3,7 +3,7 @@
 import zlib
 from importlib import metadata
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # A step method can't set attributes on PyMC's result, so the version travels as a statistic.
 FORMAT_STATISTIC = "asi_format"
 # Each draw names in turn an indicator that its chain has never seen take its state, or holds -1.

@@ -73,7 +73,7 @@ def dense_coefficients(
         labels = selection.labels[columns]
     dim = str(indicators.dims[-1])
     shared = indicators.ndim == 3 and indicators[dim].values.tolist() == labels.tolist()
-    chosen = stored.attrs.get("column_dim", dim if shared else "column")
+    chosen = stored.attrs.get("column_dim", dim if shared else "term")
     if chosen in (*SAMPLE, "always", *stored["intercept"].dims) or (chosen == dim and not shared):
         raise ValueError(f"`column_dim` can't be {chosen!r}, which has other labels. Try 'term'.")
     parts = [

@@ -23,8 +23,9 @@ from pymc_asi.inputs.regression.gathering import (
     named_columns,
     with_named_columns,
 )
-from pymc_asi.inputs.regression.layout import dense
+from pymc_asi.inputs.regression.layout import Layout, dense
 from pymc_asi.inputs.tables.frames import Table
+from pymc_asi.inputs.tables.labels import match_labels
 from pymc_asi.inputs.tables.rows import Rows
 from pymc_asi.results.assembly import CLASS, plain_labels
 from pymc_asi.results.effects import (
@@ -32,7 +33,6 @@ from pymc_asi.results.effects import (
     at_fitted_rows,
     at_new_rows,
     is_whole,
-    match_labels,
     new_groupings,
 )
 from pymc_asi.results.reading import Selection
@@ -52,17 +52,20 @@ def predictions(
     rng: np.random.Generator,
     times: Any = None,
     X: Any = None,
+    members: Ints | None = None,
 ) -> xr.DataArray:
+    """If all draws are of one model, `members` has it."""
     require_choice("kind", kind, KINDS)
     require_choice("missing", missing, ("error", "drop"))
     stored, layout = selection.recovered, selection.layout
+    layout = layout if members is None else replace(layout, read_for=members.tolist())
     table, last = layout.new_table(X_new, "X_new"), _last_axis(selection, kind, times)
     extras, index, n = (
         _with_fits_columns(selection, table, extras, kind),
         table.row_index,
         table.values.shape[0],
     )
-    lost = _incomplete(selection, table, extras) if missing == "drop" else np.zeros(n, bool)
+    lost = _incomplete(selection, layout, table, extras) if missing == "drop" else np.zeros(n, bool)
     if lost.any():  # A complete row takes their place, so that all else stays in line.
         table = table.rows(np.where(lost, lost.argmin(), np.arange(n)), index)
     depth = [len(labels) for labels in last.values()]
@@ -111,10 +114,19 @@ def predictions(
     )
     matrix = matrix[:, selection.used]
     values = _in_blocks(worked_out, selection, matrix, always, offset, new, effects, further)
+    if kind == "observation" and (CLASS in stored.dims or family.parameter_dim != "row"):
+        values = _own_classes(stored)[values]
     if lost.any():
-        values = values.astype(np.float64, copy=False)
+        values = values.astype(object if values.dtype == object else np.float64, copy=False)
         values[:, :, lost] = np.nan
     return _by_new_row(stored, values, index, kind, last)
+
+
+def _own_classes(stored: xr.Dataset) -> np.ndarray:
+    """As y had them: numbers, or else labels."""
+    labels = np.array(json.loads(stored.attrs["classes"]), object)
+    numbers = pd.to_numeric(labels, errors="coerce")
+    return numbers if list(map(str, numbers.tolist())) == labels.tolist() else labels  # type: ignore[no-any-return]
 
 
 def _last_axis(selection: Selection, kind: str, times: Any) -> dict[str, np.ndarray]:
@@ -146,7 +158,7 @@ def _new_strata(stored: xr.Dataset, given: Any, table: Table, rows: Rows) -> Int
         raise ValueError(
             f"The fit had the strata {about[0]['name']!r}, so new rows need `strata=`."
         )
-    if ((at := match_labels(new.labels, known)) < 0).any():
+    if ((at := match_labels(new, known)) < 0).any():
         raise ValueError(
             f"`strata` has {new.labels[at.argmin()]!r}, for which the fit has no baseline. It had "
             f"{some(known, 20)}."
@@ -169,10 +181,10 @@ def _with_fits_columns(selection: Selection, table: Table, extras: Extras, kind:
     )
 
 
-def _incomplete(selection: Selection, table: Table, extras: Extras) -> np.ndarray:
-    if selection.layout.names is None:
+def _incomplete(selection: Selection, layout: Layout, table: Table, extras: Extras) -> np.ndarray:
+    if layout.names is None:
         return incomplete_rows(table, None)
-    names, filled = selection.layout.needed()
+    names, filled = layout.needed()
     more = [*named_columns(extras).values(), *(selection.always_layout.names or ())]
     return incomplete_rows(table, [*(name for name in names if name not in filled), *more])
 
@@ -220,6 +232,10 @@ def pointwise_groups(
         if group == "posterior_predictive":
             further = list(family.for_prediction(further, fitted, given[-2], rng))
         values = _in_blocks(functions[group], selection, *given, further)
+        if group == "log_likelihood" and "log_jacobian" in stored:
+            rows = given[-2]  # A censored time has a probability, which needs no Jacobian.
+            counts = rows.event * (1.0 if family.precision_weights else rows.weights)
+            values += counts * stored["log_jacobian"].values
         array = xr.DataArray(values, coords, (*SAMPLE, *observed.dims))
         before = selection.groups.get(group, xr.Dataset())
         groups[group] = before.drop_vars(
@@ -232,11 +248,11 @@ def pointwise_groups(
         )
     formula = selection.layout.formula
     transformed = formula and not family.discrete and transformed_response(formula)
-    if transformed and "log_likelihood" in wanted:
+    if transformed and "log_likelihood" in wanted and "log_jacobian" not in stored:
         warn(
-            f"The log likelihood is that of {transformed!r}, with no Jacobian, so compare it only "
-            "with fits of the same response. For others, add the log of the transform's slope to "
-            "each row's: for log(y), subtract log(y)."
+            f"The log likelihood is that of {transformed!r}, so compare it only with fits of the "
+            "same response. It has no Jacobian: the transform isn't smooth and monotone at every "
+            "row, or the result is of format 3 or earlier."
         )
     return groups
 

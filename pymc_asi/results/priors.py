@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import stats
+from scipy.special import betainc
 
 from pymc_asi.arrays import Floats
 from pymc_asi.engine import (
     BLOCK_LENGTH,
+    Model,
     Prior,
     Sampler,
     Settings,
@@ -52,7 +54,10 @@ def _sizes(prior: Prior) -> Floats:
     p, sizes = int(free.sum()), np.arange(min(free.sum(), LARGEST_PRIOR_SIZE) + 1)
     chances = prior.inclusion()[free]
     if prior.beta is not None:
-        mass = stats.betabinom.pmf(sizes, p, *prior.beta)
+        a, b = prior.beta
+        mass = stats.betabinom.pmf(sizes, p, a, b)
+        if prior.truncated:
+            mass *= betainc(a + sizes, b + p - sizes, 0.5) / betainc(a, b, 0.5)
     elif p == 0 or np.ptp(chances) == 0:
         mass = stats.binom.pmf(sizes, p, chances[0] if p else 0.0)
     else:
@@ -76,7 +81,7 @@ def _by_listing(target: Target) -> tuple[Floats, Floats]:
 
 
 def _by_sampling(target: Target) -> tuple[Floats, Floats]:
-    start, rng = (np.zeros(0, np.int64), 1.0), np.random.default_rng(0)
+    start, rng = Model(np.zeros(0, np.int64), 1.0), np.random.default_rng(0)
     sampler = Sampler(target, Settings(restarts=False), rng, start=start)
     size = 16.0 + sampler.draw(16, 8 * BLOCK_LENGTH).columns.shape[1]
     count = int(np.clip(PRIOR_WORK / (BLOCK_LENGTH * size**2), 64, PRIOR_DRAWS))

@@ -17,7 +17,7 @@ from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.loci.reading import MismatchWarning
 from pymc_asi.inputs.regression.layout import Layout
 from pymc_asi.results.agreement import WARNED_R_HAT, high_r_hats, high_slope_r_hats, some_effects
-from pymc_asi.results.assembly import CLASS, members_from_indicators, stored_names
+from pymc_asi.results.assembly import CLASS, members_from_indicators, spread_out, stored_names
 from pymc_asi.results.diagnostics import (
     USUAL_TOLERANCE,
     ConvergenceWarning,
@@ -218,13 +218,6 @@ class Selection:
         """A stored variable, with a first axis of classes, or of length 1."""
         values = self.recovered[name]
         return np.moveaxis(values.values, -1, 0) if CLASS in values.dims else values.values[None]
-
-
-def spread_out(positions: Ints, values: np.ndarray, width: int) -> sparse.csc_array:
-    positions = positions.reshape(-1, positions.shape[-1])
-    used = positions >= 0
-    entries = values.reshape(positions.shape)[used], (np.nonzero(used)[0], positions[used])
-    return sparse.csc_array(entries, shape=(len(positions), width))
 
 
 def _stored_variables(stored: xr.Dataset) -> list[str]:

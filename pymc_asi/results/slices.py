@@ -9,12 +9,13 @@ import xarray as xr
 from pymc_asi.inputs.regression.layout import Layout
 
 SAMPLE = ("chain", "draw")
-PADDING = {"members": -1, "columns": -1, "slopes": 0.0}
+PADDING = {"members": -1, "columns": -1, "slopes": 0.0, "slab_squares": 0.0}
 # These belong to the run. Joining along `chain` repeats them for each.
 OF_THE_RUN = (
     "pip", "mcse", "r_hat", "prior_pip", "prior_size", "position", "y", "trials", "row_label", "X",
     "always_X", "ld", "z", "event", "stratum", "stratum_label", "group_code", "group_label",
     "effect_mean", "treatment_pip", "gram", "squares", "products", "n", "log_odds", "scale",
+    "log_jacobian", "coded_width", "coding_source", "coding_column", "coding_weight",
 )  # fmt: skip
 
 

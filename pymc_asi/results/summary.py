@@ -10,10 +10,14 @@ from pymc_asi.compat import Result
 from pymc_asi.inputs.checks.options import require_between
 from pymc_asi.inputs.regression.data import always_names
 from pymc_asi.results.assembly import CLASS
+from pymc_asi.results.coefficients import Marginals
 from pymc_asi.results.indicators import Names
 from pymc_asi.results.reading import Selection
 
-COEFFICIENT_COLUMNS = ["mean", "sd", "mean_if_in", "lower_if_in", "upper_if_in"]
+COEFFICIENT_COLUMNS = [
+    "mean", "sd", "mean_if_in", "lower_if_in", "upper_if_in", "mcse_mean", "mcse_interval",
+]  # fmt: skip
+IF_IN = np.isin(COEFFICIENT_COLUMNS, ["mean", "sd", "mcse_mean"], invert=True)
 
 
 def summary(
@@ -46,9 +50,11 @@ def summary(
     pandas.DataFrame
         `pip`, the posterior inclusion probability; `mcse`, its Monte Carlo error; and `r_hat`.
         Where the result has coefficients, also their model-averaged `mean` and `sd`, and their
-        mean and interval given inclusion. Those are NaN for a predictor of several coefficients,
-        and the last three for one that no draw includes. After `fit(treatment=)`, also
-        `treatment_pip`: the probability of being in the treatment's own model.
+        mean and interval given inclusion. `mcse_mean` is the Monte Carlo error of `mean`, and
+        `mcse_interval` that of the interval's less precise end. All of these are NaN for a
+        predictor of several coefficients, and those given inclusion for one that no draw includes.
+        After `fit(treatment=)`, also `treatment_pip`: the probability of being in the treatment's
+        own model.
     """
     require_between("interval", interval, 0, 1)
     selection = Selection(idata, var_name)
@@ -88,7 +94,9 @@ def summary(
     if "spike" in stored.attrs and selection.always_layout.names:  # A hand-written model's.
         parts = [each.iloc[len(layout.owners) :] for each in by_class]
         # Of several classes, each such column has its coefficient in one.
-        always = parts[0].assign(**{n: sum(each[n] for each in parts) for n in ("mean", "sd")})
+        always = parts[0].assign(
+            **{n: sum(each[n] for each in parts) for n in ("mean", "sd", "mcse_mean")}
+        )
         for each in parts[1:]:
             always = always.fillna(each)
         names = pd.Index(selection.always_layout.names, name=rows.index.name)
@@ -118,13 +126,14 @@ def _bayes_factors(selection: Selection) -> Floats:
 def _by_column(selection: Selection, table: pd.DataFrame, at: int, interval: float) -> pd.DataFrame:
     """With the coefficients of one class, or the only ones."""
     layout, stored, slopes = selection.layout, selection.recovered, selection.slopes()[at]
-    described = _describe(slopes, interval)
+    chains = selection.members.shape[0]
+    described = _describe(slopes, chains, interval)
     if stored.attrs.get("spike"):  # Effects that are out are small, and not 0.
         included = sparse.csc_array(slopes * selection.indicators())
-        described[:, 2:] = _describe(included, interval)[:, 2:]
+        described[:, IF_IN] = _describe(included, chains, interval)[:, IF_IN]
     if "always_slopes" in stored:
         flat = selection.by_class("always_slopes")[at].reshape(slopes.shape[0], -1)
-        described = np.vstack([described, _describe(sparse.csc_array(flat), interval)])
+        described = np.vstack([described, _describe(sparse.csc_array(flat), chains, interval)])
     # The rows below are X's columns in input order, then the `always` array's.
     n_own, n_all = len(layout.owners), len(described)
     input_position = np.concatenate(
@@ -137,24 +146,11 @@ def _by_column(selection: Selection, table: pd.DataFrame, at: int, interval: flo
     return pd.DataFrame(values, columns=[*table.columns, *COEFFICIENT_COLUMNS])
 
 
-def _describe(slopes: sparse.csc_array, interval: float) -> np.ndarray:
+def _describe(slopes: sparse.csc_array, chains: int, interval: float) -> np.ndarray:
     """`COEFFICIENT_COLUMNS` for each column of draws, in which only the included are stored."""
-    draws, width = slopes.shape
-    counts = np.diff(slopes.indptr)
-    column = np.repeat(np.arange(width), counts)
-    mean = np.bincount(column, slopes.data, width) / draws
-    size = np.bincount(column, np.abs(slopes.data), width).clip(min=1e-300)  # Against overflow.
-    squares = np.bincount(column, ((slopes.data - mean[column]) / size[column]) ** 2, width)
-    out = np.full((width, 5), np.nan)
-    out[:, 0], out[:, 1] = (
-        mean,
-        size * np.sqrt((squares + (draws - counts) * (mean / size) ** 2) / draws),
-    )
-    seen = counts > 0
-    if seen.any():
-        out[seen, 2] = mean[seen] * draws / counts[seen]
-        ranked = slopes.data[np.lexsort((slopes.data, column))]
-        for at, level in ((3, (1 - interval) / 2), (4, (1 + interval) / 2)):
-            ranks = slopes.indptr[:-1][seen] + level * (counts[seen] - 1)
-            out[seen, at] = np.interp(ranks, np.arange(len(ranked)), ranked)
+    found = Marginals(slopes, chains, interval)
+    ends = map(found.quantile, found.levels)
+    values = [found.mean, found.sd, found.mean_if_in, *ends, found.mcse_mean, found.mcse_interval]
+    out = np.tile(np.where(IF_IN, np.nan, 0.0), (slopes.shape[1], 1))
+    out[found.columns] = np.transpose(values)
     return out

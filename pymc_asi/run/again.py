@@ -1,19 +1,27 @@
 """`fit` or `fine_map` once more, from what a result holds."""
 
 import json
-import warnings
-from typing import Any
+from dataclasses import replace
 
+import numpy as np
+import pymc as pm
 import xarray as xr
+from scipy.special import expit
 
-from pymc_asi.arrays import Matrix
-from pymc_asi.results.diagnostics import ConvergenceWarning
+from pymc_asi.arrays import Ints, Matrix
+from pymc_asi.compat import Result
+from pymc_asi.engine import Prior, Settings, Slab
+from pymc_asi.inputs.checks.notices import collecting
+from pymc_asi.inputs.priors.densities import Positive
+from pymc_asi.inputs.priors.reading import PriorChoice, Priors, read_further
+from pymc_asi.inputs.regression.gathering import Extras
+from pymc_asi.inputs.regression.reading import read_data
 from pymc_asi.results.effects import COVARIANCE
 from pymc_asi.results.fitted_prior import FittedPrior
-from pymc_asi.results.format import GROUP
-from pymc_asi.results.reading import Selection
+from pymc_asi.run.clock import Clock
 from pymc_asi.run.fine_map import fine_map
-from pymc_asi.run.fit import fit
+from pymc_asi.run.fit import run_to_result
+from pymc_asi.run.problem import RunSettings
 
 BY_ROW = {
     "always": "always_X",
@@ -23,40 +31,81 @@ BY_ROW = {
     "weights": "weights",
     "offset": "offset",
 }
+MAX_TIME = 600.0
 
 
 def can_fit_again(stored: xr.Dataset) -> bool:
     """A result doesn't keep `random_cov`."""
-    return "standardize" in stored.attrs and COVARIANCE not in stored.coords.get("grouping", ())
+    return "method" in stored.attrs and COVARIANCE not in stored.coords.get("grouping", ())
 
 
-def run_again(selection: Selection, matrix: Matrix, seed: int, **changes: Any) -> xr.Dataset:
-    """The selection group for these columns, or this `ld`. `changes` must include `h`."""
-    stored, prior = selection.recovered, FittedPrior(selection)
-    chains, draws = selection.members.shape[:2]
-    own_rule = prior.slab.own_g is not None or not prior.slab.shrinks
-    options = {
-        "g": prior.described["g"] if own_rule else prior.positive("g"),
-        "chains": chains,
-        "draws": draws,
-        "random_seed": seed,
-        "progressbar": False,
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The first fit has said what there is to say of the data.
-        warnings.simplefilter("default", ConvergenceWarning)
-        if "z" in stored:
-            options |= json.loads(stored.attrs["trust"]) | changes
-            return fine_map(stored["z"].values, matrix, stored["n"].values, **options)[GROUP]  # type: ignore[no-any-return]
-        options |= {name: prior.positive(name) for name in prior.further}
-        options |= {name: stored[key].values for name, key in BY_ROW.items() if key in stored}
-        if prior.sds:
-            options["random_sd"] = list(map(prior.positive, prior.sds))
-            options["random"] = list(stored["group_code"].values)
-        options |= {
-            "family": stored.attrs["family"],
-            "link": stored.attrs.get("link"),
-            "slab": prior.described["slab"],
-            "standardize": bool(stored.attrs["standardize"]),
-        }
-        return fit(matrix, stored["y"].values, **options | changes)[GROUP]  # type: ignore[no-any-return]
+def with_g(slab: Slab, g: Positive) -> Slab:
+    return replace(slab, g=g.value, g_table=g.table)
+
+
+def fit_again(
+    fitted: FittedPrior, matrix: Matrix, widths: Ints, prior: Prior, standardize: bool, seed: int
+) -> Result:
+    """On these columns, of which each predictor has `widths`. `standardize` takes them one by one."""
+    stored = fitted.stored
+    given = {name: stored[key].values for name, key in BY_ROW.items() if key in stored}
+    if widths.sum() > len(widths):
+        given["groups"] = np.repeat(np.arange(len(widths)), widths)
+    if fitted.sds:
+        given["random"] = list(stored["group_code"].values)
+    choice = PriorChoice(
+        further={name: fitted.positive(name) for name in fitted.further},
+        random_sd=list(map(fitted.positive, fitted.sds)) or None,
+    )
+    family, y = fitted.selection.family, stored["y"].values
+    with collecting():  # The first fit has said what there is to say of the data.
+        data = read_data(matrix, y, Extras(**given), family=family, standardize=standardize)
+    chains, draws = fitted.selection.members.shape[:2]
+    settings = RunSettings(
+        Settings(temperatures="auto"),
+        precision=float(stored.attrs["tolerance"]),
+        max_time=MAX_TIME,
+        chains=chains,
+        draws=draws,
+        tune=None,
+        cores=None,
+        progressbar=False,
+        executor=None,
+    )
+    priors = Priors(prior, read_further(choice, data), {})
+    return run_to_result(data, priors, settings, Clock(MAX_TIME), seed, {})
+
+
+def fine_map_again(fitted: FittedPrior, ld: Matrix, prior: Prior, seed: int) -> Result:
+    stored, most = fitted.stored, prior.constraints.most
+    chains, draws = fitted.selection.members.shape[:2]
+    with collecting():
+        return fine_map(
+            stored["z"].values,
+            ld,
+            stored["n"].values,
+            g=Positive(prior.slab.g, prior.slab.g_table, ""),
+            h=expit(prior.log_odds) if prior.beta is None else pm.Beta.dist(*prior.beta),
+            max_size=most if most < len(prior.log_odds) else None,
+            precision=float(stored.attrs["tolerance"]),
+            chains=chains,
+            draws=draws,
+            random_seed=seed,
+            progressbar=False,
+            **json.loads(stored.attrs["trust"]),
+        )
+
+
+def as_the_slab_has_them(fitted: FittedPrior, matrix: Matrix, seed: int) -> tuple[Matrix, bool]:
+    """From all of X, the columns for `fit_again`, and whether it is to standardise them."""
+    stored = fitted.stored
+    if "coded_width" in stored:
+        return matrix @ fitted.coding, False
+    if "standardize" in stored.attrs:
+        return matrix, bool(stored.attrs["standardize"])
+    # Format 1 doesn't say. It had standardised unless that gives another answer than its own.
+    prior = replace(fitted.models, slab=with_g(fitted.slab, fitted.positive("g")))
+    again = fit_again(fitted, matrix, fitted.coded_widths, prior, True, seed)["selection"]
+    gaps = np.abs(again["pip"].values - stored["pip"].values)
+    errors = np.hypot(again["mcse"].values, stored["mcse"].values)
+    return matrix, bool((gaps <= 5.0 * errors + 0.005).all())

@@ -10,7 +10,7 @@ from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.run.chains import WIDE, ChainRun, Sample, Tune, draw_period
 from pymc_asi.run.clock import Clock
 from pymc_asi.run.executors import ExecutorLost
-from pymc_asi.run.parameters import unsettled_parameters
+from pymc_asi.run.parameters import shortfall_of_coefficients, unsettled_parameters
 from pymc_asi.run.problem import Problem, RunSettings
 from pymc_asi.run.progress import ProgressBar
 from pymc_asi.run.record import Outcome, SampleRecord, outcome_of_tuning
@@ -48,10 +48,11 @@ class Driver:
         self.seconds, self.tuned = 0.0, 0
         self.stopped = ""  # Why the run was cut short.
 
-    def run(self) -> Outcome:
+    def run(self, with_coefficients: bool = True) -> Outcome:
+        """Without coefficients, only the inclusion probabilities have to be precise."""
         began = self.clock.elapsed
         with self.progress:
-            finished = self._run()
+            finished = self._run(with_coefficients)
         self.seconds = self.clock.elapsed - began
         if not finished:
             cause = f"reached `max_time` ({self.clock.max_time:g} s)"
@@ -62,7 +63,7 @@ class Driver:
         self.runs, self.records = [], []  # The result needs their memory.
         return outcome
 
-    def _run(self) -> bool:
+    def _run(self, with_coefficients: bool) -> bool:
         """Returns whether it finished."""
         settings, hottest = self.settings, 1.0
         while self._tune(hottest):
@@ -79,9 +80,10 @@ class Driver:
                     return True
                 growth = 1.1 * float(estimates.mcse.max() / settings.precision) ** 2
                 if self._good_enough(estimates):
-                    if self._draws_agree(record):
+                    shortfall = self._shortfall_of_draws(record) if with_coefficients else 0.0
+                    if shortfall <= 1.0:
                         return True
-                    growth = 2.0
+                    growth = min(1.2 * shortfall, 2.0)
                 if self._needs_tuning(record):
                     break
                 if task.learning:
@@ -140,8 +142,14 @@ class Driver:
         settled = all(run.sampler.settled for run in self.runs)
         return settled and Window.agree(before, windows)
 
-    def _draws_agree(self, record: SampleRecord) -> bool:
-        return not unsettled_parameters(self.problem, record.chosen_draws(), self.settings.chains)
+    def _shortfall_of_draws(self, record: SampleRecord) -> float:
+        """How many times longer the run must be, for all but the indicators."""
+        draws, chains = record.chosen_draws(), self.settings.chains
+        if unsettled_parameters(self.problem, draws, chains):
+            return np.inf
+        return shortfall_of_coefficients(
+            self.problem, draws, chains, self.settings.precision or 1.0
+        )
 
     def _good_enough(self, estimates: Estimates) -> bool:
         precise = estimates.mcse.max() <= (self.settings.precision or 1.0)

@@ -12,6 +12,7 @@ from pymc_asi.arrays import Floats
 from pymc_asi.compat import Result, groups_of, with_groups
 from pymc_asi.families import family_named
 from pymc_asi.inputs.checks.options import read_seed
+from pymc_asi.inputs.formula.heredity import Heredity
 from pymc_asi.inputs.priors.reading import PriorChoice, Priors, read_priors
 from pymc_asi.inputs.priors.slabs import slab_named
 from pymc_asi.inputs.regression.data import Data, warn_of_constants
@@ -22,7 +23,6 @@ from pymc_asi.results.doubts import (
     mean_eta,
     warn_if_exact,
     warn_if_overdispersed,
-    warn_if_separated,
 )
 from pymc_asi.results.format import GROUP
 from pymc_asi.results.posterior import column_dim_note
@@ -45,13 +45,13 @@ def fit(
     y: Any = None,
     *,
     data: Any = None,
-    family: str = "normal",
+    family: str | None = None,
     link: str | None = None,
     g: Any = None,
     h: Any = None,
     expected_size: float | None = None,
     slab: str | None = None,
-    heredity: bool | Literal["powers"] = False,
+    heredity: Heredity = None,
     requires: Mapping[Any, Any] | None = None,
     max_size: int | None = None,
     always: Any = None,
@@ -101,29 +101,31 @@ def fit(
     family
         "normal" (or "gaussian") or "student_t"; "bernoulli", "binomial" or "ordinal" (logit
         link); "poisson", "negative_binomial" or "gamma" (log link); "categorical" (softmax); or
-        for times, "cox" or "weibull".
+        for times, "cox" or "weibull". Default: "bernoulli" if y has two values, else "normal".
     link
         "probit", in place of the logit.
     g
         The prior variance of a coefficient, relative to σ² where there is a σ: a number or
-        a positive distribution such as `pm.InverseGamma.dist(...)`. Default: HalfCauchy(1), which
-        the other families cut off at 1e6, and a `treatment` below 1. Or a name, which implies
+        a positive distribution such as `pm.InverseGamma.dist(...)`. Or a name, which implies
         Zellner's slab: "unit-information", "benchmark", "hyper-g", "hyper-g/n", "zellner-siow",
-        "robust", "empirical-bayes" or "bic".
+        "robust", "empirical-bayes" or "bic". Default: HalfCauchy(1) where there is a σ, and else
+        HalfNormal(2). Beside a `treatment` those start at 1.
     h
         The prior inclusion probability: a number, one for each predictor, or
-        `pm.Beta.dist(a, b)`. Default: Beta(1, (p - m) / m), with m = `expected_size`.
+        `pm.Beta.dist(a, b)`. Default: Beta(1, (p - m) / m) with m = min(5, p / 2), cut off at ½.
     expected_size
-        The prior mean number of predictors in the model. Default: min(5, p / 2).
+        The prior mean number m of predictors in the model. It sets h ~ Beta(1, (p - m) / m).
     slab
-        "independent", the default unless `g` is a name; or for the normal family "zellner".
+        "student", in which each predictor has its own scale about g, is the default unless `g` is
+        given. "independent" is normal, and is the default if `g` is a number or a distribution.
+        "zellner" is for the normal family, and its default `g` is "zellner-siow".
     heredity
-        For a formula: an interaction is in only with all the lower terms of it that there are.
-        "powers" also ties a power to the lower ones, as I(x**2) to x.
+        For a formula. By default, or with "powers", an interaction is in only with its lower terms,
+        and a power only with its lower powers. True ties only interactions, and False nothing.
     requires
         A mapping from a predictor to those that must be in for it to be.
     max_size
-        The most predictors in a model. These three cut the prior down to the models allowed.
+        The most predictors in a model.
     always
         Columns that are in every model, with flat priors: an array; or of X's columns, names,
         positions, a mask or a group's label; or a formula's terms.
@@ -145,8 +147,8 @@ def fit(
         Student's degrees of freedom: a number, or a distribution, which is cut off below 1.
         Default: Gamma(2, 0.1), from 2.
     event
-        For times: true where the event was seen, and false where the time is censored. In a
-        formula, "Surv(time, event) ~ ...".
+        For times: true where the event was seen, and false where the time is censored; or 2 and 1.
+        In a formula, "Surv(time, event) ~ ...". scikit-survival's y holds both.
     strata
         For Cox's model: labels, or a list of them, for rows that share a baseline hazard. In a
         formula, "strata(site)".
@@ -163,14 +165,15 @@ def fit(
         Names a column whose effect is the question. It is always in, and the candidates that
         predict it are kept in as confounders.
     standardize
-        Scale each column to variance 1 for the prior. Coefficients are on the scale of X anyway.
+        Give every predictor the same prior share of the variance, however it is scaled or coded.
+        False takes the columns as given. Either way, coefficients are those of X's own columns.
     missing
         "error", or "drop" to leave out incomplete rows, with a warning that counts them.
     context
         Functions and values for a formula, beyond those that the caller can see.
     column_dim
-        The name of `beta`'s last dimension. ArviZ 1.x can't plot along the default, "column".
-        A formula's result has "term".
+        The name of `beta`'s last dimension. By default it is "term", or "predictor" where X's
+        columns are the predictors.
     method
         "asi", "eia" or "add_delete_swap".
     replicas
@@ -181,8 +184,8 @@ def fit(
         Give most iterations to swaps from the exact conditional and to jumps between modes.
         False runs `method` alone, as in the paper.
     precision
-        Run until every inclusion probability has at most this Monte Carlo error, and the
-        chains agree. None runs a fixed length.
+        Run until every inclusion probability has at most this Monte Carlo error, the coefficients
+        and their intervals are precise too, and the chains agree. None runs a fixed length.
     max_time
         Seconds after which to return what there is, with a warning. Ctrl-C does the same.
         Compiling, on the first call, isn't counted.
@@ -214,26 +217,25 @@ def fit(
     namespace = (
         {**caller.f_globals, **caller.f_locals, **(context or {})} if isinstance(X, str) else {}
     )
-    chosen, extras = (
-        slab_named(slab, g),
-        Extras(
-            always, groups, weights, offset, trials, event, strata, random, random_cov, treatment
-        ),
+    chosen = slab_named("student" if slab is None and g is None else slab, g)
+    extras = Extras(
+        always, groups, weights, offset, trials, event, strata, random, random_cov, treatment
     )
     data = read_data(
         X,
         second_argument(X, y, data),
         extras,
-        family=family_named(family, link),
+        family=None if family is None else family_named(family, link),
+        link=link,
         standardize=standardize,
+        by_term=not chosen.zellner,  # No basis changes Zellner's slab.
+        heredity=heredity,
         missing=missing,
         namespace=namespace,
         full_rank=chosen.needs_full_rank,
     )
     further = {"dispersion": dispersion, "nu": nu}
-    choice = PriorChoice(
-        g, h, expected_size, chosen, heredity, requires, max_size, further, random_sd
-    )
+    choice = PriorChoice(g, h, expected_size, chosen, requires, max_size, further, random_sd)
     priors = read_priors(choice, data)
     column_dim = "term" if column_dim is None and data.layout.formula else column_dim
     notes = {"standardize": int(standardize)} | column_dim_note(column_dim)
@@ -248,7 +250,6 @@ def fit(
             result, {GROUP: groups_of(result)[GROUP].assign(treatment_pip=("predictor", pips))}
         )
     selection = Selection(result)
-    warn_if_separated(selection, priors.g_bound)
     warn_if_exact(data, selection.recovered["spread"].values)
     selection.warn_if_unreliable()
     warn_if_overdispersed(selection, data)
@@ -259,7 +260,7 @@ def fit(
 
 def _pips(settings: RunSettings, clock: Clock, seed: int, data: Data, priors: Priors) -> Floats:
     with _driving(data, priors, settings, clock, np.random.default_rng([seed, 3])) as driver:
-        return driver.run().estimates.pip
+        return driver.run(with_coefficients=False).estimates.pip
 
 
 def _scores(selection: Selection, problem: Problem) -> tuple[Floats, Floats]:

@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit
 
 from pymc_asi.compat import Result, make_result
-from pymc_asi.engine import Coefficients
 from pymc_asi.inputs.loci.summaries import Summaries
-from pymc_asi.inputs.priors.inclusion import draw_h_log_odds
+from pymc_asi.inputs.priors.inclusion import draw_h
 from pymc_asi.results import assembly
-from pymc_asi.results.doubts import is_near_bound
 from pymc_asi.results.effects import with_effects
-from pymc_asi.results.fitted_prior import with_prior
+from pymc_asi.results.fitted_prior import with_prior, with_slab_squares
 from pymc_asi.results.format import GROUP, TOTAL_LOG_LIKELIHOOD
 from pymc_asi.results.posterior import dense_coefficients, dense_indicators
 from pymc_asi.results.priors import prior_summary
@@ -38,13 +35,9 @@ def make_output(
     kept = outcome.kept
     if data.rotation is not None:
         kept = data.rotation.completed(kept, problem.kept, rng)
-    records, members, columns, slopes, flat, parameters, effects = kept
+    records, members, _, _, _, parameters, effects = kept
     shape, g = (settings.chains, settings.draws), records["g"].copy()
-    drawn = Coefficients(
-        columns, slopes, flat if flat.size else np.zeros((len(g), 1)), records["sigma"]
-    )
-    if problem.regression is not None:
-        drawn = problem.regression.with_flat_part(data.response, drawn, rng)
+    drawn = problem.coefficients(kept, rng)
     members = members[:, : records["model_size"].max()]
     draws = assembly.on_users_scale(data, members.reshape(*shape, members.shape[1]), drawn)
     parameters = parameters.reshape(*shape, parameters.shape[1])
@@ -64,15 +57,14 @@ def make_output(
         "advice": _advice(settings),
         "unbounded": int(data.unbounded),
     }
-    if (bound := problem.priors.g_bound) is not None and is_near_bound(g, bound):
-        notes["advice"] = (
-            "Don't rely on these probabilities: the classes are separated. Pass a fixed `g`."
-        )
     tolerance = settings.precision or FIXED_LENGTH_TOLERANCE
     summed = prior_summary(prior, problem.target)
     making = assembly.Record("gamma", *summed, tolerance, notes | more_notes)
     stored = assembly.selection_group(data, draws, outcome.estimates, making)
-    stored = with_prior(stored, prior, data.predictors.scales)
+    stored = with_prior(stored, prior, data)
+    if not (prior.slab.zellner or isinstance(data, Summaries)):
+        sigma = records["sigma"] if problem.surrogate is None else own[..., :1].ravel()
+        stored = with_slab_squares(stored, data, kept, sigma if data.family.has_scale else 1.0)
     if data.n_random:
         blocks = records["block"].reshape(shape).copy()
         stored = with_effects(stored, data, effects.reshape(*shape, -1), blocks, sds)
@@ -92,8 +84,7 @@ def make_output(
     if prior.slab.has_random_g:
         posterior["g"] = (SAMPLE, g.reshape(shape))
     if prior.beta is not None:
-        free = int(np.isfinite(prior.log_odds).sum())
-        posterior["h"] = (SAMPLE, expit(draw_h_log_odds(prior.beta, sizes, free, rng)))
+        posterior["h"] = (SAMPLE, draw_h(prior, stored["members"].values, rng))
     posterior.attrs = {name: stored.attrs[name] for name in PROVENANCE if name in stored.attrs}
     posterior.attrs |= {"inference_library": "pymc_asi", "sampling_time": driver.seconds}
 

@@ -1,9 +1,18 @@
-"""Whether the chains of a run agree about more than the indicators."""
+"""Whether a run's draws are good enough for all that is not an indicator."""
+
+import numpy as np
+from scipy import sparse
 
 from pymc_asi.engine import Draws
 from pymc_asi.results.agreement import SETTLED_R_HAT, high_r_hats, high_slope_r_hats, some_effects
-from pymc_asi.results.assembly import unscaled
+from pymc_asi.results.assembly import spread_out, unscaled
+from pymc_asi.results.coefficients import Marginals
 from pymc_asi.run.problem import Problem
+
+# Every coefficient needs this share of the kept draws to be effective, or if that is fewer,
+# ERROR_RATIO / precision² of them. A treatment's needs twice as many.
+EFFECTIVE_SHARE, ERROR_RATIO = 0.25, 0.1
+FEWEST_INCLUSIONS = 200  # With fewer draws, the error is mostly that of the indicator.
 
 
 def unsettled_parameters(problem: Problem, draws: Draws, chains: int) -> bool:
@@ -17,10 +26,33 @@ def unsettled_parameters(problem: Problem, draws: Draws, chains: int) -> bool:
         # The partial likelihood leaves the engine's intercept without a meaning.
         variables["flat"] = draws.flat[:, int(data.family.has_strata) :]
         if not data.family.has_strata:
-            variables["intercept"] = unscaled(data, draws.columns, draws.slopes, draws.flat)[2]
+            found = unscaled(data, draws.members, draws.columns, draws.slopes, draws.flat)
+            variables["intercept"] = found[2]
     variables = {name: each.reshape(shape + each.shape[1:]) for name, each in variables.items()}
     slots = (*shape, draws.columns.shape[1])
     columns, slopes = draws.columns.reshape(slots), draws.slopes.reshape(slots)
     return bool(
         high_r_hats(variables, SETTLED_R_HAT) or high_slope_r_hats(columns, slopes, SETTLED_R_HAT)
     )
+
+
+def shortfall_of_coefficients(
+    problem: Problem, draws: Draws, chains: int, precision: float
+) -> float:
+    """The effective draws that are needed, over those of the worst that `summary` prints."""
+    data = problem.data
+    needed = min(EFFECTIVE_SHARE * len(draws.records), ERROR_RATIO / precision**2)
+    drawn = problem.coefficients(draws, np.random.default_rng(0))
+    columns, slopes, _, always = unscaled(data, draws.members, *drawn[:3])
+    if data.contrasts is None:
+        slopes, always = slopes[..., None], always[..., None]
+    shortfalls = [0.0]
+    for k in range(slopes.shape[2]):
+        if columns.size:
+            found = Marginals(spread_out(columns, slopes[..., k], data.matrix.shape[1]), chains)
+            shortfalls += list(needed / found.effective_draws[found.counts >= FEWEST_INCLUSIONS])
+        if always.size and not data.unbounded:
+            found = Marginals(sparse.csc_array(always[..., k]), chains)
+            factors = np.where(np.isin(found.columns, data.treatment), 2.0, 1.0)
+            shortfalls += list(factors * needed / found.effective_draws)
+    return float(max(shortfalls))

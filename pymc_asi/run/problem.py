@@ -9,8 +9,11 @@ import numpy as np
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints
 from pymc_asi.engine import (
+    Coefficients,
+    Draws,
     Duplicates,
     FamilySurrogate,
+    Model,
     Observations,
     Predictors,
     Regression,
@@ -163,7 +166,7 @@ class Problem:
     def approach(self, rng: np.random.Generator, halt: Halt) -> None:
         """Bring any surrogate to the posterior. This is in place, to free the first one."""
         if self.surrogate is not None:
-            start = (
+            start = Model(
                 np.zeros(0, np.int64),
                 self.priors.models.slab.g_quantile(0.5) * self.surrogate.unit**2,
             )
@@ -181,6 +184,14 @@ class Problem:
 
         per = 1 if data.contrasts is None else len(data.contrasts)
         return Duplicates.among(self.target, products, matrix.shape[0], per)
+
+    def coefficients(self, draws: Draws, rng: np.random.Generator) -> Coefficients:
+        """With the flat ones, which the normal family has yet to draw."""
+        flat = draws.flat if draws.flat.size else np.zeros((len(draws.records), 1))
+        drawn = Coefficients(draws.columns, draws.slopes, flat, draws.records["sigma"])
+        if self.regression is None:
+            return drawn
+        return self.regression.with_flat_part(self.data.response, drawn, rng)
 
     def through(self, surrogate: FamilySurrogate) -> "Problem":
         problem = copy.copy(self)

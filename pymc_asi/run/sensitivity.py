@@ -1,20 +1,19 @@
 """Inclusion probabilities under other priors: by reweighting the draws, or by another run."""
 
 import json
-import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from pytensor.graph import Variable
 from scipy import sparse
-from scipy.special import betaln, expit, softmax
+from scipy.special import betaln, softmax
 
-from pymc_asi.arrays import Floats, Matrix
+from pymc_asi.arrays import Floats, Ints, Matrix
 from pymc_asi.compat import Result
-from pymc_asi.engine import Prior, Slab, Totals
+from pymc_asi.engine import Prior, Slab, Totals, log_half_beta
 from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.checks.options import read_seed, require_between
 from pymc_asi.inputs.loci.reading import read_locus
@@ -25,7 +24,13 @@ from pymc_asi.results.diagnostics import ConvergenceWarning, standard_error
 from pymc_asi.results.fitted_prior import FittedPrior, log_marginal_slab
 from pymc_asi.results.prediction import fitted_rows
 from pymc_asi.results.reading import Selection
-from pymc_asi.run.again import can_fit_again, run_again
+from pymc_asi.run.again import (
+    as_the_slab_has_them,
+    can_fit_again,
+    fine_map_again,
+    fit_again,
+    with_g,
+)
 from pymc_asi.run.driver import INTERRUPTED
 
 # Weights can't show a model that was never drawn. So this share of the draws must still count,
@@ -36,7 +41,7 @@ BATCHES = 16  # In each chain.
 
 class Other(NamedTuple):
     label: str
-    changes: dict[str, Any]  # To `fit`'s arguments.
+    prior: Prior
     log_weights: Floats | None  # By draw, unless the prior is too far for them.
 
 
@@ -59,9 +64,9 @@ def sensitivity(
     idata
         A result of `fit` or `fine_map`.
     g
-        Numbers, distributions or names, as `fit` takes them. The first two are for the fitted slab.
+        Numbers, distributions or names, as `fit` takes them. The first two keep the fitted slab.
     expected_size
-        Prior mean numbers of predictors. An h for each predictor keeps its relative odds, and a
+        Prior mean numbers of predictors, as `fit` takes them. An h for each predictor keeps its relative odds, and a
         treatment keeps its `treatment_pip`.
     X, context
         The predictors again, or for `fine_map` the LD matrix, if that was too large to store.
@@ -106,26 +111,24 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _other_g(fitted: FittedPrior, g: Any) -> Other:
-    stored, old, same_h = fitted.stored, fitted.slab, _size_options(fitted.models)
-    changes: dict[str, Any]
+    stored, old = fitted.stored, fitted.slab
     if isinstance(g, str):
         if "z" in stored or not fitted.selection.family.conjugate or fitted.sds:
             raise ValueError(
                 f"g={g!r} is a prior for Zellner's slab, which needs the normal family and no "
                 "random effects. Give `g` as numbers or distributions."
             )
-        slab, changes = slab_named(None, g), {"g": g, "slab": "zellner"}
+        slab = slab_named(None, g)
         new = named_g(name_of(g), stored.sizes["row"], len(fitted.selection.layout.order))
     else:
-        slab, new = Slab(zellner=old.zellner), read_positive(g, "g")
-        changes = {"g": new}
+        slab, new = Slab(zellner=old.zellner, nu=old.nu), read_positive(g, "g")
     label = f"{new.value:g}" if new.table is None and not isinstance(g, str) else new.description
     alike = slab.zellner == old.zellner and slab.shrinks and slab.own_g is None is old.own_g
     # Where `ld` is discounted, the evidence is no integral over the slopes.
     discounted = "z" in stored and Totals(*json.loads(stored.attrs["totals"])).panel_size
-    usable = alike and fitted.has_slab_density and not discounted
+    usable = alike and not old.nu and fitted.has_slab_density and not discounted
     weights = _weights_for_g(fitted, new) if usable else None
-    return Other(f"g={label}", same_h | changes, weights)
+    return Other(f"g={label}", replace(fitted.models, slab=with_g(slab, new)), weights)
 
 
 def _weights_for_g(fitted: FittedPrior, new: Positive) -> Floats | None:
@@ -152,27 +155,27 @@ def _other_size(fitted: FittedPrior, size: Any) -> Other:
         new = Prior(np.where(free, 0.0, old.log_odds), beta=beta_of_size(size, int(free.sum())))
     if "treatment_pip" in stored:
         new = raised(new, stored["treatment_pip"].values, stored.sizes["row"])
+    slab = with_g(fitted.slab, fitted.positive("g"))
+    new, label = replace(new, slab=slab, constraints=old.constraints), f"expected_size={size:g}"
+    if old.nested:
+        return Other(label, new, None)
     members = fitted.selection.indicators()[:, np.flatnonzero(free)]
     sizes, odds = members.sum(axis=1).astype(np.int64), new.log_odds[free] - old.log_odds[free]
-    by_size = _log_prior_of_sizes(new, len(odds)) - _log_prior_of_sizes(old, len(odds))
-    steps = np.diff(by_size)[max(sizes.min() - 1, 0) : sizes.max() + 1]
+    reached = np.arange(max(sizes.min() - 1, 0), min(sizes.max() + 1, len(odds)) + 1)
+    by_size = _log_prior_of_sizes(new, reached) - _log_prior_of_sizes(old, reached)
+    steps = np.diff(by_size)
     near = max(abs(steps.min() + odds.min()), abs(steps.max() + odds.max())) <= LARGEST_STEP
-    weights = members @ odds + by_size[sizes] if near else None
-    return Other(f"expected_size={size:g}", _size_options(new), weights)
+    weights = members @ odds + by_size[sizes - reached[0]] if near else None
+    return Other(label, new, weights)
 
 
-def _log_prior_of_sizes(prior: Prior, p: int) -> Floats:
+def _log_prior_of_sizes(prior: Prior, sizes: Ints) -> Floats:
     """Of one model of each size, beside its log odds."""
-    sizes = np.arange(p + 1.0)
-    return (
-        0.0 * sizes
-        if prior.beta is None
-        else betaln(prior.beta[0] + sizes, prior.beta[1] + p - sizes)
-    )
-
-
-def _size_options(prior: Prior) -> dict[str, Any]:
-    return {"h": expit(prior.log_odds) if prior.beta is None else pm.Beta.dist(*prior.beta)}
+    if prior.beta is None:
+        return np.zeros(len(sizes))
+    (a, b), p = prior.beta, np.isfinite(prior.log_odds).sum()
+    log_beta = np.vectorize(log_half_beta) if prior.truncated else betaln
+    return log_beta(a + sizes, b + p - sizes)  # type: ignore[no-any-return]
 
 
 def _reweighted(selection: Selection, log_weights: Floats | None) -> Floats | None:
@@ -223,17 +226,19 @@ def _whole_matrix(
 
 def _runs(fitted: FittedPrior, matrix: Matrix, others: list[Other], seed: int) -> Iterator[Floats]:
     """It ends early at Ctrl-C."""
-    layout, stored = fitted.selection.layout, fitted.stored
-    shared: dict[str, Any] = {"precision": float(stored.attrs["tolerance"])}
-    shared |= {name: value for name, value in fitted.constraints.items() if value is not None}
-    if len(layout.order) > stored.sizes["predictor"]:
-        shared["groups"] = layout.owners[layout.order]
     for other in others:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            run = run_again(fitted.selection, matrix, seed, **shared | other.changes)
-        for each in caught:
-            warn(f"Under {other.label}: {each.message}", ConvergenceWarning)
-        yield run["pip"].values
-        if INTERRUPTED in run.attrs["stopped"]:
+        if "z" in fitted.stored:
+            run = Selection(fine_map_again(fitted, matrix, other.prior, seed))
+        elif other.prior.slab.zellner:  # It needs columns of full rank, and no basis changes it.
+            widths = np.diff(fitted.selection.layout.starts)
+            run = Selection(fit_again(fitted, matrix, widths, other.prior, True, seed))
+        else:
+            columns, standardize = as_the_slab_has_them(fitted, matrix, seed)
+            widths = fitted.coded_widths
+            run = Selection(fit_again(fitted, columns, widths, other.prior, standardize, seed))
+        for message, category in run.complaints():
+            if category is ConvergenceWarning:
+                warn(f"Under {other.label}: {message}", ConvergenceWarning)
+        yield run.pip
+        if INTERRUPTED in run.recovered.attrs["stopped"]:
             return

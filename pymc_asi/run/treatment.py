@@ -4,18 +4,19 @@ It is the idea of Wang, Parmigiani and Dominici (2012), in two steps as in Bello
 and Hansen (2014).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine import Prior, Projection
+from pymc_asi.engine import Prior, Projection, Slab
 from pymc_asi.families import NORMAL
 from pymc_asi.inputs.formula.syntax import names_in
 from pymc_asi.inputs.priors.inclusion import raised
 from pymc_asi.inputs.priors.reading import Priors
-from pymc_asi.inputs.priors.slabs import default_slab
+from pymc_asi.inputs.priors.slabs import STUDENT_NU, half_cauchy
+from pymc_asi.inputs.regression.coding import level_codes
 from pymc_asi.inputs.regression.data import Data
 
 
@@ -30,16 +31,20 @@ def treatment_pips(data: Data, priors: Priors, pips_of: Callable[[Data, Priors],
     log_odds = np.where(_is_made_of_treatment(data), -np.inf, priors.models.log_odds)
     if not np.isfinite(log_odds).any():
         return np.zeros(len(log_odds))
-    own = Priors(Prior(log_odds, default_slab(), priors.models.beta), {}, {}, None)
+    slab = Slab(g_table=half_cauchy().table, nu=STUDENT_NU)
+    own = Priors(
+        Prior(log_odds, slab, priors.models.beta, truncated=priors.models.truncated), {}, {}
+    )
     missed = np.ones(len(log_odds))
-    for column in data.predictors.always[chosen]:
+    for column in _responses(data):
+        size = np.abs(Projection(weights, others).apply(column)).max()
         regression = Data(
             layout=data.layout,
             always_layout=data.always_layout,
             predictors=data.predictors._replace(always=others),
             always_centres=np.delete(data.always_centres, chosen),
             constant=data.constant,
-            y=column / np.abs(Projection(weights, others).apply(column)).max(),
+            y=column / size,
             weights=weights,
             offset=np.zeros(n),
             trials=np.ones(n),
@@ -47,6 +52,18 @@ def treatment_pips(data: Data, priors: Priors, pips_of: Callable[[Data, Priors],
         )
         missed *= 1.0 - pips_of(regression, own)
     return 1.0 - missed
+
+
+def _responses(data: Data) -> Iterator[Floats]:
+    """The treatment's columns. A factor has one for every level, so that none is the first."""
+    chosen = np.array(data.treatment)
+    labels = data.layout.labels_of_columns[data.layout.owners < 0][chosen]
+    for label in labels.unique():
+        columns = data.predictors.always[chosen[labels == label]]
+        firsts, codes = level_codes(columns.T, 1.0 / columns.std(axis=1))
+        if 2 < len(firsts) == len(columns) + 1:
+            columns = np.equal.outer(np.arange(len(firsts)), codes).astype(np.float64)
+        yield from columns
 
 
 def keeping_confounders(priors: Priors, pips: Floats, n: int) -> Priors:

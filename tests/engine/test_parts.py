@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.special import expit
 
-from pymc_asi.engine import Prior, Slab
+from pymc_asi.engine import Model, Prior, Slab
 from pymc_asi.engine.chain.loop import REFACTOR_PERIOD
 from pymc_asi.engine.elementary import vector_exp, vector_log
 from pymc_asi.engine.matrix import design
@@ -31,7 +31,9 @@ def test_conditionals_match_ratios_of_enumerated_probabilities(slab, starts, sig
     logs, bits = np.log(answer.probabilities), 2 ** np.arange(p)[::-1]
     for index, model in enumerate(answer.models):
         expected = expit(logs[index | bits] - logs[index & ~bits])
-        np.testing.assert_allclose(sampler.conditionals(np.flatnonzero(model), 3.0), expected, 1e-7)
+        np.testing.assert_allclose(
+            sampler.conditionals(Model(np.flatnonzero(model), 3.0)), expected, 1e-7
+        )
 
 
 def test_an_updated_factor_does_not_drift_on_nearly_collinear_columns():
@@ -154,7 +156,7 @@ def test_kept_draws_stay_whole_when_the_memory_shrinks():
     prior = Prior(np.full(200, -6.0), Slab(1.0))
     chain = tuned_chain(regression(np.zeros((5, 200))).target(np.arange(5.0), prior))
     chain.control.swap_share = 1.0  # A flip could drop them all at once.
-    chain.move_to(np.arange(150), 1.0)
+    chain.move_to(Model(np.arange(150), 1.0))
     chain.keep_draws(500, 8)
     chain.run(4000)
     chain.reshape(chain.temperatures, 1)

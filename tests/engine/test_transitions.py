@@ -94,7 +94,9 @@ def chain_for(name):
 def put(chain, temperature, model):
     """In an order of its own, which no move may depend on."""
     state = states.state_at(chain.ensemble.states, chain.ensemble.state_index[temperature, 0])
-    assert states.build(state, chain.cold, np.roll(model, sum(model)).astype(int), 1.0)
+    assert states.build(
+        state, chain.cold, np.roll(model, sum(model)).astype(int), np.ones(chain.p), 1.0
+    )
     return state
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,12 +27,19 @@ from pymc_asi.engine.posterior.triangular import row_start
 from pymc_asi.engine.posterior.variates import poisson_bound
 from pymc_asi.engine.settings import BLOCK_LENGTH, Settings
 
-Start = tuple[Ints, float]  # Members, and a value of g.
 Point = tuple[
     Ints, Floats, Floats
 ]  # Columns, their slopes, and the noise of all that follows them.
 # Beyond a room that is half again the model. One early pass can call for tens of thousands.
 MOST_ADDITIONS = 512
+
+
+class Model(NamedTuple):
+    """Where a replica is, with the slopes integrated out."""
+
+    members: Ints
+    g: float
+    local_scales: Floats | None = None  # By member. 1 if they aren't given.
 
 
 class Chain:
@@ -43,7 +51,7 @@ class Chain:
     def __init__(
         self,
         target: Target,
-        starts: Sequence[Start],
+        starts: Sequence[Model],
         settings: Settings,
         rng: np.random.Generator,
         likelihood: Likelihood,
@@ -105,6 +113,12 @@ class Chain:
             self.ensemble.states.head["g"][self.ensemble.state_index[temperature, replica]]
         )
 
+    def model(self, replica: int = 0, temperature: int = 0) -> Model:
+        members = self.members(replica, temperature)
+        index = self.ensemble.state_index[temperature, replica]
+        local_scales = self.ensemble.states.local_scales[index, : len(members)]
+        return Model(members, self.g(replica, temperature), local_scales)
+
     def run(self, iterations: int, halt: Halt = NEVER) -> int:
         """Returns the iterations made: all, unless halted."""
         control, start = self.control, int(self.control["iteration"])
@@ -127,10 +141,11 @@ class Chain:
             )
         return int(control["iteration"]) - start
 
-    def move_to(self, members: Ints, g: float, replica: int = 0, temperature: int = 0) -> None:
+    def move_to(self, model: Model, replica: int = 0, temperature: int = 0) -> None:
         """Put a replica at the given model, or as near to it as has positive probability."""
         target = self.hot if temperature else self.cold
         parameters = target.parameters
+        members = model.members
         if parameters["n_free"] < self.p:
             free = members[np.isfinite(target.log_odds[members])]
             members = np.concatenate([np.flatnonzero(target.log_odds == np.inf), free])
@@ -141,8 +156,13 @@ class Chain:
         if columns > self.control["room"]:
             self.reserve(columns)
         index, states = self.ensemble.state_index[temperature, replica], self.ensemble.states
+        local_scales: list[float] | float = 1.0
+        if model.local_scales is not None and parameters["nu"]:
+            given = dict(zip(model.members.tolist(), model.local_scales.tolist(), strict=True))
+            local_scales = [given.get(member, 1.0) for member in members.tolist()]
         states.members[index, : len(members)] = members
-        g = g if parameters["random_g"] else parameters["g"]
+        states.local_scales[index, : len(members)] = local_scales
+        g = model.g if parameters["random_g"] else parameters["g"]
         states.head[index] = (len(members), columns, g, 0.0, 0.0, False, False)
         if temperature == 0:
             self.points.heads["placed"][replica] = False
@@ -169,7 +189,7 @@ class Chain:
         self.points.parameters[replica, MOST_PARAMETERS:] = noise[flat:]
         self.points.heads["placed"][replica], self.points.heads["measured"][replica] = True, False
 
-    def restart(self, starts: Sequence[Start]) -> None:
+    def restart(self, starts: Sequence[Model]) -> None:
         """Replace all replicas, on a chain of one temperature."""
         count = len(starts)
         self.ensemble = self.ensemble._replace(
@@ -179,8 +199,8 @@ class Chain:
         )
         self.control.room, self.points = 0, make_points(self.likelihood, count, 0, 1, None)
         self.reserve(1)
-        for replica, (members, g) in enumerate(starts):
-            self.move_to(members, g, replica)
+        for replica, start in enumerate(starts):
+            self.move_to(start, replica)
         self.start_tallies()
 
     def retarget(self, target: Target, likelihood: Likelihood | None = None) -> None:
@@ -203,12 +223,7 @@ class Chain:
         self.hot = self.hot if differ else self.cold
         for temperature in range(1 if differ else n_temperatures):
             for replica in range(self.replicas):
-                self.move_to(
-                    self.members(replica, temperature),
-                    self.g(replica, temperature),
-                    replica,
-                    temperature,
-                )
+                self.move_to(self.model(replica, temperature), replica, temperature)
 
     def reshape(self, temperatures: Floats, replicas: int) -> None:
         """Change the ladder, or drop replicas. A new temperature copies the nearest old one."""
@@ -301,7 +316,9 @@ class Chain:
         additions = min(poisson_bound(mean), MOST_ADDITIONS)
         tables = ensemble.table.models, ensemble.scoped_table.models
         tabled = max((models["stop"] - models["start"]).max(initial=0) for models in tables)
-        capacity = min(width, room + (additions + int(tabled)) * self._widest)
+        # The union of two models can hold a predictor twice: see `carry`.
+        most = 2 * width if self.corrects and self.cold.parameters["nu"] else width
+        capacity = min(most, room + (additions + int(tabled)) * self._widest)
 
         old = ensemble.states
         indices = np.arange(len(old.head)) if indices is None else indices
@@ -309,8 +326,9 @@ class Chain:
         new.head[:] = old.head[indices]
         new.head["swept"] = False
         k = int(new.head["n_columns"].max())
-        for source, out, used in zip(old[1:5], new[1:5], (k, k, row_start(k), k), strict=True):
-            out[:, :used] = source[indices, :used]
+        for name in ("members", "local_scales", "columns", "precisions", "fitted"):
+            getattr(new, name)[:, :k] = getattr(old, name)[indices, :k]
+        new.factor[:, : row_start(k)] = old.factor[indices, : row_start(k)]
         self.ensemble = ensemble._replace(states=new)
         self.scratch = make_scratch(capacity, self._band)
         self.points = make_points(self.likelihood, self.replicas, capacity, self._band, self.points)

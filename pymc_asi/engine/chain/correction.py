@@ -19,7 +19,7 @@ from pymc_asi.engine.moves.effects import keep_effects, move_effects, move_sd, t
 from pymc_asi.engine.moves.hamiltonian import jittered, move_coefficients
 from pymc_asi.engine.moves.learning import step_size
 from pymc_asi.engine.moves.parameters import move_parameters
-from pymc_asi.engine.moves.slab import move_g_given_slopes, move_g_with_slopes
+from pymc_asi.engine.moves.slab import move_g_with_slopes, move_scales_given_slopes
 from pymc_asi.engine.moves.swaps import any_candidate, candidates_at
 from pymc_asi.engine.posterior.constraints import position
 from pymc_asi.engine.posterior.likelihood import note_rows, sum_rows
@@ -32,7 +32,7 @@ from pymc_asi.engine.posterior.points import (
     measure,
     prepare,
 )
-from pymc_asi.engine.posterior.state import Scratch, State, build, copy_state, members_of
+from pymc_asi.engine.posterior.state import Scratch, State, copy_state, rebuild
 from pymc_asi.engine.posterior.swept import copy_swept
 from pymc_asi.engine.posterior.target import Target, Tempering
 from pymc_asi.engine.settings import SETTLED_AGE, WALK_ACCEPT
@@ -51,7 +51,7 @@ def begin_subchain(
         or (points.heads[replica].placed and points.heads[replica].measured)
     ):  # A replica that has been moved has the target's g, which is for the surrogate's σ.
         g = target.parameters.g * math.exp(log_g_shift(points, replica))
-        build(state, target, members_of(state), g)
+        rebuild(state, target, g, state)
     prepare(state, points, replica, rng)
     _copy_whole(state, points.spare)
 
@@ -102,8 +102,9 @@ def end_subchain(
             keep_effects(state, points, replica)
     if not _reads_all_rows(points) or rng.random() < settings.REFRESH_CHANCE:
         _refresh(points, replica, state, target, control, rng)
-    if target.parameters.random_g and rng.random() < settings.G_CHANCE:
-        move_g_given_slopes(state, target, points, replica, rng)
+    has_scales = target.parameters.random_g or target.parameters.nu > 0.0
+    if has_scales and rng.random() < settings.G_CHANCE:
+        move_scales_given_slopes(state, target, points, replica, rng)
     if target.parameters.random_g and rng.random() < settings.SCALING_CHANCE:
         whole = rng.random() < 0.5
         scale = jittered(control.sizes[SCALING + whole], rng)

@@ -11,7 +11,7 @@ from pymc_asi.engine.chain.ensemble import ACCEPTANCE, PROPOSED, Ensemble
 from pymc_asi.engine.jit import Record, kernel, routine
 from pymc_asi.engine.moves.change import EXCHANGE, acceptance_probability
 from pymc_asi.engine.posterior.points import Points
-from pymc_asi.engine.posterior.state import State, build, log_prior, members_of, state_at
+from pymc_asi.engine.posterior.state import State, log_prior, members_of, rebuild, state_at
 from pymc_asi.engine.posterior.target import Target, Tempering
 from pymc_asi.engine.settings import IDEAL_REJECTION, MAX_TEMPERATURES
 
@@ -92,7 +92,7 @@ def _log_crossing(
 ) -> float:
     """What more it takes where two temperatures' posteriors differ in more than tempering."""
     members = members_of(state)
-    if not build(trial, destination, members, g):
+    if not rebuild(state, destination, g, trial):
         return -math.inf
     total: float = tempering.power * (trial.head.log_evidence - state.head.log_evidence)
     total += log_prior(destination, members)

@@ -20,12 +20,13 @@ from pymc_asi.engine.moves.flips import proposal_at, propose_flips
 from pymc_asi.engine.moves.jumps import Visits, note_visit, propose_jump
 from pymc_asi.engine.moves.learning import PIPS, PROPOSAL_WEIGHTS, average_pass
 from pymc_asi.engine.moves.relatives import propose_relatives
-from pymc_asi.engine.moves.slab import adapt_g_scale, move_g
+from pymc_asi.engine.moves.slab import adapt_g_scale, move_g, move_scales
 from pymc_asi.engine.moves.swaps import any_candidate, candidates_at, set_candidates, swap
 from pymc_asi.engine.posterior.conditionals import conditional_pass
 from pymc_asi.engine.posterior.constraints import position, prune
 from pymc_asi.engine.posterior.pass_space import PassSpace
 from pymc_asi.engine.posterior.points import Points
+from pymc_asi.engine.posterior.slab import draw_local_scale
 from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
@@ -33,6 +34,7 @@ from pymc_asi.engine.posterior.state import (
     copy_state,
     log_posterior,
     members_of,
+    rebuild,
     state_at,
 )
 from pymc_asi.engine.posterior.target import Target, Tempering, measure_column
@@ -42,6 +44,7 @@ from pymc_asi.engine.settings import (
     BLOCK_LENGTH,
     EIA,
     G_MOVES_PER_SPAN,
+    LOCAL_SCALES_SHARE,
     RELATIVES_SHARE,
     span,
 )
@@ -113,7 +116,7 @@ def _run(
         for temperature in range(n_temperatures):
             target = cold if temperature == 0 else hot
             if passing and (control.adapting or temperature == 0) and not halt[0]:
-                _make_pass(ensemble, temperature, target, control, space, scratch)
+                _make_pass(ensemble, temperature, target, control, space, scratch, rng)
                 if len(tallies.conditionals):
                     _add(tallies.conditionals[batch], space.probabilities)
             if ensemble.tunings[temperature].stale:
@@ -142,12 +145,9 @@ def _run(
                     end_subchain(
                         points, replica, state, target, ensemble, control, counts, scratch, rng
                     )
-                if target.parameters.random_g and (
-                    points.likelihood.form.of_model or not corrected
-                ):
-                    _move_g(
-                        state, target, ensemble.tunings[temperature], control, scratch, count, rng
-                    )
+                if points.likelihood.form.of_model or not corrected:
+                    tuning = ensemble.tunings[temperature]
+                    _move_slab(state, target, tuning, control, scratch, count, rng)
                 members = members_of(state)
                 if len(tallies.occupancy) > min(temperature, 1) and (
                     temperature == 0 or temperature == n_temperatures - 1
@@ -161,9 +161,8 @@ def _run(
                     if len(tallies.levels):
                         tallies.levels[replica, 0] += level
                         tallies.levels[replica, 1] += level * level
-                if (start + count) % REFACTOR_PERIOD == 0 and build(
-                    scratch.trial, target, members, state.head.g
-                ):
+                due = (start + count) % REFACTOR_PERIOD == 0
+                if due and rebuild(state, target, state.head.g, scratch.trial):
                     copy_state(scratch.trial, state)
         control.iteration += count
         if n_temperatures > 1 and control.iteration % BLOCK_LENGTH == 0:
@@ -228,7 +227,7 @@ def _make_moves(
 
 
 @routine
-def _move_g(
+def _move_slab(
     state: State,
     target: Target,
     tuning: Record,
@@ -238,9 +237,16 @@ def _move_g(
     rng: Generator,
 ) -> None:
     """Perhaps. The chance may depend on the model, as the move leaves that alone."""
+    random_g, student = target.parameters.random_g, target.parameters.nu > 0.0
+    if not (random_g or student):
+        return
     size = max(state.head.n_members, state.head.n_columns / 4)  # A factor costs k/3 additions.
     chance = G_MOVES_PER_SPAN * BLOCK_LENGTH * control.sizes[SUBCHAIN] / _span(size)
-    if count < BLOCK_LENGTH or rng.random() < chance:
+    if count == BLOCK_LENGTH and rng.random() >= chance:
+        return
+    if student and (not random_g or rng.random() < LOCAL_SCALES_SHARE):
+        move_scales(state, target, tuning.power, scratch, rng)
+    else:
         acceptance = move_g(state, target, tuning.power, tuning.g_scale, scratch.trial, rng)
         if control.adapting:
             adapt_g_scale(tuning, acceptance)
@@ -250,10 +256,10 @@ def _move_g(
 def _factor(state: State, target: Target, scratch: Scratch) -> bool:
     """Leave out what breaks a rule or makes the rank deficient. False if that is always in."""
     while True:
-        wanted = scratch.adds[: prune(target.constraints, members_of(state))]
+        wanted = scratch.adds[: prune(target.constraints, members_of(state), state.local_scales)]
         for i in range(len(wanted)):
             wanted[i] = state.members[i]
-        if build(state, target, wanted, state.head.g):
+        if build(state, target, wanted, state.local_scales, state.head.g):
             return True
         for i in range(len(wanted)):
             left_out = position(state.members, state.head.n_members, wanted[i]) < 0
@@ -269,6 +275,7 @@ def _make_pass(
     control: Record,
     space: PassSpace,
     scratch: Scratch,
+    rng: Generator,
 ) -> None:
     """The replicas take turns."""
     replica = control.iteration // control.pass_period % ensemble.state_index.shape[1]
@@ -281,7 +288,8 @@ def _make_pass(
     tempering = Tempering(tuning.power, ensemble.hot_log_odds)
     replacing = control.adapting and control.replacing
     searching = control.adapting and tuning.passes & (tuning.passes + 1) == 0  # Ever more seldom.
-    conditional_pass(state, target, tempering, space, scratch, replacing, searching)
+    local_scale = draw_local_scale(target.parameters, rng)
+    conditional_pass(state, target, tempering, space, scratch, replacing, searching, local_scale)
     if control.adapting:
         average_pass(ensemble.estimates[temperature], tuning, space.probabilities, space.shares)
 

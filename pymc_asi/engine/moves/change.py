@@ -7,8 +7,11 @@ from numpy.random import Generator
 
 from pymc_asi.arrays import Ints
 from pymc_asi.engine.jit import kernel, routine
+from pymc_asi.engine.matrix.source import copy
 from pymc_asi.engine.moves.rescaling import rescale
-from pymc_asi.engine.posterior.constraints import interaction
+from pymc_asi.engine.posterior.constraints import interaction, is_allowed, position
+from pymc_asi.engine.posterior.sizes import count_nested, log_nested_prior, log_size_odds
+from pymc_asi.engine.posterior.slab import draw_local_scale
 from pymc_asi.engine.posterior.state import (
     Scratch,
     State,
@@ -19,7 +22,7 @@ from pymc_asi.engine.posterior.state import (
     score,
 )
 from pymc_asi.engine.posterior.swept import drop_swept, sweep_from
-from pymc_asi.engine.posterior.target import Target, Tempering, log_size_odds, tempered_log_odds
+from pymc_asi.engine.posterior.target import Target, Tempering, tempered_log_odds
 
 # What a move is counted as.
 FLIP, SWAP, JUMP, RELATIVES, CORRECTION, EXCHANGE = range(6)
@@ -72,9 +75,30 @@ def log_prior_change(
     if total > -math.inf:
         new_size = size - change.n_drops + change.n_adds
         for others in range(min(size, new_size), max(size, new_size)):
-            odds = log_size_odds(target.parameters, others)
+            odds = log_size_odds(target, others)
             total += odds if new_size > size else -odds
+        if target.parameters.nested:
+            total += _log_nested_change(target, members, drops, adds, scratch.trial.members)
     return total
+
+
+@routine
+def _log_nested_change(
+    target: Target, members: Ints, drops: Ints, adds: Ints, changed: Ints
+) -> float:
+    """`changed` is room for the new members."""
+    if len(members) - len(drops) + len(adds) > len(changed):
+        return -math.inf
+    size = len(adds)
+    copy(adds, changed, size)
+    for i in range(len(members)):
+        if position(drops, len(drops), members[i]) < 0:
+            changed[size] = members[i]
+            size += 1
+    if not is_allowed(target.constraints, changed[:size]):
+        return -math.inf
+    before = log_nested_prior(target, count_nested(target, members))
+    return log_nested_prior(target, count_nested(target, changed[:size])) - before
 
 
 @kernel
@@ -84,10 +108,12 @@ def log_prior_flip(
     tempering: Tempering,
     predictor: int,
     leaving: int,
+    local_scale: float,
     scratch: Scratch,
 ) -> float:
     """Of one predictor's flip, which it leaves in `scratch` for `evaluate_change`."""
     scratch.drops[0] = scratch.adds[0] = predictor
+    scratch.added_scales[0] = local_scale
     change = Change(FLIP, leaving, 1 - leaving, 0.0)
     return log_prior_change(target, tempering, members_of(state), change, scratch)
 
@@ -107,6 +133,8 @@ def decide(
     log_ratio += log_prior_change(target, tempering, members_of(state), change, scratch)
     if log_ratio == -math.inf:
         return 0.0, 0
+    for i in range(change.n_adds):
+        scratch.added_scales[i] = draw_local_scale(target.parameters, rng)
     gain = evaluate_change(state, target, scratch, change.n_drops, change.n_adds)
     if with_g and gain > -math.inf and rng.random() < 0.5:
         log_ratio += rescale(state, target, scratch, change.n_drops, change.n_adds, rng)
@@ -133,8 +161,8 @@ def _follow_swept(state: State, target: Target, change: Change, scratch: Scratch
         drop_swept(state, target.design.starts, scratch.drops[i], scratch.vectors)
     first = state.head.n_columns
     for i in range(change.n_adds):
-        if not add_predictor(state, target, scratch.adds[i]):  # By rounding alone.
-            copy_state(scratch.trial, state)
+        if not add_predictor(state, target, scratch.adds[i], scratch.added_scales[i]):
+            copy_state(scratch.trial, state)  # Only rounding can bring this about.
             return
     if state.head.swept:
         sweep_from(state, first, scratch.vectors[0])

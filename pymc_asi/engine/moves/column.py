@@ -12,7 +12,7 @@ from pymc_asi.arrays import Floats
 from pymc_asi.engine.external import SPARE_OUTPUTS, call
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.moves.change import log_prior_flip, random_index
-from pymc_asi.engine.moves.direct import blind_slope, log_slab_over_blind
+from pymc_asi.engine.moves.direct import blind_slope, log_slab_over_blind, own_or_drawn_scale
 from pymc_asi.engine.posterior.constraints import position
 from pymc_asi.engine.posterior.likelihood import Likelihood, RowSpace, gather_data, read_column
 from pymc_asi.engine.posterior.points import Points, measure
@@ -38,7 +38,7 @@ def move_column(
 ) -> bool:
     """Of a block it moves one slope. Takes and returns whether the rows' η is at the point."""
     likelihood, rows, starts = points.likelihood, points.rows, target.design.starts
-    width, k, g = starts[predictor + 1] - starts[predictor], state.head.n_columns, state.head.g
+    width, k = starts[predictor + 1] - starts[predictor], state.head.n_columns
     column = starts[predictor] + random_index(width, rng)
     at, flat, point = (
         position(state.columns, k, column),
@@ -50,9 +50,13 @@ def move_column(
         return at_point
     if not at_point:
         measure(state, points, replica, point)
+    local_scale = own_or_drawn_scale(state, target, predictor, rng)
+    g = state.head.g * local_scale
     was_in, flip_odds = int(at >= 0), -math.inf
     if width == 1:
-        flip_odds = log_prior_flip(state, target, tempering, predictor, was_in, scratch)
+        flip_odds = log_prior_flip(
+            state, target, tempering, predictor, was_in, local_scale, scratch
+        )
     if (
         flip_odds > -math.inf
         and evaluate_change(state, target, scratch, was_in, 1 - was_in) == -math.inf

@@ -19,6 +19,7 @@ from pymc_asi.engine.posterior.points import (
     carry,
     measure,
 )
+from pymc_asi.engine.posterior.slab import draw_local_scale
 from pymc_asi.engine.posterior.state import Scratch, State, copy_state, evaluate_change
 from pymc_asi.engine.posterior.swept import is_too_wide
 from pymc_asi.engine.posterior.target import Target, Tempering
@@ -37,7 +38,8 @@ def flip_directly(
     rng: Generator,
 ) -> None:
     leaving = int(position(state.members, state.head.n_members, predictor) >= 0)
-    log_ratio = log_prior_flip(state, target, tempering, predictor, leaving, scratch)
+    local_scale = own_or_drawn_scale(state, target, predictor, rng)
+    log_ratio = log_prior_flip(state, target, tempering, predictor, leaving, local_scale, scratch)
     if log_ratio == -math.inf or is_too_wide(target.design.starts, predictor):
         return
     gain, trial = evaluate_change(state, target, scratch, leaving, 1 - leaving), scratch.trial
@@ -47,11 +49,18 @@ def flip_directly(
         value, rest = carry(state, trial, points.spare, target, points, replica, rng)
         log_ratio += gain + rest
     else:
-        log_ratio += _propose_blindly(state, target, predictor, leaving, points, replica, rng)
+        g = state.head.g * local_scale
+        log_ratio += _propose_blindly(state, target, predictor, leaving, g, points, replica, rng)
         value = measure(trial, points, replica, points.vectors[PROPOSED])
         log_ratio += value - points.heads[replica].log_likelihood
     if accept(points, replica, trial.head.n_columns, value, log_ratio, rng)[0]:
         copy_state(trial, state)
+
+
+@routine
+def own_or_drawn_scale(state: State, target: Target, predictor: int, rng: Generator) -> float:
+    at = position(state.members, state.head.n_members, predictor)
+    return state.local_scales[at] if at >= 0 else draw_local_scale(target.parameters, rng)  # type: ignore[no-any-return]
 
 
 @kernel
@@ -60,12 +69,16 @@ def _propose_blindly(
     target: Target,
     predictor: int,
     leaving: int,
+    g: float,
     points: Points,
     replica: int,
     rng: Generator,
 ) -> float:
-    """Fill in the proposed point. Returns the log of the slab's density over the proposal's."""
-    flat, k, g = points.likelihood.form.n_flat, state.head.n_columns, state.head.g
+    """Fill in the proposed point. Returns the log of the slab's density over the proposal's.
+
+    `g` is the variance of this predictor's slab.
+    """
+    flat, k = points.likelihood.form.n_flat, state.head.n_columns
     point, proposed, starts = points.values[replica], points.vectors[PROPOSED], target.design.starts
     first, width = starts[predictor], starts[predictor + 1] - starts[predictor]
     at = flat + (position(state.columns, k, first) if leaving else k)

@@ -74,8 +74,8 @@ def move_coefficients(
 def _update_momentum(state: State, points: Points, point: Floats, length: float) -> None:
     flat, k, force = points.likelihood.form.n_flat, state.head.n_columns, points.vectors[SPARE]
     gradient(points.likelihood, state.columns[:k], points.rows, force)
-    for i in range(flat, flat + k):
-        force[i] -= point[i] / state.head.g
+    for i in range(k):
+        force[flat + i] -= state.precisions[i] * point[flat + i]
     solve_lower(state.factor, force[flat : flat + k])
     standard, momentum = points.vectors[STANDARD], points.vectors[MOMENTUM]
     for i in range(flat + k):

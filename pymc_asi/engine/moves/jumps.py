@@ -107,10 +107,13 @@ def extend_table(
 
 @entry
 def weigh(models: Records, members: Ints, target: Target, g: float, trial: State) -> None:
-    """Set each model's weight to its log posterior under `target`."""
+    """Set each model's weight to its log posterior under `target`, with local scales of 1."""
     state, lent = lend(trial), lend(target)
+    ones = trial.local_scales
+    for i in range(len(ones)):
+        ones[i] = 1.0
     for i in range(len(models)):
-        possible = build(state, lent, members[models[i].start : models[i].stop], g)
+        possible = build(state, lent, members[models[i].start : models[i].stop], ones, g)
         models[i].log_weight = log_posterior(state, lent) if possible else -np.inf
 
 

@@ -23,7 +23,7 @@ from pymc_asi.engine.posterior.points import (
     log_slab,
     measure,
 )
-from pymc_asi.engine.posterior.state import State, build, members_of
+from pymc_asi.engine.posterior.state import State, rebuild
 from pymc_asi.engine.posterior.tables import log_density_at
 from pymc_asi.engine.posterior.target import Target, log_g_density
 from pymc_asi.engine.posterior.triangular import solve_lower, solve_transposed
@@ -74,7 +74,7 @@ def move_parameters(
     if not accepted:
         copy(points.saved, values, count)
     elif growth:
-        build(state, target, members_of(state), state.head.g * math.exp(growth))
+        rebuild(state, target, state.head.g * math.exp(growth), state)
     return probability
 
 

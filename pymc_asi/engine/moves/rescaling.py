@@ -6,9 +6,9 @@ from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.jit import Record, kernel, routine
-from pymc_asi.engine.matrix.source import copy, dot
+from pymc_asi.engine.matrix.source import copy
 from pymc_asi.engine.posterior.slab import standard_squares
-from pymc_asi.engine.posterior.state import Scratch, State, build, evaluate_change, members_of
+from pymc_asi.engine.posterior.state import Scratch, State, evaluate_change, local_scale_of, rebuild
 from pymc_asi.engine.posterior.target import Target, log_g_density
 from pymc_asi.engine.posterior.triangular import solve_transposed
 from pymc_asi.engine.posterior.variates import standard_normal
@@ -31,9 +31,14 @@ def rescale(
     log_g, step = math.log(state.head.g), standard_normal(rng)
     proposed = new_mean + new_sd * ((log_g - mean) / sd + RESCALING_NOISE * step)
     log_ratio = log_g_density(target, proposed) - log_g_density(target, log_g)
-    if log_ratio == -math.inf or not build(trial, target, members_of(trial), math.exp(proposed)):
+    if log_ratio == -math.inf or not rebuild(trial, target, math.exp(proposed), trial):
         return -math.inf
-    back = Scratch(scratch.spare, trial, scratch.adds, scratch.drops, scratch.vectors)
+    dropped_scales = scratch.vectors[3]
+    for i in range(n_drops):
+        dropped_scales[i] = local_scale_of(state, scratch.drops[i])
+    back = Scratch(
+        scratch.spare, trial, scratch.adds, scratch.drops, dropped_scales, scratch.vectors
+    )
     if evaluate_change(trial, target, back, n_adds, n_drops) == -math.inf:
         return -math.inf
     mean, new_mean = _centre(back.trial, parameters, vector), _centre(trial, parameters, vector)
@@ -49,7 +54,10 @@ def _centre(state: State, parameters: Record, slopes: Floats) -> float:
     head, k = state.head, state.head.n_columns
     copy(state.fitted, slopes, k)
     solve_transposed(state.factor, slopes[:k])
-    squares = standard_squares(parameters, dot(slopes[:k], slopes), head.explained)
+    squares = 0.0
+    for i in range(k):
+        squares += head.g * state.precisions[i] * slopes[i] * slopes[i]
+    squares = standard_squares(parameters, squares, head.explained)
     return math.log((squares + head.g) / (k + 1.0))
 
 

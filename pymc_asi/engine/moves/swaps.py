@@ -19,6 +19,8 @@ from pymc_asi.engine.jit import kernel, routine, view
 from pymc_asi.engine.lending import lend
 from pymc_asi.engine.moves.change import SWAP, Change, no_change, random_index
 from pymc_asi.engine.posterior.constraints import forbid_drops, interaction, is_supported, position
+from pymc_asi.engine.posterior.sizes import count_nested, log_nested_odds, log_size_odds
+from pymc_asi.engine.posterior.slab import draw_local_scale
 from pymc_asi.engine.posterior.state import Scratch, State, add_predictor, score
 from pymc_asi.engine.posterior.swept import (
     copy_swept,
@@ -27,7 +29,7 @@ from pymc_asi.engine.posterior.swept import (
     score_drops,
     sweep_from,
 )
-from pymc_asi.engine.posterior.target import Target, Tempering, log_size_odds, tempered_log_odds
+from pymc_asi.engine.posterior.target import Target, Tempering, tempered_log_odds
 from pymc_asi.engine.settings import EVEN_WEIGHT, FOCUSED_WEIGHT, LEAST_DOUBT
 
 
@@ -137,7 +139,7 @@ def swap(
     if not head.swept:
         sweep_from(state, 0, vectors[0])
     if entering >= 0:
-        if not add_predictor(state, target, entering):
+        if not add_predictor(state, target, entering, draw_local_scale(target.parameters, rng)):
             members = state.members[:size]
             return _swap_blindly(members, entering, starts, candidates, scratch, rng), -1.0, 0
         copy_swept(state.swept, scratch.trial.swept, k)
@@ -149,8 +151,10 @@ def swap(
     for i in range(count if len(target.constraints.interactions) else 0):
         tie = interaction(target.constraints, state.members[:count], state.members[i])
         vectors[0, i] -= tie / tempering.power
+    if target.parameters.nested:
+        _charge_nested(target, state.members[:count], tempering.power, vectors[0])
     vectors[0, count] = 0.0 if count <= target.constraints.most else -math.inf
-    size_odds = log_size_odds(target.parameters, count - 1)
+    size_odds = log_size_odds(target, count - 1)
     weigh_options(state.members[:count], target.log_odds, size_odds, tempering, candidates, vectors)
     chosen, acceptance = choose_other(vectors[0, : count + 1], size, rng)
     if chosen == size:
@@ -162,6 +166,15 @@ def swap(
         drop_swept(state, starts, state.members[chosen], vectors)
     score(state, target.parameters)
     return no_change(SWAP), acceptance, int(entering >= 0) + int(chosen < count)
+
+
+@routine
+def _charge_nested(target: Target, members: Ints, power: float, drops: Floats) -> None:
+    """Take each member's prior log odds off what dropping it gains. The prior is not tempered."""
+    nesting = count_nested(target, members)
+    for i in range(len(members)):
+        if drops[i] > -math.inf:
+            drops[i] -= log_nested_odds(target, members, nesting, members[i]) / power
 
 
 @kernel

@@ -42,6 +42,7 @@ def draw_for_models(
     states: State,
     target: Target,
     members: Ints,
+    local_scales: Floats,
     g: Floats,
     columns: Ints,
     slopes: Floats,
@@ -52,7 +53,8 @@ def draw_for_models(
     state, width = state_at(states, 0), members.shape[1]
     for i in range(len(members)):
         size = position(members[i], width, -1)
-        if build(state, lend(target), members[i, : size if size >= 0 else width], g[i]):
+        model = members[i, : size if size >= 0 else width]
+        if build(state, lend(target), model, local_scales[i], g[i]):
             sigma[i] = draw_slopes(state, target.parameters, columns[i], slopes[i], rng)[0]
         else:
             sigma[i] = math.nan

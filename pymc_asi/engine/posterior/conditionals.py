@@ -9,6 +9,7 @@ from pymc_asi.engine.matrix.design import read_row
 from pymc_asi.engine.posterior.constraints import forbid_drops, interaction, is_supported, position
 from pymc_asi.engine.posterior.pass_space import CHUNK, PassSpace, subtract_rows
 from pymc_asi.engine.posterior.replacements import score_replacements, share_places
+from pymc_asi.engine.posterior.sizes import count_nested, log_nested_odds, log_size_odds
 from pymc_asi.engine.posterior.slab import (
     log_evidence,
     ridge,
@@ -23,7 +24,7 @@ from pymc_asi.engine.posterior.state import (
     score,
 )
 from pymc_asi.engine.posterior.swept import is_too_wide, score_drops, sweep_from
-from pymc_asi.engine.posterior.target import Target, Tempering, log_size_odds
+from pymc_asi.engine.posterior.target import Target, Tempering
 from pymc_asi.engine.posterior.triangular import row_start
 
 
@@ -36,9 +37,11 @@ def conditional_pass(
     scratch: Scratch,
     replacing: bool,
     searching: bool,
+    local_scale: float,
 ) -> None:
     """Fill `space.probabilities`, and if `replacing`, `space.shares`.
 
+    The outsiders all have this `local_scale`, which must be a draw from its prior.
     A block that is too wide to swap gets its indicator, which has the same mean. If `searching`,
     one that is out is scored, so that the flips learn of it.
     `cache_rows` must have been called for the model's columns.
@@ -46,6 +49,7 @@ def conditional_pass(
     head, parameters, starts = state.head, target.parameters, target.design.starts
     width, size, out = len(target.response_products), head.n_members, space.probabilities
     shares = space.shares
+    space.precision[0] = 1.0 / (head.g * local_scale)
     if not head.swept:
         sweep_from(state, 0, scratch.vectors[0])
     for j in range(len(shares) if replacing else 0):
@@ -57,9 +61,9 @@ def conditional_pass(
         if replacing:
             score_replacements(state, target, tempering, space, first, count, scratch.vectors[0])
     if width > len(out):  # Otherwise the two vectors are one.
-        _score_blocks(state, target, space, scratch.trial, searching)
+        _score_blocks(state, target, space, scratch.trial, searching, local_scale)
 
-    outside = log_size_odds(parameters, size) if size < parameters.n_free else 0.0
+    outside = log_size_odds(target, size) if size < parameters.n_free else 0.0
     score_drops(state, starts, parameters, scratch.trial.factor, scratch.vectors)
     members, constraints = state.members[:size], target.constraints
     for j in range(len(out) if len(constraints.relatives) or size >= constraints.most else 0):
@@ -67,10 +71,15 @@ def conditional_pass(
             out[j] = -math.inf
     forbid_drops(constraints, members, scratch.vectors[0])
     for i in range(size):
-        inside = (log_size_odds(parameters, size - 1) - outside) / tempering.power
+        inside = (log_size_odds(target, size - 1) - outside) / tempering.power
         out[state.members[i]] = inside - scratch.vectors[0, i]
     for j in range(len(out) if len(constraints.interactions) else 0):
         out[j] += interaction(constraints, members, j) / tempering.power
+    if parameters.nested:
+        nesting = count_nested(target, members)
+        for j in range(len(out)):
+            if abs(out[j]) < math.inf and target.log_odds[j] > -math.inf:
+                out[j] += log_nested_odds(target, members, nesting, j) / tempering.power
     _to_probabilities(out, target.log_odds, outside, tempering)
     if replacing:
         share_places(state, space, scratch.vectors[0])
@@ -81,7 +90,7 @@ def _solve_chunk(state: State, target: Target, space: PassSpace, first: int, cou
     """Fill in `solved`, `pivots` and `products`."""
     design, pivots, products = target.design, space.pivots, space.products
     norms, own = design.squared_norms[first:], target.response_products[first:]
-    added = ridge(target.parameters, state.head.g)
+    added = ridge(target.parameters, space.precision[0])
     for j in range(count):
         pivots[j], products[j] = norms[j] + added, own[j]
     for i in range(state.head.n_columns):
@@ -101,14 +110,15 @@ def _score_chunk(state: State, target: Target, space: PassSpace, out: Floats, fi
     head, parameters, pivots, products = state.head, target.parameters, space.pivots, space.products
     norms, g, whole, k = target.design.squared_norms[first:], head.g, head.explained, head.n_columns
     explained, sizes, levels = space.spare[0], space.spare[1], space.spare[2]
-    added, tolerance = ridge(parameters, g), parameters.rank_tolerance
+    added, tolerance = ridge(parameters, space.precision[0]), parameters.rank_tolerance
+    variance = 1.0 / space.precision[0]
     level = log_evidence(parameters, g, k, whole, 0.0, state.work)
     level = level if k < parameters.most_columns else math.inf
     for j in range(len(out)):
         pivot = usable_pivot(pivots[j], norms[j], added, tolerance)
         levels[j] = level if pivot > 0.0 else math.inf
         pivot = pivot if pivot > 0.0 else 1.0
-        explained[j], out[j] = whole + products[j] ** 2 / pivot, g * pivot
+        explained[j], out[j] = whole + products[j] ** 2 / pivot, variance * pivot
     for j in range(len(out)):
         out[j], sizes[j] = vector_log(out[j]), k + 1.0
     score_models(parameters, g, sizes, explained, out)
@@ -118,7 +128,12 @@ def _score_chunk(state: State, target: Target, space: PassSpace, out: Floats, fi
 
 @kernel
 def _score_blocks(
-    state: State, target: Target, space: PassSpace, trial: State, searching: bool
+    state: State,
+    target: Target,
+    space: PassSpace,
+    trial: State,
+    searching: bool,
+    local_scale: float,
 ) -> None:
     """An outsider of several columns has no shortcut: add it, and take it off again."""
     starts, head = target.design.starts, state.head
@@ -127,7 +142,9 @@ def _score_blocks(
         change = space.log_bayes_factors[starts[j]]
         if starts[j + 1] - starts[j] > 1 and position(state.members, head.n_members, j) < 0:
             change = -math.inf
-            if (searching or not is_too_wide(starts, j)) and add_predictor(trial, target, j):
+            if (searching or not is_too_wide(starts, j)) and add_predictor(
+                trial, target, j, local_scale
+            ):
                 score(trial, target.parameters)
                 change = trial.head.log_evidence - head.log_evidence
                 trial.head.n_members, trial.head.n_columns = head.n_members, head.n_columns

@@ -28,6 +28,13 @@ class Constraints(NamedTuple):
     def bind(self) -> bool:
         return len(self.relatives) > 0 or self.most < UNLIMITED
 
+    def ancestors(self, predictor: int) -> Ints:
+        return self.relatives[self.starts[predictor] : self.splits[predictor]]
+
+    def requiring(self, p: int) -> np.ndarray:
+        """For each of p predictors, whether it requires any."""
+        return self.splits > self.starts[:-1] if len(self.relatives) else np.zeros(p, bool)
+
     @classmethod
     def of(cls, ancestors: Sequence[Sequence[int]] = (), most: int | None = None) -> "Constraints":
         """`ancestors` has, for each predictor, all that it requires directly or through others."""
@@ -87,7 +94,7 @@ def forbid_drops(constraints: Constraints, members: Ints, changes: Floats) -> No
 
 
 @routine
-def prune(constraints: Constraints, members: Ints) -> int:
+def prune(constraints: Constraints, members: Ints, local_scales: Floats) -> int:
     """Bring an allowed part of `members` to the front, preferring the first. Returns its size."""
     size = min(len(members), constraints.most)
     for i in range(size - 1, -1, -1):  # One pass does, as each lists all its ancestors.
@@ -95,4 +102,5 @@ def prune(constraints: Constraints, members: Ints) -> int:
             size -= 1
             for later in range(i, size):
                 members[later] = members[later + 1]
+                local_scales[later] = local_scales[later + 1]
     return size

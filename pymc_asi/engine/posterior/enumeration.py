@@ -28,7 +28,7 @@ NEGLIGIBLE, MINOR = math.log(1e-12), math.log(1e-5)
 
 
 def model_probabilities(target: Target) -> Floats:
-    """Entry i is the model that holds predictor j if bit j of i is set."""
+    """Entry i is the model that holds predictor j if bit j of i is set. The slab is normal."""
     if not target.parameters.random_g:
         logs = all_models(target, float(target.parameters.g))
     else:
@@ -78,7 +78,7 @@ def _fill(states: State, target: Target, g: float, logs: Floats) -> None:
     for j in range(p):
         forced |= int(target.log_odds[j] == math.inf) << j
     head, model, j = state.head, 0, 0
-    build(state, lent, state.members[:0], g)
+    build(state, lent, state.members[:0], state.local_scales, g)
     if not forced:
         logs[0] = head.log_evidence
     while j < p or head.n_members:
@@ -87,7 +87,7 @@ def _fill(states: State, target: Target, g: float, logs: Floats) -> None:
             j = state.members[head.n_members]
             head.n_columns -= starts[j + 1] - starts[j]
             model ^= 1 << j
-        elif target.log_odds[j] > -math.inf and add_predictor(state, lent, j):
+        elif target.log_odds[j] > -math.inf and add_predictor(state, lent, j, 1.0):
             model |= 1 << j
             if model & forced == forced and is_allowed(lent.constraints, members_of(state)):
                 score(state, target.parameters)

@@ -20,6 +20,7 @@ class PassSpace(NamedTuple):
     pivots: Floats
     products: Floats  # With the model's residual.
     spare: Floats  # Rows as long as a chunk.
+    precision: Floats  # One number: the slab's, for the outsiders of this pass.
 
 
 def make_pass_space(width: int, p: int, room: int, other: PassSpace | None = None) -> PassSpace:
@@ -36,6 +37,7 @@ def make_pass_space(width: int, p: int, room: int, other: PassSpace | None = Non
         np.zeros(CHUNK),
         np.zeros(CHUNK),
         np.zeros((3, CHUNK)),
+        np.zeros(1),
     )
 
 

@@ -110,8 +110,11 @@ def unstandardise(state: State, flat: int, standard: Floats, out: Floats) -> Non
 @kernel
 def log_slab(state: State, flat: int, point: Floats) -> float:
     """Without its constant."""
-    slopes = point[flat : flat + state.head.n_columns]
-    return -0.5 * dot(slopes, slopes) / state.head.g  # type: ignore[no-any-return]
+    slopes, precisions = point[flat:], state.precisions
+    total = 0.0
+    for i in range(state.head.n_columns):
+        total += precisions[i] * slopes[i] * slopes[i]
+    return -0.5 * total
 
 
 @routine
@@ -178,7 +181,8 @@ def carry(
 
     Lu is normal with the model's cross products as its covariance. It is extended to the union
     of the two models by its conditional, and cut down to the new one: so the way back is as
-    likely as the way there, and the slopes that stay move just enough to make room.
+    likely as the way there, and the slopes that stay move just enough to make room. A member
+    that has left and come back with another local scale is in the union twice.
     """
     flat, point, proposed = (
         points.likelihood.form.n_flat,
@@ -187,8 +191,10 @@ def carry(
     )
     copy_state(before, union)
     for i in range(after.head.n_members):
-        new = position(before.members, before.head.n_members, after.members[i]) < 0
-        if new and not add_predictor(union, target, after.members[i]):
+        member, local_scale = after.members[i], after.local_scales[i]
+        at = position(before.members, before.head.n_members, member)
+        new = at < 0 or before.local_scales[at] != local_scale
+        if new and not add_predictor(union, target, member, local_scale):
             return -math.inf, -math.inf
     standardise(before, flat, point, points.vectors[STANDARD])
     standard, k = points.vectors[STANDARD, flat:], after.head.n_columns
@@ -197,7 +203,9 @@ def carry(
     carried = points.vectors[SPARE]
     copy(point, carried, flat)
     for i in range(k):
-        at = position(union.columns, union.head.n_columns, after.columns[i])
+        at = union.head.n_columns - 1
+        while union.columns[at] != after.columns[i]:  # The later of two is the new one.
+            at -= 1
         row = union.factor[row_start(at) :]
         carried[flat + i] = dot(row[:at], standard) + standard[at] / row[at]
     solve_lower(after.factor, carried[flat : flat + k])

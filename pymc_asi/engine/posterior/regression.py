@@ -46,7 +46,9 @@ class Coefficients(NamedTuple):
     sigma: Floats
 
     @classmethod
-    def drawn(cls, target: Target, members: Ints, g: Any, rng: Generator) -> "Coefficients":
+    def drawn(
+        cls, target: Target, members: Ints, g: Any, rng: Generator, local_scales: Any = 1.0
+    ) -> "Coefficients":
         """An exact draw for each row of `members`, which is padded with -1. `flat` is left at 0."""
         members, g = np.require(members, np.int64, ["C", "W"]), as_floats(g)
         widths = np.append(np.diff(target.design.starts), 0)
@@ -54,7 +56,9 @@ class Coefficients(NamedTuple):
         columns, sigma = np.full((len(members), widest), -1), np.zeros(len(members))
         slopes, target = np.zeros(columns.shape), target.with_fixed(target.log_odds, 1.0)
         target.parameters.random_g = True  # Each draw brings its own.
-        draw_for_models(make_states(1, widest), target, members, g, columns, slopes, sigma, rng)
+        local_scales = np.zeros(members.shape) + local_scales
+        states = make_states(1, widest)
+        draw_for_models(states, target, members, local_scales, g, columns, slopes, sigma, rng)
         return cls(columns, slopes, np.zeros((len(members), 1)), sigma)
 
 

@@ -32,7 +32,7 @@ def score_replacements(
     """For a chunk that has been solved, put the odds of each replacement in `space.shares`."""
     head, parameters, starts = state.head, target.parameters, target.design.starts
     overlaps, closest = space.spare[0], space.spare[1]
-    k, added = head.n_columns, ridge(parameters, head.g)
+    k, outsiders_ridge = head.n_columns, ridge(parameters, space.precision[0])
     level = log_evidence(parameters, head.g, k, head.explained, 0.0, state.work)
     _find_closest(state, space, count, vector)
     for j in range(count):
@@ -40,7 +40,9 @@ def score_replacements(
             continue
         i, column = int(closest[j]), first + j
         variance, norm = state.swept[VARIANCES, i], target.design.squared_norms[column]
-        pivot = usable_pivot(space.pivots[j] + overlaps[j], norm, added, parameters.rank_tolerance)
+        added = ridge(parameters, state.precisions[i])  # It takes the member's local scale.
+        pivot = space.pivots[j] + overlaps[j] + (added - outsiders_ridge)
+        pivot = usable_pivot(pivot, norm, added, parameters.rank_tolerance)
         outsider = first_above(starts, column) - 1
         log_odds = target.log_odds[outsider]
         log_odds -= target.log_odds[first_above(starts, state.columns[i]) - 1]

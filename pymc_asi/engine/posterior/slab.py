@@ -10,12 +10,14 @@ from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.elementary import vector_log
 from pymc_asi.engine.external import address_of, call
 from pymc_asi.engine.jit import Record, entry, kernel, routine
 from pymc_asi.engine.posterior.tables import log_quantile
+from pymc_asi.engine.posterior.variates import chi_square
 
 # Under Zellner's slab, a column with less than this share of its squared norm left over by
 # the model's other columns makes the model rank-deficient.
@@ -34,6 +36,7 @@ FIELDS = {
     "panel_size": np.float64,
     "g": np.float64,
     "random_g": np.bool_,
+    "nu": np.float64,  # Of Student's slab, and else 0.
     "zellner": np.bool_,
     "shrinks": np.bool_,
     "own_g": np.int64,  # An address, or 0.
@@ -46,6 +49,9 @@ FIELDS = {
 class Slab:
     """N(0, σ² g I), or with `zellner` N(0, σ² g (X'X)⁻¹).
 
+    A `nu` above 0 makes it Student's slab: predictor j's variance is σ² g λ_j, and its local scale
+    λ_j is InverseGamma(ν/2, ν/2). In the other slabs every λ_j is 1.
+
     With `g_table`, rows of log g and of its log density, `g` is only where a chain starts. Under
     Zellner's slab a model may have its `own_g(g, k, r2, n, q)`, for k columns with this R², n rows
     and q flat columns. That is plain arithmetic, which Numba and PyTensor both take. Unless the
@@ -57,6 +63,7 @@ class Slab:
     zellner: bool = False
     own_g: Callable[..., Any] | None = None
     shrinks: bool = True
+    nu: float = 0.0
 
     RANK_TOLERANCE: ClassVar[float] = RANK_TOLERANCE
     PIVOT_FLOOR: ClassVar[float] = PIVOT_FLOOR
@@ -91,6 +98,7 @@ class Slab:
         return (
             self.g,
             self.g_table is not None,
+            self.nu,
             self.zellner,
             self.shrinks,
             address,
@@ -119,7 +127,7 @@ def _own_g_address(own_g: Callable[..., Any]) -> int:
 def score_models(
     parameters: Record, g: float, sizes: Floats, explained: Floats, out: Floats
 ) -> None:
-    """Turn `out` from each model's log |I + g X'X| into its log evidence.
+    """Turn `out` from each model's log |I + diag(g λ) X'X| into its log evidence.
 
     `sizes` are in columns. `explained` is y'X (X'X + ridge)⁻¹ X'y, and is used up.
     """
@@ -211,8 +219,17 @@ def residual_freedom(parameters: Record, size: int) -> float:
 
 
 @kernel
-def ridge(parameters: Record, g: float) -> float:
-    return 0.0 if parameters.zellner else 1.0 / g
+def ridge(parameters: Record, precision: float) -> float:
+    """What a slope's prior `precision` adds to the diagonal of X'X."""
+    return 0.0 if parameters.zellner else precision
+
+
+@kernel
+def draw_local_scale(parameters: Record, rng: Generator) -> float:
+    """From its prior. Only members keep theirs, so an outsider draws one whenever it is tried."""
+    if parameters.nu == 0.0:
+        return 1.0
+    return parameters.nu / chi_square(parameters.nu, rng)  # type: ignore[no-any-return]
 
 
 @kernel

@@ -11,8 +11,9 @@ from pymc_asi.engine.lending import lend
 from pymc_asi.engine.matrix.design import cross_products
 from pymc_asi.engine.matrix.source import copy, dot
 from pymc_asi.engine.posterior.constraints import interaction, is_allowed, position
+from pymc_asi.engine.posterior.sizes import count_nested, log_nested_prior, log_size_odds
 from pymc_asi.engine.posterior.slab import log_evidence, ridge, usable_pivot
-from pymc_asi.engine.posterior.target import Target, log_size_odds, measure_column
+from pymc_asi.engine.posterior.target import Target, measure_column
 from pymc_asi.engine.posterior.triangular import row_start, solve_lower
 
 HEAD = record_type(
@@ -21,7 +22,7 @@ HEAD = record_type(
     g=np.float64,
     explained=np.float64,  # The sum of the squares of `fitted`.
     log_evidence=np.float64,
-    factored=np.bool_,  # If not, only the members and g mean anything.
+    factored=np.bool_,  # If not, only the members, their local scales and g mean anything.
     swept=np.bool_,  # Whether `State.swept` is up to date.
 )
 SLOPES, PEAKS, VARIANCES = range(3)  # The first rows of `State.swept`.
@@ -37,7 +38,9 @@ class State(NamedTuple):
 
     head: Record
     members: Ints
+    local_scales: Floats  # By member.
     columns: Ints
+    precisions: Floats  # By column, of the slab: 1 / (g λ).
     factor: Floats
     fitted: Floats
     swept: Floats
@@ -51,6 +54,7 @@ class Scratch(NamedTuple):
     spare: State
     drops: Ints
     adds: Ints
+    added_scales: Floats  # The local scales of `adds`.
     vectors: Floats
 
 
@@ -59,7 +63,9 @@ def make_states(count: int, capacity: int, widest: int = 1) -> State:
     return State(
         np.zeros(count, HEAD),
         np.zeros((count, capacity), np.int64),
+        np.ones((count, capacity)),
         np.zeros((count, capacity), np.int64),
+        np.zeros((count, capacity)),
         np.zeros((count, row_start(capacity))),
         np.zeros((count, capacity)),
         np.zeros((count, VARIANCES + widest, capacity)),
@@ -68,9 +74,9 @@ def make_states(count: int, capacity: int, widest: int = 1) -> State:
 
 
 def make_scratch(capacity: int, widest: int = 1) -> Scratch:
-    indices = np.zeros((2, capacity), np.int64)
+    drops, adds = np.zeros((2, capacity), np.int64)
     trial, spare = (state_at(make_states(1, capacity, band), 0) for band in (widest, 0))
-    return Scratch(trial, spare, indices[0], indices[1], np.zeros((4, capacity + 1)))
+    return Scratch(trial, spare, drops, adds, np.ones(capacity), np.zeros((4, capacity + 1)))
 
 
 @view
@@ -79,7 +85,9 @@ def state_at(stack: State, i: int) -> State:
         State(
             stack.head[i],
             stack.members[i],
+            stack.local_scales[i],
             stack.columns[i],
+            stack.precisions[i],
             stack.factor[i],
             stack.fitted[i],
             stack.swept[i],
@@ -97,7 +105,9 @@ def members_of(state: State) -> Ints:
 def copy_state(source: State, out: State) -> None:
     k = source.head.n_columns
     copy(source.members, out.members, source.head.n_members)
+    copy(source.local_scales, out.local_scales, source.head.n_members)
     copy(source.columns, out.columns, k)
+    copy(source.precisions, out.precisions, k)
     copy(source.fitted, out.fitted, k)
     copy(source.factor, out.factor, row_start(k))
     out.head.n_members = source.head.n_members
@@ -109,11 +119,12 @@ def copy_state(source: State, out: State) -> None:
 
 
 @routine
-def add_predictor(state: State, target: Target, predictor: int) -> bool:
+def add_predictor(state: State, target: Target, predictor: int, local_scale: float) -> bool:
     """Append a predictor. False, with the model as it was, if there is no such model."""
     design, parameters, head = target.design, target.parameters, state.head
     factor, fitted = state.factor, state.fitted
     k = head.n_columns
+    precision = 1.0 / (head.g * local_scale)
     for column in range(design.starts[predictor], design.starts[predictor + 1]):
         if k == len(state.columns) or k >= parameters.most_columns:
             return False
@@ -123,7 +134,7 @@ def add_predictor(state: State, target: Target, predictor: int) -> bool:
         cross_products(design, state.columns[:k], column, row, parameters.lazy)
         solve_lower(factor, row)
         norm = design.squared_norms[column]
-        added = ridge(parameters, head.g)
+        added = ridge(parameters, precision)
         pivot, product = norm + added, target.response_products[column]
         for i in range(k):
             pivot -= row[i] * row[i]
@@ -135,8 +146,10 @@ def add_predictor(state: State, target: Target, predictor: int) -> bool:
         factor[row_start(k) + k] = reciprocal
         fitted[k] = product * reciprocal
         state.columns[k] = column
+        state.precisions[k] = precision
         k += 1
     state.members[head.n_members] = predictor
+    state.local_scales[head.n_members] = local_scale
     head.n_members += 1
     head.n_columns = k
     return True
@@ -174,6 +187,7 @@ def drop_column(state: State, gone: int, vectors: Floats) -> tuple[float, float]
         fitted[i] = cosine * spill + sine * value
         spill = cosine * value - sine * spill
         columns[i] = columns[i + 1]
+        state.precisions[i] = state.precisions[i + 1]
     state.head.n_columns -= 1
     return 1.0 / diagonal, spill
 
@@ -185,6 +199,7 @@ def unlist(state: State, starts: Ints, predictor: int) -> tuple[int, int]:
     head = state.head
     for i in range(position(members, head.n_members, predictor), head.n_members - 1):
         members[i] = members[i + 1]
+        state.local_scales[i] = state.local_scales[i + 1]
     head.n_members -= 1
     first = position(state.columns, head.n_columns, starts[predictor])
     return first, first + starts[predictor + 1] - starts[predictor]
@@ -194,13 +209,13 @@ def unlist(state: State, starts: Ints, predictor: int) -> tuple[int, int]:
 def score(state: State, parameters: Record) -> None:
     """Work out the log evidence from the factor."""
     head, k = state.head, state.head.n_columns
-    log_volume, product, scale = 0.0, 1.0, 1.0 / math.sqrt(head.g)
+    log_volume, product = 0.0, 1.0
     for i in range(k):
-        product *= scale * state.factor[row_start(i) + i]
+        product *= state.precisions[i] * state.factor[row_start(i) + i] ** 2
         if not 1e-100 < product < 1e100:
             log_volume, product = log_volume + math.log(product), 1.0
     head.explained = dot(state.fitted[:k], state.fitted)
-    log_determinant = -2.0 * (log_volume + math.log(product))
+    log_determinant = -(log_volume + math.log(product))
     head.log_evidence = log_evidence(
         parameters, head.g, k, head.explained, log_determinant, state.work
     )
@@ -218,7 +233,7 @@ def evaluate_change(
         for column in range(stop - 1, first - 1, -1):
             drop_column(trial, column, scratch.vectors)
     for i in range(n_adds):
-        if not add_predictor(trial, target, scratch.adds[i]):
+        if not add_predictor(trial, target, scratch.adds[i], scratch.added_scales[i]):
             return -math.inf
     if not is_allowed(target.constraints, members_of(trial)):
         return -math.inf
@@ -227,16 +242,27 @@ def evaluate_change(
 
 
 @routine
-def build(out: State, target: Target, members: Ints, g: float) -> bool:
+def build(out: State, target: Target, members: Ints, local_scales: Floats, g: float) -> bool:
     """Factor a model afresh, also in place. False if some member had to be left out."""
     head = out.head
     head.n_members = head.n_columns = 0
     head.g = g if target.parameters.random_g or target.parameters.scaled else target.parameters.g
     for i in range(len(members)):
-        add_predictor(out, target, members[i])
+        add_predictor(out, target, members[i], local_scales[i])
     score(out, target.parameters)
     head.factored, head.swept = True, False
     return bool(head.n_members == len(members))
+
+
+@kernel
+def rebuild(state: State, target: Target, g: float, out: State) -> bool:
+    """The same model at another g. `out` may be `state` itself."""
+    return build(out, target, members_of(state), state.local_scales, g)
+
+
+@kernel
+def local_scale_of(state: State, member: int) -> float:
+    return state.local_scales[position(state.members, state.head.n_members, member)]  # type: ignore[no-any-return]
 
 
 @routine
@@ -246,7 +272,9 @@ def log_prior(target: Target, members: Ints) -> float:
     for i in range(len(members)):
         total += interaction(target.constraints, members[:i], members[i])
         if log_odds[members[i]] < math.inf:
-            total += log_odds[members[i]] + log_size_odds(target.parameters, i)
+            total += log_odds[members[i]] + log_size_odds(target, i)
+    if target.parameters.nested:
+        total += log_nested_prior(target, count_nested(target, members))
     return total
 
 

@@ -93,18 +93,18 @@ def score_drops(
     """
     head, count, k = state.head, state.head.n_members, state.head.n_columns
     out, explained, sizes = vectors[0, : count + 1], vectors[1], vectors[2]
-    whole, reciprocal = dot(state.fitted[:k], state.fitted), 1.0 / head.g
+    whole, precisions = dot(state.fitted[:k], state.fitted), state.precisions
     if count == k:
         slopes, variances = state.swept[SLOPES], state.swept[VARIANCES]
         for i in range(count):
             explained[i], sizes[i] = whole - slopes[i] * slopes[i] / variances[i], k - 1.0
-            out[i] = vector_log(variances[i] * reciprocal)
+            out[i] = vector_log(variances[i] * precisions[i])
     else:
         first = 0
         for i in range(count):
             width = starts[state.members[i] + 1] - starts[state.members[i]]
             block = vectors[3, : 0 if is_too_wide(starts, state.members[i]) else width]
-            gain, out[i] = _measure_block(state.swept, first, reciprocal, room, block)
+            gain, out[i] = _measure_block(state.swept, first, precisions[first], room, block)
             explained[i], sizes[i] = whole - gain, k - width
             first += width
     out[count], explained[count], sizes[count] = 0.0, whole, k

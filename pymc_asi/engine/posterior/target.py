@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import betainc
 
 from pymc_asi.arrays import Floats, as_floats
 from pymc_asi.engine.jit import Record, entry, kernel, record_type, routine
@@ -16,11 +17,15 @@ from pymc_asi.engine.posterior.constraints import UNCONSTRAINED, Constraints
 from pymc_asi.engine.posterior.slab import FIELDS, Slab, scored
 from pymc_asi.engine.posterior.tables import log_density_at
 
+MOST_REMEMBERED = 256  # Sizes, and numbers of eligible predictors, in `Target.log_chances`.
 PARAMETERS = record_type(
     **FIELDS,
     a=np.float64,
     b=np.float64,
-    n_free=np.float64,
+    n_free=np.int64,
+    n_plain=np.int64,  # Of those, the ones that require none.
+    truncated=np.bool_,  # These two are explained in `sizes`.
+    nested=np.bool_,
     scaled=np.bool_,  # Even a fixed g differs between states, as it is times a σ² of their own.
     lazy=np.bool_,  # A column's norm and product with the response are measured at each use.
 )
@@ -47,17 +52,34 @@ class Totals(NamedTuple):
 class Prior:
     """`log_odds` has one entry a predictor; -inf is never in and +inf is always in.
 
-    With `beta = (a, b)`, a Beta h is integrated out and the finite `log_odds` are 0.
+    With `beta = (a, b)`, a Beta h is integrated out and the finite `log_odds` are 0. It may be
+    `truncated` at ½: see `sizes`.
     """
 
     log_odds: Floats
     slab: Slab = Slab()
     beta: tuple[float, float] | None = None
     constraints: Constraints = UNCONSTRAINED
+    truncated: bool = False
+
+    @property
+    def plain(self) -> np.ndarray:
+        """By predictor, whether h is its chance. It isn't for the nested, the certain or the never."""
+        free = np.isfinite(self.log_odds)
+        return free & ~self.constraints.requiring(len(free)) if self.truncated else free
+
+    @property
+    def nested(self) -> bool:
+        return self.truncated and len(self.constraints.relatives) > 0
 
     def inclusion(self) -> Floats:
         """Each predictor's prior inclusion probability, were there no constraints."""
-        shift = 0.0 if self.beta is None else math.log(self.beta[0] / self.beta[1])
+        shift = 0.0
+        if self.beta is not None:
+            a, b = self.beta
+            shift = math.log(a / b)
+            if self.truncated:
+                shift += math.log(betainc(a + 1, b, 0.5) / betainc(a, b + 1, 0.5))
         return np.exp(-np.logaddexp(0.0, -self.log_odds - shift))
 
 
@@ -67,6 +89,7 @@ class Target(NamedTuple):
     response_products: Floats
     log_odds: Floats
     g_table: Floats
+    log_chances: Floats  # What `sizes` has worked out so far, and else NaN.
     constraints: Constraints
     parameters: Record
 
@@ -77,12 +100,15 @@ class Target(NamedTuple):
     def with_fixed(self, log_odds: Floats, g: float) -> "Target":
         """With no prior on h or g."""
         parameters = np.array([self.parameters], PARAMETERS)[0]
-        parameters.g, parameters.random_g, parameters.a, parameters.b = g, False, 0.0, 0.0
+        parameters.g, parameters.random_g = g, False
+        parameters.a = parameters.b = 0.0
+        parameters.truncated = parameters.nested = False
         return self._replace(log_odds=log_odds, parameters=parameters)
 
     def inclusion(self) -> Floats:
         a, b = self.parameters.a, self.parameters.b
-        return Prior(self.log_odds, beta=(a, b) if a else None).inclusion()
+        beta = (a, b) if a else None
+        return Prior(self.log_odds, beta=beta, truncated=self.parameters.truncated).inclusion()
 
 
 class Tempering(NamedTuple):
@@ -107,12 +133,18 @@ def make_target(
     log_odds, table = np.array(prior.log_odds, np.float64), prior.slab.g_table
     table = np.zeros((2, 0)) if table is None else as_floats(table)
     parameters = _parameters(totals, prior, lazy)
-    return Target(design, response, products, log_odds, table, prior.constraints, parameters)
+    sizes = min(len(log_odds) + 1, MOST_REMEMBERED) if prior.truncated else 0
+    chances = np.full((1 + sizes if prior.nested else 1, sizes), np.nan)
+    return Target(
+        design, response, products, log_odds, table, chances, prior.constraints, parameters
+    )
 
 
 def _parameters(totals: Totals, prior: Prior, lazy: bool = False) -> Record:
-    n_free, slab = np.count_nonzero(np.isfinite(prior.log_odds)), prior.slab.fields(totals[1])
-    values = (*totals, *slab, *(prior.beta or (0, 0)), n_free, False, lazy)
+    slab = prior.slab.fields(totals.degrees_of_freedom)
+    counts = np.count_nonzero(np.isfinite(prior.log_odds)), np.count_nonzero(prior.plain)
+    sizes = (*(prior.beta or (0, 0)), *counts, prior.truncated, prior.nested)
+    values = (*totals, *slab, *sizes, False, lazy)
     return np.array([values], PARAMETERS)[0]
 
 
@@ -140,20 +172,6 @@ def tempered_log_odds(log_odds: Floats, tempering: Tempering, predictor: int) ->
 
 
 @kernel
-def log_size_odds(parameters: Record, others: int) -> float:
-    """The prior log odds of one more predictor beside `others`, with a Beta h integrated out."""
-    if parameters.a == 0.0:
-        return 0.0
-    return math.log((others + parameters.a) / (parameters.n_free - 1 - others + parameters.b))
-
-
-@kernel
 def log_g_density(target: Target, log_g: float) -> float:
     """The prior log density of log g."""
     return log_density_at(target.g_table[0], target.g_table[1], log_g)
-
-
-def typical_log_odds(target: Target, size: float) -> Floats:
-    """Each predictor's prior log odds beside a model of this size."""
-    others = min(round(size), int(target.parameters.n_free) - 1)
-    return target.log_odds + (log_size_odds(target.parameters, others) if others >= 0 else 0.0)

@@ -15,6 +15,8 @@ def standard_normal(rng: Generator) -> float:
 @routine
 def chi_square(degrees_of_freedom: float, rng: Generator) -> float:
     """By Marsaglia and Tsang's method, for a shape that is greater by 1, and then brought down."""
+    if degrees_of_freedom == 2.0:  # As most swaps need under Student's slab.
+        return -2.0 * math.log(1.0 - rng.random()) + 1e-300
     shape = 0.5 * degrees_of_freedom
     d = shape + 2.0 / 3.0
     while True:

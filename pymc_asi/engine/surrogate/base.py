@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints
-from pymc_asi.engine.chain.chain import Start
+from pymc_asi.engine.chain.chain import Model
 from pymc_asi.engine.posterior.likelihood import Likelihood
 from pymc_asi.engine.posterior.target import Target
 from pymc_asi.engine.sampler import Sampler
@@ -39,7 +39,7 @@ class Surrogate(ABC):
         """Expanded about another η, which lies on the way to these slopes."""
 
     def approach(
-        self, start: Start | None, rng: np.random.Generator, halt: Halt = NEVER
+        self, start: Model | None, rng: np.random.Generator, halt: Halt = NEVER
     ) -> tuple[Self, Sampler]:
         """Newton's method with halved steps, in which a step is a short run on the surrogate.
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from pymc_asi.arrays import Floats, Halt
 from pymc_asi.engine import settings
-from pymc_asi.engine.chain.chain import Chain
+from pymc_asi.engine.chain.chain import Chain, Model
 from pymc_asi.engine.moves.jumps import make_visits
 from pymc_asi.engine.moves.learning import PIPS, PROPOSAL_WEIGHTS
 from pymc_asi.engine.moves.swaps import make_candidates
 from pymc_asi.engine.posterior.likelihood import NO_LIKELIHOOD
 from pymc_asi.engine.posterior.points import make_points
+from pymc_asi.engine.posterior.sizes import typical_log_odds
 from pymc_asi.engine.posterior.swept import is_too_wide
-from pymc_asi.engine.posterior.target import typical_log_odds
 from pymc_asi.engine.settings import ADD_DELETE_SWAP, BLOCK_LENGTH, LEVEL_MARGIN, LOST_MARGINS
 from pymc_asi.engine.tuning.starts import random_model
 
@@ -43,15 +43,14 @@ class Restarts:
         for done in range(0, count, AT_ONCE):
             weights = runner.ensemble.estimates[0, PROPOSAL_WEIGHTS]
             # The replicas' own models come first, so that all levels are measured alike.
-            starts = [(chain.members(each), chain.g(each)) for each in range(chain.replicas)]
+            starts = [chain.model(each) for each in range(chain.replicas)]
             for i in range(min(AT_ONCE, count - done)):
                 model = random_model(
                     chain.cold, chain.rng, size, weights=weights if i % 2 else None
                 )
-                own, g = starts[i % chain.replicas]
-                starts.append(
-                    (np.append(own[is_too_wide(chain.cold.design.starts, own)], model), g)
-                )
+                own, g, _ = starts[i % chain.replicas]
+                too_wide = own[is_too_wide(chain.cold.design.starts, own)]
+                starts.append(Model(np.append(too_wide, model), g))
             visits, levels = chain.visits, np.zeros((len(starts), 2))
             # If h and g were free, they would suit a start's own size.
             held = chain.cold.with_fixed(typical_log_odds(chain.cold, size), chain.g())
@@ -80,11 +79,11 @@ class Restarts:
         self.hits += len(hits)
         self.count += len(levels) - own
         for replica in np.flatnonzero(levels[:own] < levels[best] - LOST_MARGINS * margin).tolist():
-            chain.move_to(runner.members(best), runner.g(best), replica)
+            chain.move_to(runner.model(best), replica)
         if own > 1 and len(hits):  # If it is in another mode, the replicas will now disagree.
             surprise = 1.0 - 2.0 * chain.ensemble.estimates[0, PIPS]
             oddest = max(hits.tolist(), key=lambda each: surprise[runner.members(each)].sum())
-            chain.move_to(runner.members(oddest), runner.g(oddest), own - 1)
+            chain.move_to(runner.model(oddest), own - 1)
 
 
 def _runner(chain: Chain, size: float) -> Chain:

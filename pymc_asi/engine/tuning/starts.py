@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_asi.arrays import Floats, Ints
+from pymc_asi.engine.chain.chain import Model
 from pymc_asi.engine.posterior.swept import is_too_wide
 from pymc_asi.engine.posterior.tables import log_quantile
 from pymc_asi.engine.posterior.target import Target, log_g_density
@@ -45,9 +46,7 @@ def random_g(target: Target, rng: np.random.Generator) -> float:
     return float(np.exp(moderate if typical else log_g))
 
 
-def random_start(
-    target: Target, rng: np.random.Generator, settings: Settings
-) -> tuple[Ints, float]:
+def random_start(target: Target, rng: np.random.Generator, settings: Settings) -> Model:
     """Large models take long to shrink, so they are left to the restarts if there are any."""
     extra = FEW_EXTRA if settings.swaps else MOST_EXTRA
-    return random_model(target, rng, 0, extra), random_g(target, rng)
+    return Model(random_model(target, rng, 0, extra), random_g(target, rng))

@@ -5,7 +5,7 @@ from scipy.special import logit
 
 from pymc_asi.arrays import NEVER, Halt, Ints
 from pymc_asi.engine import settings as judgement
-from pymc_asi.engine.chain.chain import Chain, Start
+from pymc_asi.engine.chain.chain import Chain, Model
 from pymc_asi.engine.chain.correction import SUBCHAIN
 from pymc_asi.engine.chain.ensemble import mean_acceptance
 from pymc_asi.engine.chain.ladder import first_ladder, respace
@@ -14,7 +14,8 @@ from pymc_asi.engine.moves.change import EXCHANGE
 from pymc_asi.engine.moves.jumps import weigh
 from pymc_asi.engine.moves.learning import PIPS
 from pymc_asi.engine.posterior.likelihood import Likelihood
-from pymc_asi.engine.posterior.target import Target, typical_log_odds
+from pymc_asi.engine.posterior.sizes import typical_log_odds
+from pymc_asi.engine.posterior.target import Target
 from pymc_asi.engine.settings import BLOCK_LENGTH, Settings, span
 from pymc_asi.engine.tuning.costs import longest_subchain, pass_cost, pass_period, power_of_two
 from pymc_asi.engine.tuning.restarts import Restarts
@@ -40,7 +41,7 @@ class Tuner:
     def __init__(
         self,
         target: Target,
-        start: Start,
+        start: Model,
         settings: Settings,
         rng: np.random.Generator,
         alone: bool,

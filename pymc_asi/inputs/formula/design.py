@@ -29,6 +29,7 @@ from pymc_asi.inputs.formula.functions import (
     Survival,
     response_of,
 )
+from pymc_asi.inputs.formula.jacobian import log_jacobian
 from pymc_asi.inputs.formula.syntax import column_name, names_in, shown, sides, tree_of
 from pymc_asi.inputs.formula.terms import Terms
 from pymc_asi.inputs.tables.columns import empty_column, missing_value
@@ -46,6 +47,7 @@ class Design(NamedTuple):
     offset: Floats | None
     owners: list[str]  # Each column's term.
     recipe: Recipe
+    log_jacobian: Floats | None  # Of the response's transform.
 
 
 @contextmanager
@@ -87,9 +89,9 @@ class Formula:
             if (unknown := self._unknown(code, frame)) is not None and code in used:
                 raise no_column(unknown, frame, "table")
             if unknown is not None:
-                warn(
+                raise ValueError(
                     f"The formula takes out {unknown!r}, but `table` has no such column."
-                    f"{nearest(unknown, frame.columns.tolist())}"
+                    f"{nearest(unknown, frame.columns.tolist()) or ' Leave that out.'}"
                 )
         if (self.response,) in terms:
             warn(f"The response {self.labels[self.response]!r} is left out of the formula's terms.")
@@ -162,7 +164,9 @@ class Formula:
         ):
             y = pd.Series(np.asarray(y), frame.index)
         columns = Table(matrix if kept.all() else matrix[:, kept], names, table.row_index)
-        return Design(columns, y, _offset(evaluate), owners, recipe)
+        return Design(
+            columns, y, _offset(evaluate), owners, recipe, log_jacobian(self.response, evaluate)
+        )
 
 
 @_within_depth()

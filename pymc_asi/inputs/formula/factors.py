@@ -14,6 +14,7 @@ from pymc_asi.inputs.formula.functions import Coded, columns_of
 from pymc_asi.inputs.formula.syntax import column_name, tree_of
 from pymc_asi.inputs.tables.columns import as_numbers, find_levels, level_codes
 
+LOGICAL = ["False", "True"]  # Truth values are a factor, as in R.
 Part = dict[str, bool]  # Of a term: its factors' codes, and whether each has all its levels.
 
 
@@ -55,7 +56,10 @@ def read_factor(code: str, label: str, evaluate: Evaluator) -> Factor:
         return Factor(label, block, [f"[{at + 1}]" for at in range(block.shape[1])])
     value = value if isinstance(value, pd.Series | pd.Categorical) else np.asarray(value)
     column = pd.Series(value).set_axis(frame.index)
-    if evaluate.fitting and (given_levels is not False or as_numbers(column, where) is None):
+    if evaluate.fitting and given_levels is False and pd.api.types.infer_dtype(column) == "boolean":
+        recipe["levels"][code] = LOGICAL
+        recipe.setdefault("logicals", []).append(code)
+    elif evaluate.fitting and (given_levels is not False or as_numbers(column, where) is None):
         recipe["levels"][code] = _levels(column, given_levels, where)
     if code not in recipe["levels"]:
         if (numbers := as_numbers(column, where)) is None:
@@ -63,6 +67,8 @@ def read_factor(code: str, label: str, evaluate: Evaluator) -> Factor:
         return Factor(label, _finite(numbers[:, None], frame, where), [""])
     levels = recipe["levels"][code]
     codes = level_codes(column, levels, where)
+    if code in recipe.get("logicals", ()):  # Its one contrast goes by its own name.
+        return Factor(label, codes, [""], levels)
     if contrasts is None or len(levels) < 2:
         return Factor(label, codes, [f"[{level}]" for level in levels[len(levels) > 1 :]], levels)
     if not hasattr(contrasts, "get_coding_matrix"):

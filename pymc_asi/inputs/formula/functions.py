@@ -29,13 +29,9 @@ class Survival(NamedTuple):
 
 
 def Surv(time: Any, event: Any = True, *more: Any, **options: Any) -> Survival:
-    """As in R, an event that is coded 1 and 2 is the 2."""
     if more or options:
         raise TypeError("Only times that are censored on the right are taken: Surv(time, event)")
-    coded = pd.Series(np.ravel(event))
-    return Survival(
-        time, event == 2 if coded.isin([1, 2]).all() and coded.isin([2]).any() else event
-    )
+    return Survival(time, event)
 
 
 def C(values: Any, contrasts: Any = None, levels: Any = None) -> Coded:

@@ -19,8 +19,7 @@ from pymc_asi.inputs.formula.syntax import column_name, quoted, shown, sides, tr
 MOST_TERMS, MOST_ORDER = 100_000, 12
 _INTERCEPT = Term([])
 _OPERATORS = DefaultOperatorResolver()
-_IN, _CROSS = _OPERATORS.operator_table["in"][0], _OPERATORS.operator_table[":"][0]
-_IN.precedence, _IN.to_terms = 250, _CROSS.to_terms  # As in R: `b %in% a` doesn't bring `a` in.
+_OPERATORS.operator_table["in"][0].precedence = 250  # As in R: between `*` and `:`.
 _OPERATORS.operator_table["|"][0]._accepts_context = None  # So that it may stand in brackets.
 
 
@@ -114,6 +113,9 @@ class Terms:
                 + our_spelling(symbol, "Arithmetic goes inside I(), and a name in backticks.")
             )
         left, right = map(self._terms, node.args)
+        if symbol == "in":  # Each term on the left, within all the factors on the right together.
+            within = reduce(operator.mul, right, _INTERCEPT)
+            return _checked(OrderedSet(term * within for term in left))
         _require_few(len(left) * len(right))
         return _checked(node.operator.to_terms(left, right)) if left else left
 

@@ -1,10 +1,8 @@
 """`heredity`, `requires` and `max_size`, as the engine's constraints."""
 
-import ast
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,18 +11,20 @@ from pymc_asi.arrays import Floats
 from pymc_asi.engine import Constraints
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.inputs.checks.options import require_count
-from pymc_asi.inputs.formula.syntax import shown, tree_of
-from pymc_asi.inputs.formula.terms import MOST_ORDER
 from pymc_asi.inputs.regression.layout import Layout
 
 
 def read_constraints(
-    heredity: bool | str, requires: Any, max_size: int | None, layout: Layout, log_odds: Floats
+    lower_terms: Mapping[str, list[str]],
+    requires: Any,
+    max_size: int | None,
+    layout: Layout,
+    log_odds: Floats,
 ) -> Constraints:
     """`log_odds` is brought into line: what a certain predictor requires is certain, and so on."""
     require_count("max_size", max_size, also=None)
     parents: dict[Any, set[Any]] = defaultdict(set)
-    for child, needed in [*_by_heredity(heredity, layout), *_by_hand(requires, layout)]:
+    for child, needed in [*lower_terms.items(), *_by_hand(requires, layout)]:
         parents[child] |= set(needed)
     try:
         order = list(TopologicalSorter(parents).static_order())
@@ -67,43 +67,6 @@ def read_constraints(
     return Constraints.of(
         lists, max_size if max_size is not None and max_size < len(log_odds) else None
     )
-
-
-def _by_heredity(heredity: bool | str, layout: Layout) -> list[tuple[Any, list[Any]]]:
-    if not isinstance(heredity, bool | np.bool_) and str(heredity) != "powers":
-        raise ValueError(f"`heredity` must be True, False or 'powers', not {heredity!r}.")
-    if not heredity:
-        return []
-    if layout.formula is None:
-        raise ValueError("`heredity` needs a formula. For columns of your own, use `requires`.")
-    labels, monomials = defaultdict(list), []
-    for term in layout.formula["terms"]:
-        powers = Counter(term["factors"])
-        if heredity == "powers":
-            powers = sum((_powers(tree_of(code)) for code in term["factors"]), Counter())
-        labels[frozenset(powers.items())].append(term["label"])
-        monomials.append((term["label"], powers))
-    pairs = []
-    for label, powers in monomials:
-        divisors = list(
-            product(*([(base, at) for at in range(top + 1)] for base, top in powers.items()))
-        )
-        keys = (frozenset(pair for pair in each if pair[1]) for each in divisors[:-1])
-        pairs.append((label, [lower for key in keys for lower in labels.get(key, ())]))
-    return pairs
-
-
-def _powers(node: ast.expr) -> Counter[str]:
-    """A product of whole powers, by base. Anything else is a base."""
-    match node:
-        case ast.Call(ast.Name("I"), [inner]):
-            return _powers(inner)
-        case ast.BinOp(left, ast.Mult(), right):
-            return _powers(left) + _powers(right)
-        case ast.BinOp(base, ast.Pow() | ast.BitXor(), ast.Constant(int(power) | float(power))):
-            if power in range(1, MOST_ORDER + 1):
-                return Counter({name: top * int(power) for name, top in _powers(base).items()})
-    return Counter([shown(ast.unparse(node), "")])
 
 
 def _by_hand(requires: Any, layout: Layout) -> list[tuple[Any, list[Any]]]:

@@ -140,5 +140,5 @@ def _describe(variable: Variable) -> str:
     name = getattr(op, "_print_name", (str(op),))[0]
     try:
         return f"{name}({', '.join(f'{value:g}' for value in parameters_of(variable))})"
-    except (AttributeError, TypeError):
+    except (AttributeError, TypeError, ValueError):  # It has no plain list of parameters.
         return str(name)

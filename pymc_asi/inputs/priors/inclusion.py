@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph import Variable
 from scipy.optimize import brentq
-from scipy.special import expit, logit
+from scipy.special import betainc, betaincinv, expit, logit
 
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.engine import Prior
@@ -19,6 +19,7 @@ from pymc_asi.inputs.checks.options import require_between
 from pymc_asi.inputs.priors.densities import parameters_of, require_standalone
 from pymc_asi.inputs.regression.data import Data
 
+USUAL_SIZE = 5.0
 FEW_EXPECTED = 0.1
 ALMOST_SURE = 1.0 - 1e-6  # So that a constraint, or a duplicate, can still put one out.
 EACH_OWN = "one for each predictor"
@@ -53,9 +54,10 @@ def read_h(
     names = data.layout.predictors
     if h is not None and expected_size is not None:
         raise ValueError("`h` and `expected_size` both set the prior on size. Pass only one.")
-    if h is None:
-        p = int((~data.constant).sum())
-        a, b = beta_of_size(min(5.0, p / 2) if expected_size is None else expected_size, p)
+    if h is None and expected_size is None:  # The default waits for the constraints.
+        return np.zeros(len(names)), None, ""
+    if expected_size is not None:
+        a, b = beta_of_size(expected_size, int((~data.constant).sum()))
     elif isinstance(h, Variable):
         require_standalone(h, "h")
         if not isinstance(h.owner.op, pm.Beta) or h.ndim:
@@ -72,6 +74,14 @@ def read_h(
             _warn_if_few(expit(log_odds).sum())
         return log_odds, None, repr(float(h)) if np.isscalar(h) else EACH_OWN  # type: ignore[arg-type]
     return np.zeros(len(names)), (a, b), f"Beta({a:g}, {b:g})"
+
+
+def with_default_h(prior: Prior) -> tuple[Prior, str]:
+    """Cut off at ½, so that a predictor is selected only if the data speak for it."""
+    prior = replace(prior, truncated=True)
+    p = max(1, int(prior.plain.sum()))
+    a, b = beta_of_size(min(USUAL_SIZE, p / 2), p)
+    return replace(prior, beta=(a, b)), f"Beta({a:g}, {b:g}) up to 0.5"
 
 
 def beta_of_size(size: float, p: int) -> tuple[float, float]:
@@ -95,7 +105,7 @@ def raised(prior: Prior, pips: Floats, n: int) -> Prior:
     pips = expit(logit(pips.clip(0.0, 1.0)) + 0.5 * np.log(n))
     chances = np.minimum(pips + (1.0 - pips) * prior.inclusion(), ALMOST_SURE)
     log_odds = np.where(np.isfinite(prior.log_odds), logit(chances), prior.log_odds)
-    return replace(prior, log_odds=log_odds, beta=None)
+    return replace(prior, log_odds=log_odds, beta=None, truncated=False)
 
 
 def _warn_if_few(expected: float) -> None:
@@ -121,6 +131,21 @@ def _by_predictor(h: Any, data: Data) -> Any:
     if len(everyone) > len(names) and np.shape(h) == (len(everyone),):
         return np.asarray(h)[everyone.isin(names)]
     return h
+
+
+def draw_h(prior: Prior, members: Ints, rng: np.random.Generator) -> Floats:
+    """Given each row of members, which is padded with -1."""
+    assert prior.beta is not None
+    plain = prior.plain
+    sizes, p = np.append(plain, False)[members].sum(axis=-1), int(plain.sum())
+    if not prior.truncated:
+        return expit(draw_h_log_odds(prior.beta, sizes, p, rng))  # type: ignore[no-any-return]
+    a, b = prior.beta[0] + sizes, prior.beta[1] + p - sizes
+    uniform = 1.0 - rng.random(sizes.shape)
+    below_half = betainc(a, b, 0.5)
+    # Where nearly all of the mass is cut off, the rest falls away from ½ exponentially.
+    near_half = 0.5 + 0.5 * np.log(uniform) / (a - b).clip(min=1.0)
+    return np.where(below_half > 1e-280, betaincinv(a, b, uniform * below_half), near_half)
 
 
 def draw_h_log_odds(

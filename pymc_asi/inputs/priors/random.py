@@ -33,7 +33,8 @@ def read_sds(given: Any, data: Data) -> dict[str, Positive]:
         )
     if not listed:
         given = [given.get(name) if isinstance(given, Mapping) else given for name in names]
-    scale = 1.0 if data.rotation is None else float(f"{data.rotation.variance**-0.5:.3g}")
+    variance = 1.0 if data.rotation is None else data.rotation.variance
+    scale = float(f"{(variance * data.typical_precision) ** -0.5:.3g}")
     default = _half_t(*(WITH_SCALE if data.family.has_scale else WITHOUT_SCALE), scale)
     found = [default if each is None else read_positive(each, "random_sd") for each in given]
     return {sd_name(at): _started(each, scale) for at, each in enumerate(found)}

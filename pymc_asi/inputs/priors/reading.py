@@ -15,7 +15,7 @@ from pymc_asi.inputs.priors.densities import (
     read_positive,
     tabulate,
 )
-from pymc_asi.inputs.priors.inclusion import read_h
+from pymc_asi.inputs.priors.inclusion import read_h, with_default_h
 from pymc_asi.inputs.priors.random import read_sds
 from pymc_asi.inputs.priors.slabs import read_slab, warn_if_saturable
 from pymc_asi.inputs.regression.data import Data
@@ -29,7 +29,6 @@ class PriorChoice:
     h: Any = None
     expected_size: float | None = None
     slab: Slab = Slab()
-    heredity: bool | str = False
     requires: Any = None
     max_size: int | None = None
     further: Mapping[str, Any] = field(default_factory=dict)
@@ -41,32 +40,38 @@ class Priors:
     models: Prior
     further: dict[str, Positive]  # The family's, and then the sds of any random effects.
     description: dict[str, str]
-    g_bound: float | None  # Of the default prior, in the families that need one.
 
 
 def read_priors(choice: PriorChoice, data: Data) -> Priors:
     if data.constant.all():
         raise ValueError("Every column of `X` is constant, so there is nothing to select.")
-    slab, description, bound = read_slab(choice.slab, choice.g, data)
+    slab, description = read_slab(choice.slab, choice.g, data)
     log_odds, beta, description["h"] = read_h(choice.h, choice.expected_size, data)
     log_odds[data.constant] = -np.inf
-    further = _read_further(choice.further, data) | read_sds(choice.random_sd, data)
-    description |= {name: each.description for name, each in further.items()}
     constraints = read_constraints(
-        choice.heredity, choice.requires, choice.max_size, data.layout, log_odds
+        data.lower_terms, choice.requires, choice.max_size, data.layout, log_odds
     )
+    models = Prior(log_odds, slab, beta, constraints)
+    if choice.h is None and choice.expected_size is None:
+        models, description["h"] = with_default_h(models)
+    further = read_further(choice, data)
+    description |= {name: each.description for name, each in further.items()}
     warn_if_saturable(slab, constraints.most, data)
     if constraints.bind:
         given = {
-            "heredity" + " of powers" * (choice.heredity == "powers"): choice.heredity,
+            "heredity": data.lower_terms,
             "requires": choice.requires,
             f"max_size={choice.max_size}": choice.max_size,
         }
         description["constraints"] = ", ".join(name for name, value in given.items() if value)
-    return Priors(Prior(log_odds, slab, beta, constraints), further, description, bound)
+    return Priors(models, further, description)
 
 
-def _read_further(given: Mapping[str, Any], data: Data) -> dict[str, Positive]:
+def read_further(choice: PriorChoice, data: Data) -> dict[str, Positive]:
+    return _of_the_family(choice.further, data) | read_sds(choice.random_sd, data)
+
+
+def _of_the_family(given: Mapping[str, Any], data: Data) -> dict[str, Positive]:
     family = data.family
     for name in (name for name in given if given[name] is not None):
         if name not in family.parameters:

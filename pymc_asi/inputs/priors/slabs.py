@@ -15,21 +15,21 @@ from pymc_asi.inputs.priors.densities import Positive, read_positive, tabulate
 from pymc_asi.inputs.priors.named import NAMED
 from pymc_asi.inputs.regression.data import Data
 
-SLABS = ("independent", "zellner")
-# With separated classes and m flat coefficients the evidence grows as g^(m/2), which the
-# half-Cauchy can't hold. This is a slope of 1,000 for each sd of a column.
-G_BOUND = 1e6
+SLABS = ("student", "independent", "zellner")
+STUDENT_NU = 2.0
+ZELLNER_G = "zellner-siow"  # The default under that slab, where g is on the scale of n.
 # The least default g beside a treatment: a confounder that is shrunk is only partly adjusted for.
 TREATMENT_G = 1.0
-FAR_WEIGHT, TINY_SPREAD = 5.0, 0.05
+HALF_NORMAL_SD = 2.0  # Of the default g where there is no σ.
+TINY_SPREAD = 0.05
 
 
 def slab_named(slab: str | None, g: Any) -> Slab:
-    """All of it but the value of g and its prior."""
+    """All of it but the value of g and its prior. With no name, it is the one that g implies."""
     require_choice("slab", "independent" if slab is None else slab, SLABS)
     if not isinstance(g, str):
-        return Slab(zellner=slab == "zellner")
-    if slab == "independent":
+        return Slab(zellner=slab == "zellner", nu=STUDENT_NU if slab == "student" else 0.0)
+    if slab not in (None, "zellner"):
         raise ValueError(f"g={g!r} is a prior for Zellner's slab. Leave `slab` out.")
     named = NAMED[name_of(g)]
     return Slab(zellner=True, own_g=named.own_g, shrinks=named.shrinks)
@@ -49,33 +49,49 @@ def named_g(name: str, n: int, p: int) -> Positive:
     return Positive(value, density and tabulate(lambda g: density(g, n, np.log), n), name)
 
 
-def read_slab(slab: Slab, g: Any, data: Data) -> tuple[Slab, dict[str, str], float | None]:
-    """With its g. Also how to describe it, and the bound of a default prior that needs one."""
+def read_slab(slab: Slab, g: Any, data: Data) -> tuple[Slab, dict[str, str]]:
+    """With its g, and how to describe the two."""
     if slab.needs_full_rank and not data.conjugate:
         raise ValueError(
-            "Zellner's slab, which a named `g` implies, needs the normal family, and no random "
+            "Zellner's slab, which a named `g` implies, needs family='normal', and no random "
             "effects. Leave `slab` out, and give `g` as a number or a distribution."
         )
-    bound, description = None, {"g": "", "slab": SLABS[slab.zellner]}
-    if slab.needs_full_rank:
+    if slab.zellner:
         warn_of_redundant_groups(data)
-    if isinstance(g, str) and slab.zellner:
-        g = named_g(name_of(g), len(data.y), len(data.layout.order))
-    elif g is None:
-        _warn_of_the_default(slab, data)
-        if not data.family.has_scale:
-            bound = G_BOUND / min(1.0, 10.0 ** np.round(2 * np.log10(data.spreads[0])))
-    least = TREATMENT_G * bool(data.treatment)
-    found = _half_cauchy(bound, least) if g is None else read_positive(g, "g")
-    return (
-        replace(slab, g=found.value, g_table=found.table),
-        description | {"g": found.description},
-        bound,
-    )
+        g = ZELLNER_G if g is None else g
+    if g is None:
+        found = _default_g(data)
+    elif isinstance(g, str):
+        found = named_g(name_of(g), len(data.y), len(data.layout.order))
+    else:
+        found = read_positive(g, "g")
+    if slab.nu and not data.family.has_scale:
+        slab = replace(slab, nu=_nu_under_separation(data))
+    name = "student" if slab.nu else "zellner" if slab.zellner else "independent"
+    return replace(slab, g=found.value, g_table=found.table), {"g": found.description, "slab": name}
 
 
-def default_slab() -> Slab:
-    return Slab(g_table=_half_cauchy(None).table)
+def _nu_under_separation(data: Data) -> float:
+    """The least whole ν that leaves every slope a finite variance, even if classes are separated.
+
+    The likelihood of a large slope β then grows as |β|^m, for m coefficients with flat priors.
+    """
+    flat = 1 + len(data.predictors.always)
+    intercepts = max(1, len(data.classes) - 1)  # Or cutpoints.
+    count = flat + intercepts - 1 if data.contrasts is None else flat * intercepts
+    return count + 3.0
+
+
+def _default_g(data: Data) -> Positive:
+    if data.spreads[1] < TINY_SPREAD:
+        warn(
+            f"No column has an sd above {data.spreads[1]:.2g}, and the default prior on g suits an "
+            "sd near 1, so it hides their effects. Use standardize=True, or pass `g`."
+        )
+    least = TREATMENT_G if data.treatment else 0.0
+    if not data.family.has_scale:
+        return _half_normal(least)
+    return half_cauchy(least, 1.0 / data.typical_precision)
 
 
 def warn_if_saturable(slab: Slab, most: int, data: Data) -> None:
@@ -85,26 +101,6 @@ def warn_if_saturable(slab: Slab, most: int, data: Data) -> None:
         warn(
             "With as many columns as rows, least squares can fit any y, and BIC favours that "
             "without limit. Pass `max_size`, or use a prior that shrinks, such as g='benchmark'."
-        )
-
-
-def _warn_of_the_default(slab: Slab, data: Data) -> None:
-    mean = data.weights.mean() if data.family.precision_weights and len(data.weights) else 1.0
-    if slab.zellner:
-        warn(
-            "Under Zellner's slab g is on the scale of n, and the default prior is far too small. "
-            "Name one that suits it, such as g='hyper-g/n', 'zellner-siow', 'robust' or "
-            "'unit-information'."
-        )
-    elif not 1 / FAR_WEIGHT <= mean <= FAR_WEIGHT:
-        warn(
-            f"`weights` have a mean of {mean:.3g}, and the default prior on g suits a mean near 1, "
-            "so their scale changes the selection. Divide them by their mean, or pass `g`."
-        )
-    elif data.spreads[1] < TINY_SPREAD:
-        warn(
-            f"No column has an sd above {data.spreads[1]:.2g}, and the default prior on g suits an "
-            "sd near 1, so it hides their effects. Use standardize=True, or pass `g`."
         )
 
 
@@ -129,11 +125,21 @@ def warn_of_redundant_groups(data: Data) -> None:
         )
 
 
-@cache
-def _half_cauchy(bound: float | None, least: float = 0.0) -> Positive:
-    def log_density(g: Floats) -> Floats:
-        within = (least <= g) & (g <= (bound or np.inf))
-        return np.where(within, np.log(2 / np.pi) - np.log1p(g * g), -np.inf)
+def half_cauchy(least: float = 0.0, scale: float = 1.0) -> Positive:
+    """`least` is in units of the scale."""
+    table = _half_cauchy_table(least) + np.array([[np.log(scale)], [0.0]])
+    limit = f" from {least * scale:g}" if least else ""
+    return Positive((1.0 + least) * scale, table, f"HalfCauchy({scale:g}){limit}")
 
-    limits = f" from {least:g}" * bool(least) + f" up to {bound or 0:g}" * bool(bound)
-    return Positive(1.0 + least, tabulate(log_density), f"HalfCauchy(1){limits}")
+
+@cache
+def _half_cauchy_table(least: float) -> Floats:
+    return tabulate(lambda g: np.where(least <= g, np.log(2 / np.pi) - np.log1p(g * g), -np.inf))
+
+
+@cache
+def _half_normal(least: float) -> Positive:
+    """Its light tail holds g where classes are separated, and the evidence grows with g."""
+    table = tabulate(lambda g: np.where(least <= g, -0.5 * (g / HALF_NORMAL_SD) ** 2, -np.inf))
+    limit = f" from {least:g}" if least else ""
+    return Positive(1.0 + least, table, f"HalfNormal({HALF_NORMAL_SD:g}){limit}")

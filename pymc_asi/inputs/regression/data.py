@@ -1,17 +1,19 @@
 """A regression's data, checked and laid out for the engine."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_asi.arrays import Floats
+from pymc_asi.arrays import Floats, Matrix
 from pymc_asi.engine import Predictors
 from pymc_asi.families import NORMAL
 from pymc_asi.families.base import Family, Observed
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.inputs.checks.notices import warn
+from pymc_asi.inputs.regression.coding import Coding
 from pymc_asi.inputs.regression.layout import Layout
 from pymc_asi.inputs.regression.rotation import Rotation
 from pymc_asi.inputs.tables.labels import Grouping
@@ -42,6 +44,20 @@ class Data:
     groupings: tuple[Grouping, ...] = ()  # Those with random intercepts.
     rotation: Rotation | None = None  # For a normal response with one of them, or `random_cov`.
     treatment: tuple[int, ...] = ()  # Its columns, in `predictors.always`.
+    lower_terms: Mapping[str, list[str]] = field(default_factory=dict)  # Those that heredity ties.
+    coding: Coding | None = None  # If `predictors` are not the user's own columns.
+    log_jacobian: Floats | None = None  # By row, of a formula's transform of the response.
+
+    @property
+    def matrix(self) -> Matrix:
+        """The candidate columns as the user has them."""
+        return self.predictors.matrix if self.coding is None else self.coding.matrix
+
+    @property
+    def typical_precision(self) -> float:
+        """Of a row, where its weight is one. The default priors go by a typical row's σ."""
+        precisions = self.family.precision_weights and len(self.weights)
+        return float(self.weights.mean()) if precisions else 1.0
 
     @property
     def n_random(self) -> int:
@@ -87,6 +103,8 @@ def always_names(layout: Layout, always_layout: Layout) -> list[Any]:
 def warn_of_constants(data: Data) -> None:
     if data.constant.any():
         kind = "constant column(s)" if data.strata is None else "column(s) that `strata` fix"
+        if data.layout.predictors[data.constant].isin(list(data.lower_terms)).any():
+            kind += ", or term(s) that their lower terms fix"
         warn(
             f"`X` has {kind}: {some(data.layout.predictors[data.constant])}. "
             "They say nothing about the response, and have no effect on the fit."

@@ -34,6 +34,18 @@ class Extras:
     treatment: Any = None
 
 
+def split_survival(y: Any, extras: Extras) -> tuple[Any, Extras]:
+    """scikit-survival's y has two fields: whether the event was seen, and the time."""
+    fields = (y.dtype.names or ()) if isinstance(y, np.ndarray) else ()
+    events = [name for name in fields if y.dtype[name] == np.bool_]
+    if len(fields) != 2 or len(events) != 1:
+        return y, extras
+    if extras.event is not None:
+        raise ValueError(f"`y` has the events, as its field {events[0]!r}. Leave `event` out.")
+    [time] = set(fields) - set(events)
+    return y[time], replace(extras, event=y[events[0]])
+
+
 def named_columns(extras: Extras) -> dict[str, str]:
     return {name: value for name in BY_ROW if isinstance(value := getattr(extras, name), str)}
 

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -42,9 +42,12 @@ class Layout:
     # Of `weights`, `offset`, `trials` and `event`, those that the fit had: a column's name, or "".
     by_row: dict[str, str] | None = None
     indicators: list[Any] | None = None  # The groups' order, if not that of their first use.
+    # If given, new rows need only these predictors and what is forced, and the rest are 0.
+    read_for: list[int] | None = None
 
     def to_json(self) -> str:
-        return json.dumps({each.name: getattr(self, each.name) for each in fields(self)})
+        saved = (each.name for each in fields(self) if each.name != "read_for")
+        return json.dumps({name: getattr(self, name) for name in saved})
 
     @classmethod
     def from_json(cls, text: str) -> "Layout":
@@ -186,20 +189,45 @@ class Layout:
         in_order = np.array_equal(self.order, np.arange(matrix.shape[1]))
         return (matrix if in_order else matrix[:, self.order]), forced
 
+    @cached_property
+    def _read_columns(self) -> np.ndarray:
+        """By column in input order, whether new rows need it."""
+        if self.read_for is None:
+            return np.ones(len(self.owners), bool)
+        return np.isin(self.owners, [-1, *self.read_for])
+
+    @cached_property
+    def _read_variables(self) -> Ints:
+        return np.unique(self._variable_of_column[self._read_columns])
+
+    @cached_property
+    def _read_terms(self) -> list[dict[str, Any]]:
+        assert self.formula is not None
+        labels = set(self.labels[self._read_variables])
+        return [term for term in self.formula["terms"] if term["label"] in labels]
+
     def needed(self) -> tuple[Any, Any]:
         """The names that new rows may need, and those of them that may have missing values."""
         if self.formula is None:
-            return self.variables, ()
-        codes = {code for term in self.formula["terms"] for code in term["factors"]}
+            return self.variables[self._read_variables], ()
+        codes = {code for term in self._read_terms for code in term["factors"]}
         return names_and_filled(codes.union(self.formula.get("offsets", ())))
 
     def new_table(self, rows: Any, argument: str) -> Table:
-        return read_new_table(rows, self.needed()[0], argument, self.formula is not None)
+        names = (self if self.read_for is None else replace(self, read_for=None)).needed()[0]
+        return read_new_table(rows, names, argument, self.formula is not None)
 
     def read_new(
         self, table: Table, argument: str, context: Mapping[str, Any] | None = None
     ) -> Matrix:
         """New rows as `expand` gives them. Columns are matched by name where both have names."""
+        if self.read_for is not None and table.names is not None and self.names is not None:
+            matrix = np.zeros((table.values.shape[0], len(self.owners)))
+            if self._read_columns.any():
+                matrix[:, self._read_columns] = dense(
+                    self._part().read_new(table, argument, context)
+                )
+            return matrix
         if self.formula is not None:
             table = new_columns(self.formula, table, context or {}, argument)
         if self.names is not None and table.names is not None:
@@ -219,6 +247,13 @@ class Layout:
         matrix = self.expand(table, argument)
         require_finite(matrix, self.column_names, table.row_index, argument)
         return matrix
+
+    def _part(self) -> "Layout":
+        """Of the variables that new rows need."""
+        kept = self._read_variables.tolist()
+        levels = {at: self.levels[each] for at, each in enumerate(kept) if each in self.levels}
+        formula = None if self.formula is None else self.formula | {"terms": self._read_terms}
+        return Layout(len(kept), self.variables[kept].tolist(), levels, formula=formula)
 
 
 def describe(name: Any, argument: str) -> str:

@@ -12,7 +12,7 @@ from pymc_asi.families.base import taking
 from pymc_asi.inputs.checks.memory import require_memory
 from pymc_asi.inputs.regression.data import Data, always_names
 from pymc_asi.inputs.regression.rotation import Rotation
-from pymc_asi.inputs.tables.covariance import positions_in, read_covariance
+from pymc_asi.inputs.tables.covariance import is_numbered, positions_in, read_covariance, unlabelled
 from pymc_asi.inputs.tables.labels import Grouping
 
 MOST_GROUPINGS = 8
@@ -22,7 +22,14 @@ def covariance_of_rows(given: Any, index: pd.Index | None, kept: np.ndarray, n: 
     """`kept` has the places, among the n that were given, of the rows that are left."""
     matrix, labels = read_covariance(given)
     if labels is not None and index is not None:
+        if is_numbered(labels) and len(labels) == n and not index.is_unique:
+            raise ValueError(
+                "`random_cov` has the default index, and the data's index repeats labels. Reset "
+                "that, or pass `random_cov.to_numpy()` to match by position."
+            )
         kept = positions_in(labels, index, "rows", "the data")
+    elif labels is not None and not is_numbered(labels):
+        raise unlabelled("the data")
     elif len(matrix) != n:
         raise ValueError(
             f"`random_cov` has {len(matrix):,} rows, but the data have {n:,}. Pass one for each, "

@@ -9,19 +9,22 @@ import pandas as pd
 
 from pymc_asi.arrays import Floats, Matrix
 from pymc_asi.engine import Predictors, Projection
-from pymc_asi.families import NORMAL, Family
+from pymc_asi.families import NORMAL, Family, default_family
 from pymc_asi.families.base import read_event, read_trials, taking
 from pymc_asi.inputs.checks.names import find, some
 from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.checks.options import require_choice
 from pymc_asi.inputs.formula.design import Design, Formula
 from pymc_asi.inputs.formula.functions import Survival
+from pymc_asi.inputs.formula.heredity import Heredity, lower_terms
+from pymc_asi.inputs.regression.coding import code_terms
 from pymc_asi.inputs.regression.data import Data, always_names
 from pymc_asi.inputs.regression.gathering import (
     Aligned,
     Extras,
     given_by_row,
     named_columns,
+    split_survival,
     values_by_row,
     with_named_columns,
 )
@@ -32,6 +35,7 @@ from pymc_asi.inputs.regression.roles import (
     group_labels,
     names_columns,
     treated_variables,
+    with_lower_terms,
 )
 from pymc_asi.inputs.regression.scaling import (
     Survey,
@@ -54,8 +58,11 @@ def read_data(
     y: Any,
     extras: Extras,
     *,
-    family: Family = NORMAL,
+    family: Family | None = NORMAL,
+    link: str | None = None,
     standardize: bool,
+    by_term: bool = False,
+    heredity: Heredity = False,
     y_name: str = "y",
     missing: str | None = None,
     namespace: Mapping[str, Any] | None = None,
@@ -63,8 +70,11 @@ def read_data(
 ) -> Data:
     """X may be a formula, and y its table. With no word on `missing`, every row must stay.
 
-    `full_rank` is for a slab under which a term with a redundant column can't enter.
+    Without a `family` the response chooses one, which has this `link`. With `by_term`, each term
+    is standardised as a whole: see `coding`. `full_rank` is for a slab under which a term with a
+    redundant column can't enter.
     """
+    y, extras = split_survival(y, extras) if not isinstance(X, str) else (y, extras)
     named, by_row = [*named_columns(extras).values()], given_by_row(extras)
     named += names_among(extras.random) + names_among(extras.strata)
     formula = Formula(X, y, set(named), namespace or {}) if isinstance(X, str) else None
@@ -87,10 +97,12 @@ def read_data(
         table = formula.used(table)
     pointing = names_columns(extras.always, *table.values.shape)
     rows = Aligned.of(table, given, None if pointing else extras.always, words)
+    labelled = rows.table.row_index is not None
     if missing is not None:
         require_choice("missing", missing, ("error", "drop"))
         rows = rows.kept(missing == "drop", () if formula is None else formula.filled, argument)
 
+    log_jacobian = None
     if formula is None:
         layout = plain_layout(rows.table, "X")
         layout = replace(layout, groups=group_labels(extras.groups, layout))
@@ -98,20 +110,30 @@ def read_data(
         raise ValueError("`groups` doesn't apply to a formula, in which each term is a group.")
     else:
         design = formula.materialised(rows.table, full_rank)
-        rows = Aligned(
-            design.columns, rows.always, rows.columns | _from_formula(design, rows, family)
-        )
+        columns = rows.columns | _from_formula(design, rows, family or NORMAL)
+        rows = Aligned(design.columns, rows.always, columns)
+        log_jacobian = design.log_jacobian
         layout = Layout(
             len(design.owners), design.columns.names, groups=design.owners, formula=design.recipe
         )
     treated = treated_variables(extras.treatment, layout, n)
+    lower = lower_terms(layout.formula, heredity)
     forced = sorted({*treated, *(forced_variables(extras.always, layout) if pointing else [])})
+    forced = with_lower_terms(forced, lower, layout)
     if len(forced) == layout.n_variables:
         raise ValueError("`always` names every column of `X`, so there is nothing to select.")
-    data = _scaled(rows, replace(layout, forced=forced, by_row=by_row), family, standardize)
+    family = family or default_family(rows.columns["y"], link)
+    layout = replace(layout, forced=forced, by_row=by_row)
+    data = _scaled(rows, layout, family, standardize, lower, by_term and standardize)
+    data = replace(data, log_jacobian=None if family.discrete else log_jacobian)
     if treated:
         data = replace(data, treatment=tuple(data.layout.among_forced(treated).tolist()))
-    return _with_groups(data, rows, grouped, extras.random_cov, n)
+    covariance = None
+    if extras.random_cov is not None:
+        kept = rows.columns["place"].series.to_numpy()
+        index = data.row_index if labelled else None
+        covariance = covariance_of_rows(extras.random_cov, index, kept, n)
+    return _with_groups(data, rows, grouped, covariance)
 
 
 def _labellings(
@@ -131,7 +153,7 @@ def _labellings(
 
 
 def _with_groups(
-    data: Data, rows: Aligned, grouped: dict[str, tuple[str, Labelling]], covariance: Any, n: int
+    data: Data, rows: Aligned, grouped: dict[str, tuple[str, Labelling]], covariance: Floats | None
 ) -> Data:
     groupings = {
         key: Grouping.of(each, [rows.columns[f"{key} {at}"] for at in range(len(each.values))])
@@ -139,9 +161,6 @@ def _with_groups(
     }
     if "strata" in groupings:
         data = with_strata(data, groupings.pop("strata"))
-    if covariance is not None:
-        kept = rows.columns["place"].series.to_numpy()
-        covariance = covariance_of_rows(covariance, data.row_index, kept, n)
     random = bool(groupings) or covariance is not None
     if data.family.has_scale and (random or not data.family.conjugate):
         data = replace(
@@ -186,7 +205,14 @@ def _from_formula(design: Design, aligned: Aligned, family: Family) -> dict[str,
     return {name: rows.column(values, name) for name, values in found.items()}
 
 
-def _scaled(rows: Aligned, layout: Layout, family: Family, standardize: bool) -> Data:
+def _scaled(
+    rows: Aligned,
+    layout: Layout,
+    family: Family,
+    standardize: bool,
+    lower: Mapping[str, list[str]],
+    by_term: bool,
+) -> Data:
     (table, flat, columns), n = rows, rows.table.values.shape[0]
     trials = read_trials(columns.get("trials"), family, n)
     event = read_event(columns.get("event"), family)
@@ -211,12 +237,14 @@ def _scaled(rows: Aligned, layout: Layout, family: Family, standardize: bool) ->
     found = survey(matrix, counts, y / unit_of(y), centred)
     scales = 1.0 / np.where(standardize & (found.spreads > 0), found.spreads, 1.0)
     seen, mapped = (found.spreads * scales)[found.spreads > 0], isinstance(matrix, np.memmap)
+    predictors = Predictors(matrix, found.centres, scales, layout.starts, centred, mapped=mapped)
+    constant = np.add.reduceat(found.spreads, layout.starts[:-1]) == 0
     data = Data(
         layout=layout,
         always_layout=always_layout,
-        predictors=Predictors(matrix, found.centres, scales, layout.starts, centred, mapped=mapped),
+        predictors=predictors,
         always_centres=always_centres,
-        constant=np.add.reduceat(found.spreads, layout.starts[:-1]) == 0,
+        constant=constant,
         y=y,
         weights=weights,
         offset=offset,
@@ -227,11 +255,18 @@ def _scaled(rows: Aligned, layout: Layout, family: Family, standardize: bool) ->
         row_index=table.row_index,
         unit=unit_of(y, offset) if family.has_scale else 1.0,
         spreads=(seen.min(), seen.max()) if len(seen) else (1.0, 1.0),
+        lower_terms=lower,
     )
     _check_flat_part(data, y_name := columns["y"].argument)
     _warn_of_strays(layout, found, y_name)
     if counts is not None:
         _warn_of_a_surveys_weights(weights)
+    if by_term:
+        shares = np.full(n, 1.0 / n) if counts is None else counts / counts.sum()
+        predictors, coding = code_terms(predictors, always, layout, lower, shares)
+        if coding is not None:
+            used = np.add.reduceat(np.diff(coding.weights.indptr), predictors.starts[:-1]) > 0
+            data = replace(data, predictors=predictors, coding=coding, constant=constant | ~used)
     return replace(data, unbounded=warn_if_unbounded(data, always, y_name))
 
 

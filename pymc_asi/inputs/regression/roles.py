@@ -87,6 +87,16 @@ def treated_variables(treatment: Any, layout: Layout, n: int) -> list[int]:
     return forced_variables(treatment, layout, "treatment")
 
 
+def with_lower_terms(
+    forced: list[int], lower: Mapping[str, list[str]], layout: Layout
+) -> list[int]:
+    """A term that is in every model brings its lower terms along."""
+    needed = [each for label in layout.labels[forced] for each in lower.get(label, ())]
+    if not needed:
+        return forced
+    return sorted({*forced, *np.flatnonzero(layout.labels.isin(needed)).tolist()})
+
+
 def group_labels(groups: Any, layout: Layout) -> list[Any] | None:
     if groups is None:
         return None

@@ -3,6 +3,7 @@
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -51,13 +52,18 @@ def labels_of(column: pd.Series, where: str) -> np.ndarray:
     return np.array([str(value) for value in column], dtype=object)
 
 
+def alphabetical(labels: Iterable[str]) -> list[str]:
+    """As R sorts them: without regard to case, and of two that are then equal the lower first."""
+    return sorted(labels, key=lambda label: (label.casefold(), label.swapcase()))
+
+
 def find_levels(column: pd.Series, where: str) -> list[str]:
     """The levels that occur: in a categorical's own order, or else sorted."""
     seen = set(labels_of(column, where))
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [str(level) for level in column.cat.categories if str(level) in seen]
     else:
-        levels = sorted(seen)
+        levels = alphabetical(seen)
         refuse_disguised(column, where)
     n = len(column)
     if len(levels) == n > 2 or len(levels) > max(20, n // 2):

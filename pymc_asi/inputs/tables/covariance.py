@@ -7,15 +7,21 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_asi.arrays import Floats
+from pymc_asi.inputs.checks.memory import require_memory
 from pymc_asi.inputs.checks.names import find, some
 from pymc_asi.inputs.tables.frames import index_of, to_pandas
 
 ASYMMETRY = 1e-4  # Of the largest entry: rounding in a file.
+DECOMPOSED_BYTES = 32.0  # For each entry: the matrix, its eigenvectors, and LAPACK's workspace.
 
 
 def read_covariance(given: Any) -> tuple[Floats, pd.Index | None]:
     """With its labels, if it has any. Its columns are put in the order of its rows."""
     given, labels = to_pandas(given, "random_cov"), None
+    if np.ndim(given) == 2:
+        what = f"Decomposing a `random_cov` of {np.shape(given)[0]:,} rows"
+        cure = "Use fewer rows, or `random=` if they fall into groups."
+        require_memory(DECOMPOSED_BYTES * np.prod(np.shape(given), dtype=float), what, cure)
     given = given.toarray() if sparse.issparse(given) else given
     if np.ndim(given) != 2 or len(set(np.shape(given))) != 1:
         raise ValueError(
@@ -26,6 +32,8 @@ def read_covariance(given: Any) -> tuple[Floats, pd.Index | None]:
         index = None if isinstance(given.index, pd.RangeIndex) else index_of(given)
         columns = None if isinstance(given.columns, pd.RangeIndex) else given.columns
         labels = columns if index is None else index
+        if labels is None:  # A default index is a set of labels like any other.
+            labels = index_of(given)
         if labels is not None and not labels.is_unique:
             raise ValueError(
                 f"`random_cov` repeats the label(s) {some(labels[labels.duplicated()].unique())}. "
@@ -59,3 +67,15 @@ def positions_in(labels: pd.Index, wanted: pd.Index, part: str, whose: str) -> n
             "them one index, or pass `random_cov.to_numpy()` to match by position."
         )
     return at
+
+
+def is_numbered(labels: pd.Index) -> bool:
+    """Whether each label is also its position."""
+    return bool(labels.equals(pd.RangeIndex(len(labels))))
+
+
+def unlabelled(whose: str) -> ValueError:
+    return ValueError(
+        f"`random_cov` has labels, but there are none on {whose} to match them with. Use a data "
+        "frame with that index, or pass `random_cov.to_numpy()` to match by position."
+    )

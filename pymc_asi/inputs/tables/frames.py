@@ -140,7 +140,8 @@ def _series(series: nw.Series[Any]) -> pd.Series:
         return pd.Series(series.to_numpy(), name=series.name)
     values = pd.Series(series.to_list(), name=series.name)
     if series.dtype == nw.Enum:
-        return values.astype(pd.CategoricalDtype(series.cat.get_categories().to_list()))
+        levels = series.cat.get_categories().to_list()
+        return values.astype(pd.CategoricalDtype(levels, ordered=True))
     return values.astype("category") if series.dtype == nw.Categorical else values
 
 

@@ -1,16 +1,21 @@
 """Arguments that put rows into groups: `random` and `strata`."""
 
 import re
+from collections import defaultdict
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_asi.arrays import Ints
-from pymc_asi.inputs.checks.names import find, nearest
+from pymc_asi.inputs.checks.names import find, nearest, some
 from pymc_asi.inputs.tables.columns import missing_value
 from pymc_asi.inputs.tables.frames import Table, to_pandas
 from pymc_asi.inputs.tables.rows import Column
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:\d\d)?)?")
+_NUMBER = re.compile(r"[-+]?\d{1,24}(\.\d*)?")
 
 
 class Labelling(NamedTuple):
@@ -80,6 +85,44 @@ def labellings(given: Any, table: Table, argument: str, whose: str) -> list[Labe
         each if each.columns or len(found) == 1 else each._replace(name=f"{argument}{at}")
         for at, each in enumerate(found)
     ]
+
+
+def match_labels(new: Grouping, known: pd.Index) -> Ints:
+    """The place of each new label among the known ones, or -1.
+
+    One that isn't there as it stands may be there in another spelling: "001" for 1, or a date as
+    text.
+    """
+    places = known.get_indexer(pd.Index(new.labels, object))
+    if (places >= 0).all():
+        return places  # type: ignore[no-any-return]
+    by_meaning = defaultdict(list)
+    for place, label in enumerate(known):
+        by_meaning[_meaning(label)].append(place)
+    dated = any(_ISO_DATE.search(label) for label in known)
+    for at in np.flatnonzero(places < 0):
+        label = new.labels[at]
+        same = by_meaning.get(_meaning(label), [])
+        other_kind = re.search(r"\d", label) and bool(_ISO_DATE.search(label)) != dated
+        if len(same) > 1 or other_kind:
+            raise ValueError(
+                f"{new.name!r} has the label {label!r}, which may or may not be one of the fit's: "
+                f"{some(known[same] if len(same) else known, 3)}. Write it as those are written."
+            )
+        places[at] = same[0] if len(same) else -1
+    return places  # type: ignore[no-any-return]
+
+
+def _meaning(label: str) -> str:
+    """What is left of a label without its spelling. Those of crossed groupings have parts."""
+    label = _ISO_DATE.sub(
+        lambda date: str(pd.to_datetime(date[0], utc=True, errors="coerce").value), label
+    )
+    parts = [part.strip().casefold() for part in label.split(":")]
+    parts = [{"true": "1", "false": "0"}.get(part, part) for part in parts]
+    return ":".join(
+        f"{Decimal(part).normalize():f}" if _NUMBER.fullmatch(part) else part for part in parts
+    )
 
 
 def names_among(given: Any) -> list[str]:

@@ -7,7 +7,13 @@ import pandas as pd
 
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.inputs.checks.names import some
-from pymc_asi.inputs.tables.columns import as_numbers, labels_of, not_finite, refuse_disguised
+from pymc_asi.inputs.tables.columns import (
+    alphabetical,
+    as_numbers,
+    labels_of,
+    not_finite,
+    refuse_disguised,
+)
 from pymc_asi.inputs.tables.frames import index_of, to_pandas
 
 RESPONSES = ("y", "observed")
@@ -93,17 +99,19 @@ class Column(NamedTuple):
         return weights
 
     def events(self) -> Floats:
-        """1 where a time isn't censored, and else 0."""
+        """1 where a time isn't censored, and else 0. As in R, of 1 and 2 the event is the 2."""
         cure = f"Say which value is the event, as in `{self.argument}=status == "
         if as_numbers(self.series, self.where) is None:
             labels = sorted(set(labels_of(self.series, self.where)))
             raise TypeError(f"{self.where} holds labels: {some(labels)}. {cure}{labels[-1]!r}`.")
         events = self.numbers()
+        if np.isin(events, (1, 2)).all() and events.max() == 2:
+            events -= 1.0
         if not np.isin(events, (0, 1)).all():
             values = [float(f"{each:g}") for each in np.unique(events)]
             raise ValueError(
-                f"{self.where} must be true or false, or 0 or 1, but holds {some(values)}. "
-                f"{cure}{values[-1]:g}`, or `Surv(time, status == {values[-1]:g})` in a formula. "
+                f"{self.where} must be true or false, 0 or 1, or 1 or 2, but holds "
+                f"{some(values)}. {cure}{values[-1]:g}`, or `Surv(time, status == {values[-1]:g})` in a formula. "
                 "Other outcomes then count as censored."
             )
         if not events.any():
@@ -118,8 +126,9 @@ class Column(NamedTuple):
         values, labels = as_numbers(self.series, self.where), labels_of(self.series, self.where)
         if isinstance(self.series.dtype, pd.CategoricalDtype):
             values = self.series.cat.codes.to_numpy()
-        ranks = labels if values is None else values
-        _, firsts, codes = np.unique(ranks, return_index=True, return_inverse=True)
+        if values is None:
+            values = pd.Index(alphabetical(set(labels)), object).get_indexer(labels)
+        _, firsts, codes = np.unique(values, return_index=True, return_inverse=True)
         if len(firsts) == 1:
             raise ValueError(
                 f"{self.where} is constant: every row is {labels[0]!r}. It needs two classes."

@@ -11,7 +11,7 @@ import numpy as np
 from pymc.blocking import PointType
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine import BLOCK_LENGTH, Sampler, warm_up
+from pymc_asi.engine import BLOCK_LENGTH, Model, Sampler, warm_up
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.model.common.graph import Unsuitable, random_inputs
 from pymc_asi.model.common.indicators import Indicators, binary_variables
@@ -143,7 +143,7 @@ class HandWrittenUpdater(CompiledUpdater):
         sampler, effects, coordinates = self.sampler, self._effects, self._surrogate.coordinates
         assert sampler is not None
         others, first = whole[: self._true.n_others], self._true.n_others
-        sampler.move_to(np.flatnonzero(gamma), coordinates.g)
+        sampler.move_to(Model(np.flatnonzero(gamma), coordinates.g))
         columns = effects.columns_of(sampler.members)
         if effects.has_idle:
             proposed, log_ratio = effects.redraw_idle(columns, slots, rng)
@@ -203,7 +203,7 @@ class HandWrittenUpdater(CompiledUpdater):
             if np.isfinite(self._logp(gamma, moved)[0]):
                 self.indicators.write(point, gamma)
                 self._true.moved.write(point, moved)
-        start = np.flatnonzero(self.indicators.read(point)), 1.0
+        start = Model(np.flatnonzero(self.indicators.read(point)), 1.0)
         return Sampler(first.target, self.options.settings, rng, first.likelihood, start)
 
     def _give_up(self, rng: np.random.Generator) -> bool:

@@ -47,7 +47,7 @@ class Naming:
 
 class MarginalLinearRV(MarginalRV):
     name = "marginal_linear"
-    signature = "(n,m),(p),(),(n,q),(n),(n),(m),()->(n)"
+    signature = "(n,m),(p),(),(n,q),(n),(n),(m),(p),()->(n)"
     _print_name = ("MarginalLinear", "\\operatorname{MarginalLinear}")
     naming: Naming
 
@@ -78,7 +78,9 @@ class MarginalLinear(Distribution):
     observed
         The response.
     slab
-        "independent" for β ~ N(0, σ² g I), the default; or "zellner" for β ~ N(0, σ² g (X'X)⁻¹).
+        "independent" for β ~ N(0, σ² g I), the default; "zellner" for β ~ N(0, σ² g (X'X)⁻¹); or
+        "student", as in `fit`, where predictor j has the variance σ² g λ_j. That adds λ to the
+        model, as the variable `{name}_local_scale`.
     always
         Columns that are in every model, with flat priors: an array, or names of X's columns.
     offset
@@ -139,6 +141,7 @@ class MarginalLinear(Distribution):
             _by_row(offset, data.offset, X, "offset"),
             _by_row(weights, data.weights, X, "weights"),
             data.layout.owners[data.layout.order],
+            _local_scales(model, name, chosen, gamma, len(data.constant)),
             np.int64(_code_of(slab, g)),
         )
         variable.owner.op.naming = Naming(data.layout, data.always_layout, computed)
@@ -158,9 +161,13 @@ class MarginalLinear(Distribution):
         offset: Any,
         weights: Any,
         owners: Any,
+        local_scales: Any,
         slab: Any,
     ) -> TensorVariable:
-        chosen = X[:, pt.nonzero(gamma[owners])[0]].astype("float64")
+        [columns] = pt.nonzero(gamma[owners])
+        chosen = X[:, columns].astype("float64")
+        if slab_coded(slab).nu:
+            chosen *= pt.sqrt(local_scales[owners[columns]])
         value = _log_evidence(y - offset, chosen, always, weights, g, slab_coded(slab))
         binary = pt.all(pt.eq(gamma, 0) | pt.eq(gamma, 1))
         message = "g > 0, weights > 0, gamma is 0 or 1"
@@ -178,6 +185,17 @@ def _code_of(slab: str | None, g: Any) -> int:
 def slab_coded(code: TensorVariable) -> Slab:
     choices = [*((slab, None) for slab in SLABS), *((None, name) for name in NAMED)]
     return next(slab_named(*each) for each in choices if _code_of(*each) == value_now(code))
+
+
+def _local_scales(
+    model: pm.Model, likelihood: str, slab: Slab, gamma: TensorVariable, p: int
+) -> TensorVariable:
+    if not slab.nu:
+        return pt.ones(p)
+    dims = model.named_vars_to_dims.get(gamma.name)
+    return pm.InverseGamma(
+        f"{likelihood}_local_scale", slab.nu / 2, slab.nu / 2, shape=p, dims=dims
+    )
 
 
 def _named_g(name: str, likelihood: str, X: TensorVariable) -> TensorVariable:
@@ -316,7 +334,7 @@ def name_indicators(model: pm.Model, gamma: TensorVariable, layout: Layout) -> N
 
 def read_likelihood(model: pm.Model, variable: TensorVariable) -> Data:
     """The likelihood's data as they are now. A random offset or weights stand at 0 and 1."""
-    X, _, _, always, offset, weights, owners, _ = parameters(variable)
+    X, _, _, always, offset, weights, owners, _, _ = parameters(variable)
     naming: Naming = variable.owner.op.naming
     matrix, groups = value_now(X, model), value_now(owners)
     if matrix.shape[1] != len(groups):

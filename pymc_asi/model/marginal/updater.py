@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Join, MakeVector
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine import Coefficients, Prior, Regression, Sampler, Slab, Target, warm_up
+from pymc_asi.engine import Coefficients, Model, Prior, Regression, Sampler, Slab, Target, warm_up
 from pymc_asi.inputs.priors.densities import read_positive, tabulate_distribution
 from pymc_asi.inputs.regression.data import stored_by_column
 from pymc_asi.inputs.tables.rows import Rows
@@ -39,6 +39,13 @@ def marginal_expressions(likelihood: TensorVariable) -> dict[str, TensorVariable
     if is_drawn_from(likelihood, MarginalSummaryRV):
         return {"g": g}
     return {"g": g, "offset": rest[1], "weights": rest[2]}
+
+
+def local_scales_of(likelihood: TensorVariable) -> TensorVariable | None:
+    """Those of Student's slab."""
+    *_, local_scales, slab = parameters(likelihood)
+    student = is_drawn_from(likelihood, MarginalLinearRV) and slab_coded(slab).nu
+    return bare(local_scales) if student else None
 
 
 def indicators_of(model: pm.Model, likelihood: TensorVariable) -> list[TensorVariable]:
@@ -151,6 +158,16 @@ class MarginalUpdater(CompiledUpdater):
             self.g = Owned(model, g)
             self.owned.append(g)
             del expressions["g"]
+        self.local_scales = None
+        if (scales := local_scales_of(likelihood)) is not None:
+            alone = scales in model.free_RVs and read(model).dependents(scales) == [likelihood]
+            if not (alone and may_own(scales)):
+                raise Unsuitable(
+                    f"the local scales of {likelihood.name!r} are fixed, or used or sampled "
+                    "elsewhere. Leave them to this step"
+                )
+            self.local_scales = Owned(model, scales)
+            self.owned.append(scales)
         self.inputs = Inputs(model, indicators.expressions | expressions, options.compile_kwargs)
         others = indicators.other_terms(model, [likelihood])
         self._other_terms = (
@@ -194,19 +211,27 @@ class MarginalUpdater(CompiledUpdater):
         if moved := changed or due or self.indicators.conditions_on_h:
             prior = self._prior(self.form, self.values, point)
             self._target: Target = self.form.target(self.values, changed, prior)
+        members = np.flatnonzero(gamma)
+        scales = None if self.local_scales is None else self.local_scales.read(point)[members]
+        start = Model(members, g, scales)
         if self.sampler is None:
-            self.sampler = self._first_sampler(gamma, g, tune, rng)
+            self.sampler = self._first_sampler(start, tune, rng)
             if self._is_possible(self.indicators.of(self.sampler.members), point):
-                gamma, g = self.indicators.of(self.sampler.members), self.sampler.g
+                start = Model(np.sort(self.sampler.members), self.sampler.g) if tune else start
         elif moved:
             self.sampler.retarget(self._target)
         if not tune:
             self.sampler.stop_tuning()
-        gamma = self._move(point, self.sampler, gamma, g)
+        gamma = self._move(point, self.sampler, start)
         self.indicators.write(point, gamma)
         self.indicators.draw_h(point, gamma, self.values, rng)
         if self.g is not None:
             self.g.write(point, self.sampler.g)
+        if self.local_scales is not None:  # An outsider's is a draw from its prior.
+            nu = self.form.slab.nu
+            scales = nu / rng.chisquare(nu, len(gamma))
+            scales[self.sampler.members] = self.sampler.model.local_scales
+            self.local_scales.write(point, scales)
         if tune:
             self.thinning.note(np.flatnonzero(gamma))
             if self._tilt is not None:
@@ -219,15 +244,14 @@ class MarginalUpdater(CompiledUpdater):
             self._tilt, self._callback = Tilt(self._other_terms, point), Callback(0, of_model=True)
         return self._read_model(point)
 
-    def _first_sampler(
-        self, gamma: np.ndarray, g: float, tune: bool, rng: np.random.Generator
-    ) -> Sampler:
+    def _first_sampler(self, start: Model, tune: bool, rng: np.random.Generator) -> Sampler:
         """PyMC starts every chain at one point, so that their agreement would mean nothing."""
-        start = None if tune else (np.flatnonzero(gamma), g)
         likelihood = None if self._callback is None else self._callback.likelihood
         widths = np.diff(self._target.design.starts)
         self._owners = np.repeat(np.arange(len(widths)), widths)
-        return Sampler(self._target, self.options.settings, rng, likelihood, start)
+        return Sampler(
+            self._target, self.options.settings, rng, likelihood, None if tune else start
+        )
 
     def _is_possible(self, gamma: np.ndarray, point: PointType) -> bool:
         if self._other_terms is None:
@@ -235,18 +259,16 @@ class MarginalUpdater(CompiledUpdater):
         self._other_terms.hold(point)
         return self._other_terms(gamma) > -np.inf
 
-    def _move(self, point: PointType, sampler: Sampler, gamma: np.ndarray, g: float) -> np.ndarray:
-        members = np.flatnonzero(gamma)
+    def _move(self, point: PointType, sampler: Sampler, start: Model) -> np.ndarray:
         if self._callback is not None and self._other_terms is not None:
             self._other_terms.hold(point)
-            sampler.move_to(members, g)
+            sampler.move_to(start)
             self.run_subchains(self._callback, self._remainder, MOST_SUBCHAINS)
             if sampler.point() is None:  # In tuning a restart may put it where the model can't be.
-                sampler.move_to(members, g)
+                sampler.move_to(start)
         else:
-            same_g = abs(sampler.g / g - 1.0) < 1e-6  # It has been through PyMC's transform.
-            if not (same_g and np.array_equal(np.sort(sampler.members), members)):
-                sampler.move_to(members, g)
+            if not _is_same(sampler.model, start):
+                sampler.move_to(start)
             sampler.run(self.thinning.moves)
         return self.indicators.of(sampler.members)
 
@@ -255,3 +277,13 @@ class MarginalUpdater(CompiledUpdater):
         gamma = self.indicators.of(self._owners[columns])
         mimicked = float(self._tilt.log_odds @ gamma) + self._tilt.pairs(gamma.nonzero()[0])
         return self._tilt.terms(gamma) - mimicked
+
+
+def _is_same(own: Model, given: Model) -> bool:
+    """The `given` one has its members in order, and has been through PyMC's transforms."""
+    order = np.argsort(own.members)
+    if abs(own.g / given.g - 1.0) > 1e-6 or not np.array_equal(own.members[order], given.members):
+        return False
+    if own.local_scales is None or given.local_scales is None:
+        return True
+    return bool(np.allclose(own.local_scales[order], given.local_scales, 1e-6, 0.0))

@@ -1,11 +1,12 @@
 """Rao-Blackwellised inclusion probabilities for the draws of `pm.sample`."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from pymc_asi.arrays import Ints
-from pymc_asi.engine import Sampler, Settings, Target
+from pymc_asi.engine import Model, Sampler, Settings, Target
 from pymc_asi.results.diagnostics import Estimates, batch_means, estimate
 from pymc_asi.results.reading import Selection
 
@@ -35,14 +36,17 @@ class RaoBlackwell:
         position = draw - self.draws % self.length
         return position >= 0 and position % self.length % self.every == 0
 
-    def add(self, chain: int, draw: int, target: Target, members: Ints) -> None:
+    def add(
+        self, chain: int, draw: int, target: Target, members: Ints, local_scales: Any = None
+    ) -> None:
         """The target's g is fixed, and it may have a further predictor after the selection's."""
+        model = Model(members, 1.0, local_scales)
         if self.sampler is None:
-            self.sampler = Sampler(target, Settings(swaps=False), self.rng, start=(members, 1.0))
+            self.sampler = Sampler(target, Settings(swaps=False), self.rng, start=model)
             self.sampler.stop_tuning()
         self.sampler.retarget(target)
         batch = (draw - self.draws % self.length) // self.length
-        self.sums[chain, batch] += self.sampler.conditionals(members, 1.0)[: self.sums.shape[2]]
+        self.sums[chain, batch] += self.sampler.conditionals(model)[: self.sums.shape[2]]
 
     def estimates(self) -> Estimates:
         occupancy = batch_means(self.selection.flat_gamma(), self.length)

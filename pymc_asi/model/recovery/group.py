@@ -26,6 +26,7 @@ from pymc_asi.model.marginal.updater import (
     MarginalForm,
     indicators_of,
     is_marginal,
+    local_scales_of,
     marginal_expressions,
     marginal_form,
 )
@@ -174,29 +175,35 @@ def _marginal(
         )
     exact = not indicators.other_terms(model, [likelihood])
     expressions = indicators.expressions | marginal_expressions(likelihood)
+    if (local_scales := local_scales_of(likelihood)) is not None:
+        expressions["local_scales"] = local_scales
     posterior = PosteriorValues(model, selection.groups["posterior"], expressions)
     form, moving = marginal_form(model, likelihood), set(posterior.moving)
     averages = RaoBlackwell(selection, form.data.predictors.matrix.size, rng)
     by_row: dict[str, list[Floats]] = {name: [] for name in moving & {"offset", "weights"}}
     pieces, gs = [], []
+    scales = np.ones(selection.members.shape)
     for chain, draw, members in each_draw(selection):
         values = posterior.at_draw(chain, draw)
         gs.append(values["g"].item())
+        own_scales = scales[chain, draw, : len(members)]
+        if "local_scales" in values:
+            own_scales[:] = values["local_scales"][members]
         if not (by_row or averages.wants(draw)):
             continue
         slab = replace(form.slab, g=gs[-1])
         target = form.target(values, moving, replace(indicators.prior(values, {}), slab=slab))
         if exact and averages.wants(draw):
-            averages.add(chain, draw, target, members)
+            averages.add(chain, draw, target, members, own_scales)
         for name, rows in by_row.items():
             rows.append(values[name])
         if by_row:
-            pieces.append(
-                form.complete(Coefficients.drawn(target, members[None], gs[-1:], rng), rng)
-            )
+            drawn = Coefficients.drawn(target, members[None], gs[-1:], rng, own_scales)
+            pieces.append(form.complete(drawn, rng))
     if not by_row:
         members = selection.members.reshape(len(gs), -1)
-        pieces = [form.complete(Coefficients.drawn(target, members, gs, rng), rng)]
+        drawn = Coefficients.drawn(target, members, gs, rng, scales.reshape(members.shape))
+        pieces = [form.complete(drawn, rng)]
     drawn = assembly.join(pieces)
     if np.isnan(drawn.sigma).any():
         raise ValueError(
