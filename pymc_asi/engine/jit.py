@@ -31,6 +31,8 @@ _COMPILED: list[Any] = []
 
 def _internal(function: Function, inline: bool, body: Any = None) -> Function:
     """Like `register_jitable`, which would compile anew for each kind of caller."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
     compiled = numba.njit(_nrt=False, forceinline=inline, **_INTERNAL)(body or function)
     infer_global(function, numba.types.Dispatcher(compiled))
     _COMPILED.append(compiled)  # The type holds only a weak reference.
@@ -62,6 +64,8 @@ def view(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile `function` to be called from Python, without the GIL and cached on disk."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     compiled._cache, unwatched = DiskCache(function.__name__), compiled.compile
 

@@ -20,6 +20,7 @@ LEAST_GROWTH, PLAIN_SQUARE = 2.0, 4.0  # Of the variance; and the z² that then 
 SMOOTH_COLUMN = 0.5  # The least autocorrelation of one that runs along the rows.
 WANDERING = 0.8  # The same of one that wanders.
 FEWEST_GROUPS = 10
+RUNS_PER_CLASS = 3
 CHANCE = 5.0  # Standard errors by which a sign must be beyond it.
 
 
@@ -52,8 +53,7 @@ def warn_if_dependent(selection: Selection, data: Data, scores: Floats, weights:
     by_group = [
         _growth_in_groups(each, codes, single[owners]) for each in fits for codes in groupings
     ]
-    by_y = _turns(data.y[rows]) == 0 and not np.diff(data.y[rows]).all()  # Sorted, with ties.
-    by_time = [] if by_y else [*map(_growth_in_time, fits)]
+    by_time = [] if _is_sorted_by_response(data, rows) else [*map(_growth_in_time, fits)]
     grouped, serial = (
         single[owners] & (growth > LEAST_GROWTH) & (squares < PLAIN_SQUARE * growth)
         for growth in (np.max(each, axis=0, initial=1.0) for each in (by_group, by_time))
@@ -74,6 +74,15 @@ def warn_if_dependent(selection: Selection, data: Data, scores: Floats, weights:
         f"{sign}: {names}. The fit takes rows to be independent, so their inclusion probabilities "
         f"may be far too high. {cure}."
     )
+
+
+def _is_sorted_by_response(data: Data, rows: slice) -> bool:
+    """Classes count as sorted if they come in a few long runs, in any order."""
+    y = data.y[rows]
+    if len(data.classes):
+        runs = 1 + np.count_nonzero(np.diff(y))
+        return bool(runs <= RUNS_PER_CLASS * len(data.classes))
+    return _turns(y) == 0 and not np.diff(y).all()  # With ties, so not a trend.
 
 
 def _growth_in_groups(fitted: Fitted, codes: Ints, alone: np.ndarray) -> Floats:

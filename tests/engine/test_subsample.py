@@ -213,7 +213,7 @@ def test_cross_products_by_blocks_of_rows(store, monkeypatch):
     np.testing.assert_allclose(found, (left.T @ left)[:5], atol=1e-4)
     halted = Regression(regression.predictors, weights, halt=np.ones(1, bool))
     np.testing.assert_array_equal(halted.design.gram_rows, target.design.gram_rows)
-    monkeypatch.setattr("pymc_asi.engine.posterior.regression.UNHALTED_GRAM_COLUMNS", 0)
+    monkeypatch.setattr("pymc_asi.engine.posterior.regression.UNHALTED_GRAM_PREDICTORS", 0)
     halted = Regression(regression.predictors, weights, halt=np.ones(1, bool))
     assert halted.design.slot_of.max() < 0
     draws = [

@@ -24,7 +24,7 @@ SMALL_MATRIX = 2**18
 # With weights that keep changing, the whole Gram matrix pays only up to this many columns.
 REWEIGHTED_GRAM_COLUMNS = 128
 # Up to this many, it is finished even if halted: the first draws would need most of it, row by row.
-UNHALTED_GRAM_COLUMNS = 256
+UNHALTED_GRAM_PREDICTORS = 256
 CHEAP_GRAM = 2**28  # Multiplications: a twentieth of a second.
 
 
@@ -81,7 +81,7 @@ class Regression:
         matrix = predictors.matrix
         n, width = matrix.shape
         whole, table = _holds_whole_gram(n, width, reweighted), is_table(n, width, reweighted)
-        halt = NEVER if width <= UNHALTED_GRAM_COLUMNS else halt
+        halt = NEVER if len(predictors.starts) - 1 <= UNHALTED_GRAM_PREDICTORS else halt
         self.lazy = reweighted and not whole
         source = make_source(matrix, predictors.centres, predictors.scales)._replace(
             root_weights=projection.root_weights, basis=projection.basis_matrix()

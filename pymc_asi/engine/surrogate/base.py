@@ -57,9 +57,10 @@ class Surrogate(ABC):
             slopes = np.bincount(which, draws.slopes[held]) / NEWTON_DRAWS
             aim = surrogate.eta(columns, slopes, np.zeros(self.likelihood.form.n_flat))
             gain, step = surrogate._damped(aim - surrogate.centre)
-            surrogate = surrogate.moved_to(surrogate.centre + step, columns, slopes, halt)
-            if halt[0]:
+            moved = surrogate.moved_to(surrogate.centre + step, columns, slopes, halt)
+            if halt[0]:  # Its cross products may be unfinished, and the last one's are whole.
                 break
+            surrogate = moved
             sampler.retarget(surrogate.target)
             if not gain > 1.0 + 0.25 * draws.records["model_size"].mean():
                 break

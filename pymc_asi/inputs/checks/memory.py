@@ -1,19 +1,19 @@
 """Refusing a request that can't fit, before any work is done."""
 
 import math
-import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-ASSUMED_MEMORY = 16e9
+import psutil
+
 NEGLIGIBLE_BYTES = 1e7
 ROOT = Path("/")
 
 
 def require_memory(n_bytes: float, what: str, cure: str) -> None:
     """Allow up to half of the memory, since working copies need the rest."""
-    limits = {"this machine has": _physical()}
+    limits = {"this machine has": float(psutil.virtual_memory().total)}
     if n_bytes > NEGLIGIBLE_BYTES:  # Not worth reading files for, if less.
         limits["this container or job may use"] = min(_of_control_groups(), default=math.inf)
         limits["this process's limit leaves"] = min(_of_process(), default=math.inf)
@@ -23,13 +23,6 @@ def require_memory(n_bytes: float, what: str, cure: str) -> None:
             f"{what} would take {n_bytes / 1e9:,.1f} GB, and {whose} "
             f"{limits[whose] / 1e9:,.1f} GB. {cure}"
         )
-
-
-def _physical() -> float:
-    try:
-        return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError):
-        return ASSUMED_MEMORY
 
 
 def _of_control_groups() -> Iterator[float]:

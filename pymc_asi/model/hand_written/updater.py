@@ -34,6 +34,8 @@ MOST_SUBCHAINS = 16
 WHOLE_HESSIAN = (24, 1000, 3000)
 # From this draw of tuning on, a surrogate is given up if it is accepted, or turns, less than this.
 FIRST_VERDICT, HOPELESS_ACCEPTANCE, HOPELESS_ANGLE = 48, 0.03, 0.02
+PLUNGE = 10.0  # A fall in logp that is allowed in tuning, beyond a share for each value drawn.
+SHARES_OF_THE_WAY = (1.0, 0.5, 0.25, 0.1, 0.01, 0.0)
 
 
 class HandWrittenUpdater(CompiledUpdater):
@@ -155,14 +157,33 @@ class HandWrittenUpdater(CompiledUpdater):
         effects.draw_pseudo_priors(columns, slots, rng)
         sampler.place(*coordinates.encode(columns, others, whole[first:], rng))
         self.run_subchains(self._surrogate.callback, self._density, MOST_SUBCHAINS)
-        # In tuning a restart may have put it where the model can't be.
+        # In tuning a restart, which knows only the surrogate, may have put it anywhere.
         if (reached := sampler.point()) is None:
             return gamma, np.flatnonzero(effects.is_in(gamma)), whole
         others, values = coordinates.decode(*reached)
+        if sampler.tuning and self._is_plunge(gamma, whole, reached[0], others, values):
+            return gamma, columns, whole
         gamma, moved, _ = self._packed(reached[0], others, values)
         self.indicators.write(point, gamma)
         self._true.moved.write(point, moved)
         return gamma, reached[0], np.concatenate([others, values])
+
+    def _is_plunge(
+        self, gamma: np.ndarray, whole: Floats, columns: Ints, others: Floats, values: Floats
+    ) -> bool:
+        """Whether the model's own logp falls by more than it may between two posterior draws.
+
+        The move is from `gamma` and `whole` to the other three.
+        """
+        first, own = self._true.n_others, np.flatnonzero(self._effects.is_in(gamma))
+        before = self._logp_at(own, whole[:first], whole[first:])
+        drawn = len(own) + len(columns) + self._surrogate.callback.flat
+        allowance = PLUNGE + drawn * np.log(2.0 + len(gamma))
+        return not self._logp_at(columns, others, values) > before - allowance
+
+    def _logp_at(self, columns: Ints, others: Floats, values: Floats) -> float:
+        gamma, moved, _ = self._packed(columns, others, values)
+        return float(self._logp(gamma, moved)[0])
 
     def _packed(
         self, columns: Ints, others: Floats, values: Floats
@@ -197,14 +218,24 @@ class HandWrittenUpdater(CompiledUpdater):
         if tune:
             noise = rng.standard_normal(first.callback.flat)
             effects.draw_pseudo_priors(np.flatnonzero(effects.is_in(gamma)), slots, rng)
-            gamma, moved, _ = self._packed(
-                columns, *first.coordinates.decode(columns, slopes, noise)
-            )
-            if np.isfinite(self._logp(gamma, moved)[0]):
+            drawn = np.concatenate(first.coordinates.decode(columns, slopes, noise))
+            others, values = self._on_the_way(columns, whole, drawn)
+            if not self._is_plunge(gamma, whole, columns, others, values):
+                gamma, moved, _ = self._packed(columns, others, values)
                 self.indicators.write(point, gamma)
                 self._true.moved.write(point, moved)
         start = Model(np.flatnonzero(self.indicators.read(point)), 1.0)
         return Sampler(first.target, self.options.settings, rng, first.likelihood, start)
+
+    def _on_the_way(self, columns: Ints, start: Floats, drawn: Floats) -> tuple[Floats, Floats]:
+        """The others and the effects: as drawn, unless the logp is far higher part of the way."""
+        first = self._true.n_others
+        points = [start + share * (drawn - start) for share in SHARES_OF_THE_WAY]
+        logps = [self._logp_at(columns, each[:first], each[first:]) for each in points]
+        logps = np.nan_to_num(logps, nan=-np.inf)
+        allowance = PLUNGE + len(columns) + self._surrogate.callback.flat
+        chosen = points[np.argmax(logps >= np.max(logps) - allowance)]
+        return chosen[:first], chosen[first:]
 
     def _give_up(self, rng: np.random.Generator) -> bool:
         assert self.sampler is not None
