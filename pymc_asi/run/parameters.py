@@ -9,9 +9,10 @@ from pymc_asi.results.assembly import spread_out, unscaled
 from pymc_asi.results.coefficients import Marginals
 from pymc_asi.run.problem import Problem
 
-# Every coefficient needs this share of the kept draws to be effective, or if that is fewer,
-# ERROR_RATIO / precision² of them. A treatment's needs twice as many.
-EFFECTIVE_SHARE, ERROR_RATIO = 0.25, 0.1
+# At the default precision a coefficient needs 400 effective draws, as Vehtari et al. (2021) advise,
+# and a treatment's needs 2,000. Each is (its factor / precision)², up to a share of the kept draws.
+USUAL_FACTOR, USUAL_SHARE = 0.2, 0.2
+TREATMENT_FACTOR, TREATMENT_SHARE = 0.447, 0.5
 FEWEST_INCLUSIONS = 200  # With fewer draws, the error is mostly that of the indicator.
 
 
@@ -41,7 +42,9 @@ def shortfall_of_coefficients(
 ) -> float:
     """The effective draws that are needed, over those of the worst that `summary` prints."""
     data = problem.data
-    needed = min(EFFECTIVE_SHARE * len(draws.records), ERROR_RATIO / precision**2)
+    count = len(draws.records)
+    needed = min((USUAL_FACTOR / precision) ** 2, USUAL_SHARE * count)
+    of_treatment = min((TREATMENT_FACTOR / precision) ** 2, TREATMENT_SHARE * count)
     drawn = problem.coefficients(draws, np.random.default_rng(0))
     columns, slopes, _, always = unscaled(data, draws.members, *drawn[:3])
     if data.contrasts is None:
@@ -53,6 +56,6 @@ def shortfall_of_coefficients(
             shortfalls += list(needed / found.effective_draws[found.counts >= FEWEST_INCLUSIONS])
         if always.size and not data.unbounded:
             found = Marginals(sparse.csc_array(always[..., k]), chains)
-            factors = np.where(np.isin(found.columns, data.treatment), 2.0, 1.0)
-            shortfalls += list(factors * needed / found.effective_draws)
+            wanted = np.where(np.isin(found.columns, data.treatment), of_treatment, needed)
+            shortfalls += list(wanted / found.effective_draws)
     return float(max(shortfalls))
