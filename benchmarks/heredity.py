@@ -18,7 +18,7 @@ def run(options: Options) -> None:
     rows = []
     for name, table in tables.items():
         formula, seconds = f"`{table.columns[-1]}` ~ .**2", []
-        for heredity in (False, True):
+        for heredity in (False, None):
             runs = [
                 timed(
                     asi.fit,

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import linalg, stats
@@ -28,8 +29,33 @@ def all_models(p):
     return np.array(list(itertools.product((0, 1), repeat=p)))
 
 
+@dataclass(frozen=True)
+class UpToAHalf:
+    """A Beta h that is cut off at ½. Predictors that `require` others have a second such h."""
+
+    a: float
+    b: float
+    requires: tuple = ()
+
+    def log_chance(self, size, count):
+        """Of one choice of `size` among `count`."""
+        h, weights = np.polynomial.legendre.leggauss(200)
+        h, weights = (h + 1) / 4, weights * stats.beta.pdf((h + 1) / 4, self.a, self.b)
+        return np.log(weights @ (h**size * (1 - h) ** (count - size)) / weights.sum())
+
+    def log_prior(self, model):
+        requires = self.requires or [()] * len(model)
+        plain = np.array([not each for each in requires])
+        eligible = np.array([model[list(each)].all() for each in requires]) & ~plain
+        if model[~plain & ~eligible].any():
+            return -np.inf
+        return sum(self.log_chance(model[each].sum(), each.sum()) for each in (plain, eligible))
+
+
 def log_model_prior(models, h):
-    """`h` is a probability, a vector of them, or the parameters of a Beta as a tuple."""
+    """`h` is a probability, a vector of them, a Beta's parameters as a tuple, or `UpToAHalf`."""
+    if isinstance(h, UpToAHalf):
+        return np.array([h.log_prior(model) for model in models])
     if isinstance(h, tuple):
         size = models.sum(axis=1)
         return betaln(h[0] + size, h[1] + models.shape[1] - size)
@@ -118,6 +144,55 @@ def linear(X, y, *, g, h, slab="independent", always=None, weights=None, groups=
     if isinstance(h, tuple):
         means["h"] = joint.sum(axis=1) @ (h[0] + models.sum(axis=1)) / (sum(h) + models.shape[1])
     return Posterior(models, joint.sum(axis=1), means)
+
+
+def student(X, y, *, g, h, nu=2.0, groups=None, always=None, weights=None):
+    """Predictor j's slopes are N(0, σ² v_j), with v_j ~ InverseGamma(ν/2, g ν/2).
+
+    The trapezoid rule covers every log v_j, so there can't be more than three or four of them.
+    """
+    root = np.ones(len(y)) if weights is None else np.sqrt(weights)
+    flat = np.column_stack([np.ones(len(y))] + ([] if always is None else [always]))
+    complement = linalg.null_space(flat.T * root).T
+    Z, z = complement @ (X * root[:, None]), complement @ (y * root)
+    groups = np.arange(X.shape[1]) if groups is None else np.asarray(groups)
+    models, v = all_models(groups.max() + 1), np.exp(np.arange(-19.0, 19.0, 1.0))
+    values, log_weights = g_grid(g)
+    v_given_g = v * stats.invgamma.pdf(v, nu / 2, scale=nu / 2 * values[:, None])
+    joint, slopes = np.zeros((len(models), len(values))), np.zeros((len(models), X.shape[1]))
+    for i, log_prior in enumerate(log_model_prior(models, h)):
+        members, chosen = np.flatnonzero(models[i]), models[i][groups] == 1
+        places = np.array(list(itertools.product(range(len(v)), repeat=len(members))), int)
+        variances = v[places][:, np.searchsorted(members, groups[chosen])]
+        own = Z[:, chosen]
+        precisions = own.T @ own + np.eye(chosen.sum()) / variances[:, None]
+        means = np.linalg.solve(precisions, (own.T @ z)[None, :, None])[..., 0]
+        log_determinants = np.linalg.slogdet(precisions)[1] + np.log(variances).sum(axis=1)
+        left = 1 - means @ own.T @ z / (z @ z)
+        evidence = np.exp(log_prior - 0.5 * (log_determinants + len(z) * np.log(left)))
+        for at, weight in enumerate(np.exp(log_weights)):
+            terms = (
+                weight
+                * evidence
+                * reduce(np.multiply.outer, [v_given_g[at]] * len(members), np.ones(())).ravel()
+            )
+            joint[i, at] = terms.sum()
+            slopes[i, chosen] += terms @ means
+    total = joint.sum()
+    means = {
+        "beta": slopes.sum(axis=0) / total,
+        "log_g": joint.sum(axis=0) @ np.log(values) / total,
+    }
+    return Posterior(models, joint.sum(axis=1) / total, means)
+
+
+def log_student_slab(slopes, owners, nu, g):
+    """By draw, with a g for each. The slopes of one owner share a local scale."""
+    total = -0.5 * slopes.shape[1] * np.log(g)
+    for owner in np.unique(owners):
+        own = slopes[:, owners == owner] / np.sqrt(g)[:, None]
+        total += stats.multivariate_t.logpdf(own, shape=np.eye(own.shape[1]), df=nu)
+    return total
 
 
 def log_marginal_density(X, y, g, slab, weights):

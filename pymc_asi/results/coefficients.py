@@ -9,6 +9,7 @@ from pymc_asi.arrays import Floats
 from pymc_asi.results.diagnostics import standard_error
 
 BATCHES = 32  # In each chain.
+ROUNDING = 1e-12
 
 
 class Marginals:
@@ -51,7 +52,7 @@ class Marginals:
 
     @property
     def mcse_interval(self) -> Floats:
-        """Of the less precise end: half the distance between the quantiles one error either side."""
+        """Of the less precise end: half the way between the quantiles one error either side."""
         errors = []
         for level in self.levels:
             step = self._error(self._surplus_below(level)) * self.draws / self.counts
@@ -90,7 +91,9 @@ class Marginals:
         """Of the mean of the same, by batch means."""
         count, width = self.chains * min(BATCHES, self.draws // self.chains), len(self.columns)
         batch_of = np.arange(self.draws) * count // self.draws
-        spread = self._spread(values).clip(min=1e-300)
+        spread = self._spread(values)
+        varies = spread > ROUNDING * self._sums(np.abs(values)) / self.draws
         sums = np.bincount(batch_of[self._draw] * width + self._column, values, count * width)
-        means = sums.reshape(count, width) / np.bincount(batch_of)[:, None] / spread
+        means = sums.reshape(count, width) / np.bincount(batch_of)[:, None]
+        means *= varies / np.where(varies, spread, 1.0)
         return spread * standard_error(means.reshape(self.chains, count // self.chains, width))

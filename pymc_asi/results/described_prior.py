@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from pymc_asi.inputs.formula.heredity import lower_terms
+from pymc_asi.inputs.formula.heredity import Heredity, lower_terms
 from pymc_asi.inputs.priors.constraints import read_constraints
 from pymc_asi.inputs.priors.densities import Positive, tabulate
 from pymc_asi.inputs.priors.inclusion import EACH_OWN
@@ -38,7 +38,7 @@ def model_prior_described(selection: Selection, described: dict[str, str]) -> di
         log_odds = np.where(chances > 0, 0.0 if beta else logit(float(h)), -np.inf)
     else:
         log_odds = logit(chances)
-    heredity = "powers" if "powers" in constraints else "heredity" in constraints
+    heredity: Heredity = "powers" if "powers" in constraints else "heredity" in constraints
     ties = read_constraints(lower_terms(layout.formula, heredity), None, None, layout, log_odds)
     requiring = np.flatnonzero(ties.requiring(len(chances))).tolist()
     most = re.search(r"max_size=(\d+)", constraints)

@@ -76,7 +76,8 @@ def enumerate_models(
     chosen = slab_named(slab, g)
     if chosen.nu:
         raise ValueError(
-            "Under slab='student' a model's evidence has no closed form. Use `fit`, or leave `slab` out."
+            "Under slab='student' a model's evidence has no closed form. Use `fit`, or leave "
+            "`slab` out."
         )
     namespace = {**caller.f_globals, **caller.f_locals}
     data = read_data(

@@ -39,9 +39,10 @@ def with_prior(stored: xr.Dataset, prior: Prior, data: Data) -> xr.Dataset:
     stored = stored.assign_attrs(model_prior=json.dumps(about))
     if data.coding is None:
         return stored.assign(scale=("scaled_column", data.predictors.scales))
-    weights = data.coding.weights[: data.matrix.shape[1]].tocoo()
+    weights = data.coding.weights.tocoo()
     return stored.assign(
         coded_width=("predictor", np.diff(data.predictors.starts).astype(np.int32)),
+        coding_centre=("coding_source_column", data.coding.centres),
         coding_source=("coding_entry", weights.row.astype(np.int32)),
         coding_column=("coding_entry", weights.col.astype(np.int32)),
         coding_weight=("coding_entry", weights.data),
@@ -118,9 +119,9 @@ class FittedPrior:
 
     @property
     def coding(self) -> sparse.csr_array:
-        """X times this is the coded columns, but for the intercept and `always`."""
+        """The candidate and then the forced columns, less `coding_centre`, times this are coded."""
         places = self.stored["coding_source"].values, self.stored["coding_column"].values
-        shape = len(self.selection.layout.order), int(self.coded_widths.sum())
+        shape = len(self.stored["coding_centre"]), int(self.coded_widths.sum())
         return sparse.csr_array((self.stored["coding_weight"].values, places), shape)
 
     @cached_property
@@ -133,6 +134,7 @@ class FittedPrior:
         by_class = selection.slopes()
         widths = np.append(self.coded_widths, 0) * max(1.0, len(by_class) - 1)
         counts = widths[selection.members].reshape(by_class[0].shape[0], -1)
+        squares: Any
         if "slab_squares" in stored:
             squares = stored["slab_squares"].values.reshape(counts.shape)
             return (counts, squares) if self.slab.nu else (counts.sum(axis=1), squares.sum(axis=1))
@@ -158,7 +160,8 @@ class FittedPrior:
         stored = self.stored
         if not self.slab.zellner:
             return "slab_squares" in stored or "scale" in stored
-        return self.slab.shrinks and np.isin(self.selection.used, stored["stored_column"]).all()
+        held = np.isin(self.selection.used, stored["stored_column"]).all()
+        return self.slab.shrinks and bool(held)
 
 
 def log_slab(counts: Floats, squares: Floats, g: Any) -> Floats:
@@ -206,7 +209,7 @@ def _log_nested_prior(prior: Prior, gamma: sparse.csc_array) -> Floats:
     a, b = prior.beta
     nested = np.flatnonzero(np.isfinite(prior.log_odds) & ~prior.plain)
     eligible = np.zeros(gamma.shape[0])
-    for j in nested:
+    for j in nested.tolist():
         required = prior.constraints.ancestors(j)
         eligible += gamma[:, required].sum(axis=1) == len(required)
     sizes = gamma[:, nested].sum(axis=1)

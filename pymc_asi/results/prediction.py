@@ -16,7 +16,12 @@ from pymc_asi.inputs.checks.memory import require_memory
 from pymc_asi.inputs.checks.names import find, some
 from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.checks.options import require_choice
-from pymc_asi.inputs.formula.design import new_offset, transformed_response
+from pymc_asi.inputs.formula.design import (
+    new_offset,
+    require_by_row,
+    transformed_response,
+    unseen_cells,
+)
 from pymc_asi.inputs.regression.gathering import (
     Extras,
     incomplete_rows,
@@ -28,6 +33,7 @@ from pymc_asi.inputs.tables.frames import Table
 from pymc_asi.inputs.tables.labels import match_labels
 from pymc_asi.inputs.tables.rows import Rows
 from pymc_asi.results.assembly import CLASS, plain_labels
+from pymc_asi.results.cells import without_unseen_cells
 from pymc_asi.results.effects import (
     ByRow,
     at_fitted_rows,
@@ -77,9 +83,14 @@ def predictions(
     if n and lost.all():
         values = np.full((*selection.members.shape[:2], n, *depth), np.nan)
         return _by_new_row(stored, values, index, kind, last)
+    if (formula := layout.read_formula) is not None:
+        require_by_row(formula)
     matrix = layout.read_new(table, "X_new", context)
     rows, extras = Rows(matrix.shape, index, "X_new"), with_named_columns(table, extras, "X_new")
     matrix, forced = layout.split(matrix)
+    if formula is not None:
+        unseen = unseen_cells(formula, table, context or {})
+        matrix = without_unseen_cells(selection, matrix, forced, unseen)
     always = np.hstack([forced, _new_always(selection, table, extras, rows)])
     offset = _new_offset(selection, extras.offset, rows)
     if layout.formula and (own := new_offset(layout.formula, table, context or {})) is not None:

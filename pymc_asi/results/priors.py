@@ -15,6 +15,7 @@ from pymc_asi.engine import (
     Settings,
     Slab,
     Target,
+    log_half_beta,
     model_probabilities,
 )
 
@@ -46,7 +47,25 @@ def prior_summary(prior: Prior, target: Target | None = None) -> tuple[Floats, F
             ), sizes
     assert target is not None
     uninformed = target.with_prior(replace(prior, slab=Slab(1e-100)))  # So the data say nothing.
-    return _by_listing(uninformed) if len(pips) <= MOST_LISTED else _by_sampling(uninformed)
+    if len(pips) <= MOST_LISTED:
+        return _by_listing(uninformed)
+    pips, sizes = _by_sampling(uninformed)
+    return _of_nested(prior) if prior.nested and constraints.most >= len(pips) else pips, sizes
+
+
+def _of_nested(prior: Prior) -> Floats:
+    """A predictor is in if it and all its ancestors are chosen, each by one of the two h's."""
+    assert prior.beta is not None
+    (a, b), plain, free = prior.beta, prior.plain, np.isfinite(prior.log_odds)
+
+    def moment(power: int) -> float:
+        return float(np.exp(log_half_beta(a + power, b) - log_half_beta(a, b)))
+
+    pips = np.where(plain, moment(1), 0.0)
+    for j in np.flatnonzero(free & ~plain).tolist():
+        above = plain[prior.constraints.ancestors(j)]
+        pips[j] = moment(above.sum()) * moment(1 + (~above).sum())
+    return pips
 
 
 def _sizes(prior: Prior) -> Floats:

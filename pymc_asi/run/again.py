@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -46,9 +47,11 @@ def with_g(slab: Slab, g: Positive) -> Slab:
 def fit_again(
     fitted: FittedPrior, matrix: Matrix, widths: Ints, prior: Prior, standardize: bool, seed: int
 ) -> Result:
-    """On these columns, of which each predictor has `widths`. `standardize` takes them one by one."""
+    """On these columns, `widths` to a predictor. `standardize` takes them one by one."""
     stored = fitted.stored
-    given = {name: stored[key].values for name, key in BY_ROW.items() if key in stored}
+    given: dict[str, Any] = {
+        name: stored[key].values for name, key in BY_ROW.items() if key in stored
+    }
     if widths.sum() > len(widths):
         given["groups"] = np.repeat(np.arange(len(widths)), widths)
     if fitted.sds:
@@ -100,7 +103,7 @@ def as_the_slab_has_them(fitted: FittedPrior, matrix: Matrix, seed: int) -> tupl
     """From all of X, the columns for `fit_again`, and whether it is to standardise them."""
     stored = fitted.stored
     if "coded_width" in stored:
-        return matrix @ fitted.coding, False
+        return matrix @ fitted.coding[: matrix.shape[1]], False  # Flat priors take up the rest.
     if "standardize" in stored.attrs:
         return matrix, bool(stored.attrs["standardize"])
     # Format 1 doesn't say. It had standardised unless that gives another answer than its own.

@@ -66,8 +66,8 @@ def sensitivity(
     g
         Numbers, distributions or names, as `fit` takes them. The first two keep the fitted slab.
     expected_size
-        Prior mean numbers of predictors, as `fit` takes them. An h for each predictor keeps its relative odds, and a
-        treatment keeps its `treatment_pip`.
+        Prior mean numbers of predictors, as `fit` takes them. An h for each predictor keeps its
+        relative odds, and a treatment keeps its `treatment_pip`.
     X, context
         The predictors again, or for `fine_map` the LD matrix, if that was too large to store.
     random_seed

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 from scipy.special import logit
 
-from pymc_asi.engine import Prior, Slab
+from pymc_asi.engine import Constraints, Prior, Slab
 from pymc_asi.engine.chain.ensemble import mean_acceptance
 from pymc_asi.engine.matrix import design
 from pymc_asi.engine.moves.change import EXCHANGE, FLIP
@@ -36,13 +36,19 @@ G = {"number": 4.0, "half_cauchy": stats.halfcauchy(), "inverse_gamma": stats.in
 
 
 def prior_of(p, g, h, slab="independent", n=None, columns=None):
+    if isinstance(h, exact.UpToAHalf):
+        whole = prior_of(p, g, (h.a, h.b), slab)
+        return replace(whole, truncated=True, constraints=Constraints.of(h.requires))
     beta = h if isinstance(h, tuple) else None
     log_odds = np.zeros(p) if beta else logit(np.broadcast_to(h, p))
     if isinstance(g, str):
         value, table, _ = named_g(g, n, columns)
         return Prior(log_odds, replace(slab_named(None, g), g=value, g_table=table), beta)
     table = None if np.isscalar(g) else tabulate(g.logpdf)
-    return Prior(log_odds, Slab(g if table is None else 1.0, table, slab == "zellner"), beta)
+    chosen = Slab(
+        g if table is None else 1.0, table, slab == "zellner", nu=2.0 * (slab == "student")
+    )
+    return Prior(log_odds, chosen, beta)
 
 
 @cache

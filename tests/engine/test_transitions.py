@@ -4,20 +4,21 @@ The kernels run as plain Python here. `test_exactness` holds the compiled loop t
 """
 
 import itertools
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, special
 
-from pymc_asi.engine import Constraints, Focus, Prior
+from pymc_asi.engine import Constraints, Focus
 from pymc_asi.engine.chain import ladder, loop
 from pymc_asi.engine.moves import change, flips, swaps
 from pymc_asi.engine.moves.jumps import scoped_table
 from pymc_asi.engine.moves.learning import PROPOSAL_WEIGHTS
+from pymc_asi.engine.posterior import sizes, swept
 from pymc_asi.engine.posterior import state as states
-from pymc_asi.engine.posterior import swept
 from pymc_asi.engine.settings import ADD_DELETE_SWAP, ASI
 from pymc_asi.engine.tuning.revision import set_focus
 from tests import exact, problems
@@ -30,9 +31,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered")
 ROUNDING = 1e-10
 HOT_LOG_ODDS, POWER = np.array([0.0, 2.0, 0.5, 1.0], np.float32), 0.6
 X, Y = problems.correlated(6, n=20, rho=0.6)
+NESTED = ((), (), (0,), (0, 1, 2))
 PROBLEMS = {
     "plain": (X[:, :3], {"h": np.array([0.2, 0.5, 0.7])}),
     "a Beta h": (X[:, :3], {"h": (1.5, 3.0), "slab": "zellner"}),
+    "up to a half": (X[:, :3], {"h": exact.UpToAHalf(2.0, 1.0)}),
+    "nested": (X[:, :4], {"h": exact.UpToAHalf(9.0, 1.0, NESTED), "requires": NESTED}),
     "twins": (X[:, [0, 1, 1, 5]], {"slab": "zellner"}),
     "a g of its own": (X, {"groups": [0, 0, 0, 1, 2, 2], "g": "empirical-bayes"}),
     "blocks": (X, {"groups": [0, 0, 0, 1, 2, 2]}),
@@ -48,22 +52,22 @@ def problem(name):
     options = {"g": 2.0, "h": 0.4, "slab": "independent"} | options
     requires, most = options.pop("requires", ()), options.pop("most", None)
     pairs = options.pop("pairs", np.zeros((0, 0)))
-    sizes = np.bincount(options.get("groups", np.arange(columns.shape[1])))
+    widths = np.bincount(options.get("groups", np.arange(columns.shape[1])))
     free = prior_of(
-        len(sizes), options["g"], options["h"], options["slab"], len(Y), columns.shape[1]
+        len(widths), options["g"], options["h"], options["slab"], len(Y), columns.shape[1]
     )
     constraints = Constraints.of(requires, most)._replace(interactions=pairs)
-    prior = Prior(free.log_odds, free.slab, free.beta, constraints)
+    prior = replace(free, constraints=constraints)
     even = exact.linear(columns, Y, **options | {"h": 0.5})
     allowed = even.models.sum(axis=1) <= (most or np.inf)
     for j, parents in enumerate(requires):
-        allowed &= even.models[:, j] <= even.models[:, parents].all(axis=1)
+        allowed &= even.models[:, j] <= even.models[:, list(parents)].all(axis=1)
     kept = allowed & (even.probabilities > 0)
     models = [tuple(np.flatnonzero(each)) for each in even.models[kept]]
     logs = np.log(even.probabilities[kept]), exact.log_model_prior(even.models[kept], options["h"])
     if len(pairs):
         logs[1][:] += 0.5 * np.einsum("mi,ij,mj->m", even.models, pairs, even.models)
-    return regression(columns, [0, *sizes.cumsum()]).target(Y, prior), models, *logs
+    return regression(columns, [0, *widths.cumsum()]).target(Y, prior), models, *logs
 
 
 def tempered(name, power):
@@ -150,6 +154,7 @@ MOVES = {
 
 def imbalance_of(move, name, temperature):
     chain, models = chain_for(name), problem(name)[1]
+    chain.cold.log_chances[:] = np.nan  # So that this move works them out itself.
     if move == "exchange":
         return imbalance_of_exchanges(chain, name, models)
     settings, first = MOVES[move]
@@ -183,7 +188,7 @@ def imbalance_of_exchanges(chain, name, models):
 CASES = [
     (move, name, temperature)
     for move in [*MOVES, "exchange"]
-    for name in (["constraints"] if move == "relatives" else PROBLEMS)
+    for name in (["constraints", "nested"] if move == "relatives" else PROBLEMS)
     for temperature in ([0] if move in ("jump", "scoped jump", "exchange") else [0, 1])
 ]
 
@@ -243,6 +248,10 @@ BREAKAGES = [
     Breakage("flips", "plain", loop, "propose_flips"),
     Breakage("flips", "a Beta h", change, "log_size_odds", returning(0.0)),
     Breakage("flips", "constraints", states, "is_allowed", returning(True)),
+    Breakage("flips", "up to a half", sizes, "log_half_beta", lambda _: special.betaln),
+    Breakage("flips", "nested", change, "_log_nested_change", returning(0.0)),
+    Breakage("swap", "nested", swaps, "_charge_nested", returning(None)),
+    Breakage("swap", "nested", sizes, "_made_eligible", returning(1)),
     Breakage("add-delete-swap", "plain", loop, "propose_add_delete_swap"),
     Breakage("swap", "plain", swaps, "_weight", returning(0.1)),
     Breakage("swap", "plain", swaps, "choose_other", always_moving),

@@ -108,14 +108,33 @@ def test_other_families(family):
     assert_pip(idata, answer.pip, oracle=exact.IMPORTANCE_ERROR)
 
 
-def test_the_prior_is_sampled_where_it_cannot_be_listed(monkeypatch):
-    listed = quick_fit("y ~ a * b * c", TABLE, heredity=True)["selection"]
+def test_interactions_leave_the_prior_of_a_main_effect_alone(monkeypatch):
+    requires = ((), (), (), (0, 1), (0, 2), (1, 2), (0, 1, 2, 3, 4, 5))
+    models = exact.all_models(7)
+    expected = np.exp(exact.log_model_prior(models, exact.UpToAHalf(1, 1, requires))) @ models
+    for most in (7, 0):
+        monkeypatch.setattr(priors, "MOST_LISTED", most)
+        found = quick_fit("y ~ a * b * c", TABLE)["selection"]["prior_pip"]
+        np.testing.assert_allclose(found, expected)
+    np.testing.assert_allclose(
+        expected[:3], quick_fit("y ~ a + b + c", TABLE)["selection"]["prior_pip"]
+    )
+
+
+@pytest.mark.parametrize("given", [{"max_size": 3}, {"h": pm.Beta.dist(1, 1)}])
+def test_the_prior_is_sampled_where_it_cannot_be_listed(given, monkeypatch):
+    listed = quick_fit("y ~ a * b * c", TABLE, **given)["selection"]
     monkeypatch.setattr(priors, "MOST_LISTED", 0)
-    sampled = quick_fit("y ~ a * b * c", TABLE, heredity=True)["selection"]
+    sampled = quick_fit("y ~ a * b * c", TABLE, **given)["selection"]
     # Eight moves lie between two draws, which may leave a memory of as many draws.
     tolerance = 5 * 0.5 * np.sqrt(8 / priors.PRIOR_DRAWS)
     for name in ("prior_pip", "prior_size"):
         np.testing.assert_allclose(sampled[name], listed[name], atol=tolerance)
+
+
+def test_a_forced_interaction_brings_its_lower_terms():
+    idata = quick_fit("y ~ a * b + c", TABLE, always=["a:b"])
+    assert idata.posterior["always"].values.tolist() == ["a", "b", "a:b"]
 
 
 def test_certain_predictors_bring_their_parents():
@@ -136,12 +155,12 @@ def test_certain_predictors_bring_their_parents():
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"requires": {"a": ["b"], "b": ["a:b"], "a:b": ["a"]}}, "circle: 'a' → 'b' → 'a:b' → 'a'"),
+        ({"requires": {"b": ["a:b"]}}, "circle: 'a:b' → 'b' → 'a:b'"),
         ({"requires": {"a": ["z"]}}, "`requires` names 'z'"),
         ({"requires": ["a"]}, "must map a predictor"),
         ({"max_size": 0}, "`max_size`"),
         ({"max_size": 1, "h": 1.0}, "keeps 3 predictors in"),
-        ({"heredity": True, "always": ["a:b"]}, "'a:b' is in `always`, and requires 'a', 'b'"),
+        ({"requires": {"a": ["b"]}, "always": ["a"]}, "'a' is in `always`, and requires 'b'"),
     ],
 )
 def test_bad_constraints(options, message):

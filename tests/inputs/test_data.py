@@ -38,7 +38,9 @@ def test_a_constant_column_is_named_keeps_its_row_and_changes_nothing():
         frame = FRAME.assign(same=0.1)[["a", "same", *"bcde"]]
         idata = fit(frame, Y, g=4, standardize=False, precision=0.002)
     assert list(asi.summary(idata).index) == ["a", "same", *"bcde"]
-    assert_pip(idata, np.insert(exact.linear(X, Y, g=4.0, h=(1.0, 1.0)).pip, 1, 0.0), 0.01)
+    assert_pip(
+        idata, np.insert(exact.linear(X, Y, g=4.0, h=exact.UpToAHalf(1, 1)).pip, 1, 0.0), 0.01
+    )
 
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
@@ -82,7 +84,7 @@ def test_large_numbers(case):
         X, y = X + np.array([0, 1e9, 0, -1e9, 0]), y + 1e9
     else:
         assert (plain.round() == [0, 1, 0, 0, 1]).all()
-    idata = fit(X, y, h=0.3)
+    idata = fit(X, y, h=0.3, slab="independent")
     assert_pip(idata, plain.to_numpy(), 0.01)
     assert np.isfinite(idata.posterior["sigma"]).all()
 
@@ -210,5 +212,5 @@ def test_a_factor_is_one_predictor(kind):
     idata = fit(frame, y, g=4, h=0.3, standardize=False)
     assert_pip(idata, exact.linear(expanded, y, g=4.0, h=0.3, groups=[0, 1, 1, 2]).pip, 0.01)
     assert list(asi.summary(idata).index) == ["a", "colour", "b"]
-    dummies = idata.posterior["beta"].sel(column=["colour[green]", "colour[red]"]) != 0
+    dummies = idata.posterior["beta"].sel(term=["colour[green]", "colour[red]"]) != 0
     assert (dummies == idata.posterior["gamma"].sel(predictor="colour")).all()

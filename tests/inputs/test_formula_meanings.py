@@ -133,7 +133,7 @@ def test_long_sums_and_differences():
 
 
 def test_taking_out_a_column_that_is_not_there():
-    with pytest.warns(UserWarning, match="takes out 'K'.*It has 'k'"):
+    with pytest.raises(ValueError, match=r"takes out 'K'.*It has 'k'"):
         pip("y ~ . - K", TABLE[["y", "k", "x"]])
 
 
@@ -146,7 +146,9 @@ def test_no_term_has_a_redundant_column_under_zellners_slab(term, rows):
         rows
     ]
     with warnings.catch_warnings(action="error"):
-        found = asi.enumerate_models(f"y ~ x + {term}", table, g=N, h=0.5, slab="zellner")
+        found = asi.enumerate_models(
+            f"y ~ x + {term}", table, g=N, h=0.5, slab="zellner", heredity=False
+        )
     assert (found.probabilities > 0).all()
 
 

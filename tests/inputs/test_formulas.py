@@ -48,7 +48,7 @@ def test_a_formula_is_its_columns(formula):
     terms = [str(term) for term, at in columns.model_spec.term_indices.items() for _ in at]
     expected = pip(columns.to_numpy()[:, 1:], y.to_numpy(), groups=terms[1:])
     for table in (TABLE, pl.DataFrame(TABLE.to_dict("list"))):
-        found = pip(formula, table)
+        found = pip(formula, table, heredity=False)
         assert list(found.index) == list(expected.index)
         np.testing.assert_allclose(found, expected, 1e-9)
 
@@ -129,8 +129,9 @@ def test_a_function_of_the_users_is_asked_for_by_name():
     assert list(asi.enumerate_models("y ~ hinge(a, knot)", TABLE, g=1, h=0.5).pip.index) == [
         "hinge(a, knot)"
     ]
-    with pytest.warns(UserWarning, match="depends on the other rows"):
-        quick_fit("y ~ np.cumsum(a)", TABLE)
+    idata = quick_fit("y ~ np.cumsum(a)", TABLE)
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        asi.predict(idata, TABLE[:3], context={"np.cumsum": np.cumsum})
 
 
 ATTACKS = [

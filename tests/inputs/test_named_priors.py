@@ -97,7 +97,7 @@ def test_an_executor_and_one_model_again(name):
     [
         ({"g": "ZS-null"}, "`g` must be .*'zellner-siow'"),
         ({"g": "hyper-g", "slab": "independent"}, "is a prior for Zellner's slab"),
-        ({"g": "hyper-g", "family": "bernoulli"}, "needs the normal family"),
+        ({"g": "hyper-g", "family": "bernoulli"}, "needs family='normal'"),
     ],
 )
 def test_refusals(options, message):
@@ -106,8 +106,6 @@ def test_refusals(options, message):
 
 
 def test_doubtful_choices_are_warned_of():
-    with pytest.warns(UserWarning, match="far too small.*'hyper-g/n'"):
-        quick_fit(X, Y, slab="zellner")
     with pytest.warns(UserWarning, match="With as many columns.*max_size"):
         quick_fit(X[:6], Y[:6], g="bic")
     with warnings.catch_warnings(action="error"):

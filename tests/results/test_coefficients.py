@@ -1,5 +1,7 @@
 """`recover`, `predict` and the coefficient columns of `summary`, against exact model averaging."""
 
+from types import SimpleNamespace
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -24,16 +26,20 @@ GROUPS = [0, 1, 2, 1, 3, 3]
 @pytest.mark.parametrize("door", ["fit", "standardised fit", "sample"])
 def test_means_and_predictions_match_exact_averaging(door, slab):
     options = {"always": ALWAYS, "weights": WEIGHTS, "groups": GROUPS, "slab": slab}
-    scale = X.std(axis=0) if door == "standardised fit" else np.ones(6)
-    answer = exact.linear(X / scale, Y, g=stats.halfcauchy(), h=0.4, **options)
+    coding = np.eye(6)
+    if door == "standardised fit":  # Each group is orthonormal, over the root of its width.
+        for own in np.equal.outer(range(4), GROUPS):
+            covariance = own.sum() * np.atleast_2d(np.cov(X[:, own].T, bias=True))
+            coding[np.ix_(own, own)] = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    answer = exact.linear(X @ coding, Y, g=stats.halfcauchy(), h=0.4, **options)
     if door == "sample":
         with marginal_model(FRAME, Y, lambda: pm.HalfCauchy("g", 1), 0.4, **options):
             idata = asi.recover(sample(asi.ASIStep(steps_per_draw=128), 4000), random_seed=0)
     else:
-        idata = fit(FRAME, Y, h=0.4, standardize=door != "fit", **options)
+        idata = fit(FRAME, Y, g=pm.HalfCauchy.dist(1), h=0.4, standardize=door != "fit", **options)
     assert_pip(idata, answer.pip)
-    beta, flat, posterior = answer.means["beta"] / scale, answer.means["flat"], idata.posterior
-    assert_mean(posterior["beta"].sel(column=list(FRAME)), beta, 0.01)
+    beta, flat, posterior = coding @ answer.means["beta"], answer.means["flat"], idata.posterior
+    assert_mean(posterior["beta"].sel(term=list(FRAME)), beta, 0.01)
     assert_mean(posterior["intercept"], flat[0], 0.03)
     assert_mean(posterior["beta_always"], flat[1:], 0.01)
     assert_mean(posterior["sigma"] ** 2, answer.means["variance"], 0.01)
@@ -43,10 +49,10 @@ def test_means_and_predictions_match_exact_averaging(door, slab):
 
     table = asi.summary(idata, by_column=True, interval=0.9)
     assert list(table.index) == [*FRAME, "always[0]"]
-    draws = posterior["beta"].sel(column="d").values.ravel()
+    draws = posterior["beta"].sel(term="d").values.ravel()
     given = draws[draws != 0]
     expected = [draws.mean(), draws.std(), given.mean(), *np.quantile(given, [0.05, 0.95])]
-    np.testing.assert_allclose(table.loc["d"].iloc[3:], expected)
+    np.testing.assert_allclose(table.loc["d"].iloc[3:8], expected)
     assert list(asi.summary(idata)["mean"].isna()) == [False, True, False, True]
 
 
@@ -152,8 +158,8 @@ class TestNewRows:
 
     def test_dense_coefficients_on_request(self, idata, monkeypatch):
         chosen = asi.recover(idata, predictors=["colour"]).posterior["beta"]
-        assert list(chosen["column"]) == ["colour[green]", "colour[red]"]
-        monkeypatch.setattr(memory.os, "sysconf", lambda _: 100)
+        assert list(chosen["term"]) == ["colour[green]", "colour[red]"]
+        monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(total=1e4))
         with pytest.raises(
             MemoryError, match=r"Dense coefficients for 7 columns.*GB.*`predictors`"
         ):

@@ -21,25 +21,16 @@ def quietly():
         yield
 
 
-@pytest.mark.parametrize(
-    "family, weights, message",
-    [
-        ("normal", 1e5, "mean of 1e\\+05.*Divide them by their mean"),
-        ("normal", 1e-3, "mean of 0.001"),
-        ("bernoulli", np.linspace(50.5, 900, 60), "takes 60 rows for 2.*survey"),
-    ],
-)
-def test_a_surveys_weights(family, weights, message):
-    with pytest.warns(UserWarning, match=message):
-        quick_fit(X, np.median(Y) < Y, family=family, weights=weights)
+def test_a_surveys_weights():
+    with pytest.warns(UserWarning, match="takes 60 rows for 2.*survey"):
+        quick_fit(X, np.median(Y) < Y, weights=np.linspace(50.5, 900, 60))
 
 
 @pytest.mark.parametrize(
     "options",
     [
         {"weights": np.linspace(0.1, 2, 60)},
-        {"weights": 1e5, "g": "unit-information"},
-        {"weights": 1e5, "g": 1e-5},
+        {"weights": 1e5, "family": "normal"},
         {"weights": 1 + np.arange(60), "family": "bernoulli"},
     ],
 )
@@ -47,14 +38,10 @@ def test_weights_that_are_as_meant(options, quietly):
     quick_fit(X, np.arange(60) % 2, **options)
 
 
-@pytest.mark.parametrize("scale, standardize", [(1.0, True), (0.1, False)])
-def test_separated_classes_beside_flat_columns_have_a_proper_posterior(scale, standardize):
-    options = {"family": "bernoulli", "always": [2, 3], "standardize": standardize}
-    with pytest.warns(UserWarning, match="separate the classes"):
-        idata = quick_fit(scale * X, X[:, 0] > 0, **options)
-    assert 1e4 < scale**2 * idata.posterior["g"].max() <= 1.0001e6
-    assert idata["selection"]["pip"][0] > 0.99
-    assert "max_time" not in idata["selection"].attrs["advice"]
+def test_separated_classes_beside_flat_columns_have_finite_slopes(quietly):
+    table = asi.summary(fit(X, X[:, 0] > 0, always=[2, 3]))
+    assert table["pip"][0] > 0.99
+    assert 1 < table["lower_if_in"][0] < table["upper_if_in"][0] < 100
 
 
 @pytest.mark.parametrize(
@@ -73,9 +60,9 @@ def test_rows_keep_their_labels(index):
 
 
 def test_a_transformed_response_is_not_compared_in_silence(quietly):
-    asi.recover(quick_fit("y ~ a", TABLE), log_likelihood=True)
-    with pytest.warns(UserWarning, match=r"'log\(y\)', with no Jacobian"):
-        asi.recover(quick_fit("log(y) ~ a", TABLE), log_likelihood=True)
+    asi.recover(quick_fit("log(y) ~ a", TABLE), log_likelihood=True)
+    with pytest.warns(UserWarning, match=r"'floor\(9 \* y\)'.* no Jacobian"):
+        asi.recover(quick_fit("floor(9 * y) ~ a", TABLE), log_likelihood=True)
 
 
 def test_columns_too_small_for_the_default_prior():

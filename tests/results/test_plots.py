@@ -1,12 +1,14 @@
 """What the plots show, from both doors and at both ends of p."""
 
+import math
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
 import pymc_asi as asi
-from tests import problems
+from tests import exact, problems
 from tests.harness import fit, marginal_model, quick_fit, sample
 
 PLOTS = [asi.plot_inclusion, asi.plot_models, asi.plot_size, asi.plot_convergence]
@@ -98,4 +100,7 @@ def test_a_coefficient_has_a_mass_at_0_and_a_density(results):
 
 def test_the_prior_of_the_size_is_drawn(results):
     [line] = asi.plot_size(results["fit"]).lines
-    np.testing.assert_allclose(line.get_ydata(), np.full(11, 1 / 11))
+    sizes, prior = line.get_xdata().astype(int), exact.UpToAHalf(1, 1)
+    expected = [math.comb(10, size) * np.exp(prior.log_chance(size, 10)) for size in sizes]
+    assert len(sizes) > 8
+    np.testing.assert_allclose(line.get_ydata(), expected)

@@ -17,7 +17,6 @@ from pymc_asi.results.fitted_prior import FittedPrior
 from pymc_asi.run.driver import Driver
 from tests import exact, problems
 from tests.harness import LIMIT, assert_near, fit, marginal_model, quick_fit, sample
-from tests.results.test_saving import SAVED
 
 X, Y = problems.correlated(6, n=50)
 X = X * [1, 5, 0.2, 1, 30, 1]
@@ -218,7 +217,6 @@ def test_what_sensitivity_refuses(idata):
         (sampled, {"g": 1}, "result of `fit` or `fine_map`"),
         (fit(X, Y > 1, family="bernoulli"), {"g": "bic"}, "needs the normal family"),
         (kinship, {"g": 1e4}, "doesn't keep `random_cov`"),
-        (az.from_netcdf(SAVED / "format2-formula-arviz1.nc"), {"g": 1}, "Fit it again"),
     ]:
         with pytest.raises(ValueError, match=message), warnings.catch_warnings(action="ignore"):
             asi.sensitivity(result, **given)
@@ -226,15 +224,15 @@ def test_what_sensitivity_refuses(idata):
 
 def test_the_log_prior_is_scipys():
     counts = np.random.default_rng(0).poisson(np.exp(Y / 3))
-    options = {"family": "negative_binomial", "random": np.arange(50) % 7, "expected_size": 2}
+    options = {"family": "negative_binomial", "random": np.arange(50) % 7}
     found = asi.recover(quick_fit(X, counts, **options), log_prior=True)
     draws = {name: each.values for name, each in found.posterior.items()}
-    slopes = stats.norm.logpdf(draws["beta"] * X.std(axis=0), scale=draws["g"][..., None] ** 0.5)
+    slopes = stats.t.logpdf(draws["beta"] * X.std(axis=0), 4, scale=draws["g"][..., None] ** 0.5)
     expected = {
         "gamma": stats.bernoulli.logpmf(draws["gamma"], draws["h"][..., None]).sum(axis=-1),
         "beta": (slopes * draws["gamma"]).sum(axis=-1),
-        "h": stats.beta.logpdf(draws["h"], 1, 2),
-        "g": stats.halfcauchy.logpdf(draws["g"]),
+        "h": stats.uniform.logpdf(draws["h"], 0, 0.5),
+        "g": stats.halfnorm.logpdf(draws["g"], scale=2),
         "dispersion": stats.gamma.logpdf(draws["dispersion"], 2, scale=10),
         "random_sd": stats.t.logpdf(draws["random_sd"], 3) + np.log(2),
     }

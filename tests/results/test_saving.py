@@ -9,12 +9,13 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import pymc_asi as asi
 from pymc_asi.results.format import FORMAT_VERSION
 from tests import problems
-from tests.harness import fit, marginal_model, sample
+from tests.harness import LIMIT, fit, marginal_model, sample
 
 SAVED = Path(__file__).parent / "saved"
 X, Y = problems.correlated(4)
@@ -24,7 +25,7 @@ FRAME = pd.DataFrame(X, columns=["a", "b", "größe", "d"]).assign(f=list("uv") 
 def answers(idata):
     predicted = asi.predict(idata, FRAME[:3], kind="observation", random_seed=0)
     return {
-        "summary": asi.summary(idata).to_csv(float_format="%.9g"),
+        "summary": asi.summary(idata).iloc[:, :8].to_csv(float_format="%.9g"),
         "sets": asi.credible_sets(idata, 0.9).to_csv(float_format="%.9g"),
         "models": asi.top_models(idata, 3).to_csv(float_format="%.9g"),
         "mean": asi.predict(idata, FRAME[:3]).mean(("chain", "draw")).values.round(9).tolist(),
@@ -59,11 +60,25 @@ def test_another_process_reads_the_same_answers(door, tmp_path):
         "format1-sample-arviz1",
         "format2-formula-arviz1",
         "format3-formula-arviz1",
+        "format4-formula-arviz1",
     ],
 )
 def test_a_saved_result_opens_on_either_generation(name):
     expected = json.loads((SAVED / f"{name}.json").read_text(encoding="utf-8"))
     assert answers(az.from_netcdf(SAVED / f"{name}.nc")) == expected
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*-f[io]*.nc")), ids=lambda path: path.stem)
+def test_a_saved_result_is_fitted_again_under_its_own_prior(path, monkeypatch):
+    """Asked for the g that it had, `sensitivity` must run to the answer that was saved."""
+    idata = az.from_netcdf(path)
+    stored = idata["selection"]
+    assert json.loads(stored.attrs["priors"])["g"] == "HalfCauchy(1)"
+    monkeypatch.setattr(sys.modules["pymc_asi.run.sensitivity"], "_reweighted", lambda *_: None)
+    with warnings.catch_warnings(action="ignore"):
+        [again] = asi.sensitivity(idata, g=[pm.HalfCauchy.dist(1)], random_seed=0).T.values
+    error = np.hypot(stored["mcse"], stored.attrs["tolerance"])
+    assert (np.abs(again - stored["pip"]) < LIMIT * error).all()
 
 
 def test_a_formula_of_format_2_predicts_as_it_was_fitted_and_names_its_faults():
@@ -90,8 +105,8 @@ def test_a_result_records_how_it_was_made():
     assert notes["library_version"] == asi.__version__
     assert json.loads(notes["priors"]) == {
         "g": "HalfCauchy(1)",
-        "h": "Beta(1, 1)",
-        "slab": "independent",
+        "h": "Beta(1, 1) up to 0.5",
+        "slab": "student",
     }
     notes["format_version"] = np.int64(FORMAT_VERSION + 1)
     with pytest.raises(ValueError, match="Upgrade pymc-asi"):

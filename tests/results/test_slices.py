@@ -72,7 +72,7 @@ def test_a_parameter_that_disagrees_is_warned_of():
     idata = fit(FRAME, Y > 1, family="bernoulli")
     for name in ("intercept", "g"):
         shifted = each_group(
-            idata, lambda g, n=name: g.assign({n: g[n] * (1 + 20 * g["chain"])}) if n in g else g
+            idata, lambda g, n=name: g.assign({n: g[n] + 5 * g["chain"]}) if n in g else g
         )
         with pytest.warns(asi.ConvergenceWarning, match=f"disagree about '{name}': R-hat"):
             asi.summary(shifted)

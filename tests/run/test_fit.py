@@ -22,8 +22,9 @@ X, Y = problems.correlated(10)
 
 @pytest.mark.parametrize("method", ["asi", "eia", "add_delete_swap"])
 @pytest.mark.parametrize("options", [{}, {"swaps": False, "temperatures": 3, "replicas": 2}])
-def test_default_priors(method, options):
-    idata = fit(X, Y, method=method, precision=0.004, **options)
+def test_priors_on_g_and_h(method, options):
+    priors = {"g": pm.HalfCauchy.dist(1), "h": pm.Beta.dist(1, 1)}
+    idata = fit(X, Y, method=method, precision=0.004, **priors, **options)
     answer = exact.linear(X / X.std(axis=0), Y, g=stats.halfcauchy(), h=(1.0, 1.0))
     assert_pip(idata, answer.pip, 0.015)
     assert_exact(idata.posterior["gamma"], answer, 0.015)

@@ -225,7 +225,7 @@ BAD = [
     (np.r_[np.nan, TIME[1:]], {"family": "cox", "event": EVENT}, "missing value"),
     (TIME, {"family": "cox"}, "needs `event`"),
     (TIME, {"family": "cox", "event": 0}, "no events"),
-    (TIME, {"family": "cox", "event": 1 + EVENT}, "status == 2"),
+    (TIME, {"family": "cox", "event": 2 * EVENT}, "status == 2"),
     (TIME, {"family": "weibull", "event": STRATA}, "holds 0.0, 1.0, 2.0"),
     (TIME, {"family": "cox", "event": TEXT}, "status == 'mid'"),
     (TIME, {"event": EVENT}, "apply only to family="),

@@ -52,7 +52,7 @@ class TestDuplicates:
         first = (np.arange(40) % 4 == 1) * 1.0
         X = np.column_stack([first, np.roll(first, 2), first, (np.arange(40) % 8 == 1) * 1.0])
         X[:2] = X[1::-1].copy()
-        idata = fit(X, y, g=0.02, h=0.5, standardize=False)
+        idata = fit(X, y, family="normal", g=0.02, h=0.5, standardize=False)
         assert_pip(idata, exact.linear(X, y, g=0.02, h=0.5).pip)
         assert pips(idata)[0] == pips(idata)[2] != pips(idata)[1]
 

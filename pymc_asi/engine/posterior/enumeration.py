@@ -80,7 +80,7 @@ def _fill(states: State, target: Target, g: float, logs: Floats) -> None:
     head, model, j = state.head, 0, 0
     build(state, lent, state.members[:0], state.local_scales, g)
     if not forced:
-        logs[0] = head.log_evidence
+        logs[0] = log_posterior(state, lent)
     while j < p or head.n_members:
         if j == p:
             head.n_members -= 1

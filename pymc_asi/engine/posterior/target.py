@@ -64,7 +64,7 @@ class Prior:
 
     @property
     def plain(self) -> np.ndarray:
-        """By predictor, whether h is its chance. It isn't for the nested, the certain or the never."""
+        """By predictor, whether h is its chance. Not if it is nested, sure or ruled out."""
         free = np.isfinite(self.log_odds)
         return free & ~self.constraints.requiring(len(free)) if self.truncated else free
 

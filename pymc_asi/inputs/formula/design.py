@@ -177,18 +177,43 @@ def new_columns(recipe: Recipe, table: Table, context: Mapping[str, Any], argume
     evaluate = _for_new_rows(recipe, codes, table, context, argument)
     factors = {code: read_factor(code, label_of(code, recipe), evaluate) for code in codes}
     matrix, places = _multiplied(terms, factors, len(evaluate.frame))
-    for term in (term for term in terms if "cells" in term):
-        cells = coding.cells_of(term, factors)
-        if not (seen := pd.MultiIndex.from_frame(cells).isin([*map(tuple, term["cells"])])).all():
-            warn(
-                f"Row {evaluate.frame.index[seen.argmin()]} of `{argument}` is in the cell "
-                f"{cells.iloc[seen.argmin()].to_dict()} of {term['label']!r}, which the fit never "
-                "had. Its prediction leaves out what that cell would add."
-            )
     empty = [
         places[frozenset(term["factors"])].start + at for term in terms for at in term["empty"]
     ]
     return Table(np.delete(matrix, empty, axis=1), None, table.row_index)
+
+
+@_within_depth()
+def unseen_cells(recipe: Recipe, table: Table, context: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """For each term that has any, which new rows are in a cell that no fitted row was in."""
+    terms = [term for term in recipe["terms"] if "cells" in term]
+    codes = dict.fromkeys(code for term in terms for code in term["factors"])
+    evaluate = _for_new_rows(recipe, codes, table, context, "X_new")
+    factors = {code: read_factor(code, label_of(code, recipe), evaluate) for code in codes}
+    found = {}
+    for term in terms:
+        cells = coding.cells_of(term, factors)
+        unseen = ~pd.MultiIndex.from_frame(cells).isin([*map(tuple, term["cells"])])
+        if unseen.any():
+            found[term["label"]] = unseen
+            warn(
+                f"Row {evaluate.frame.index[unseen.argmax()]} of `X_new` is in the cell "
+                f"{cells.iloc[unseen.argmax()].to_dict()} of {term['label']!r}, which the fit "
+                "never had. Its prediction leaves out what that cell would add."
+            )
+    return found
+
+
+def require_by_row(recipe: Recipe) -> None:
+    for text in recipe.get("across_rows", ()):
+        if any(
+            text in label_of(code, recipe) for each in recipe["terms"] for code in each["factors"]
+        ):
+            raise ValueError(
+                f"The formula's {text!r} gives a row a value that depends on the other rows, so "
+                "new rows can't be treated as the fitted ones were. Make it a column of the table, "
+                "or use scale(), center(), poly() or bs(), which remember."
+            )
 
 
 @_within_depth()

@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_asi.inputs.checks.names import nearest
-from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.formula import functions
 from pymc_asi.inputs.formula.functions import CONTRASTS, FUNCTIONS, Coded, truth
 from pymc_asi.inputs.formula.syntax import shown
@@ -187,8 +186,8 @@ class Evaluator:
         if self.fitting and stateful:
             plain = json.dumps(state, default=lambda each: each.tolist())
             self.recipe["states"][text] = json.loads(plain)
-        elif self.fitting and not ours:
-            _warn_unless_by_row(function, arguments, options, value, text)
+        elif self.fitting and not ours and not _is_by_row(function, arguments, options, value):
+            self.recipe.setdefault("across_rows", []).append(text)
         return value
 
     def _function(self, name: str) -> Any:
@@ -271,25 +270,16 @@ def _restored(state: Any) -> Any:
     }
 
 
-def _warn_unless_by_row(
-    function: Any, arguments: list[Any], options: dict[str, Any], value: Any, text: str
-) -> None:
+def _is_by_row(function: Any, arguments: list[Any], options: dict[str, Any], value: Any) -> bool:
+    """Whether the later half of the rows get the same values without the earlier half."""
     if np.ndim(value) == 0 or not arguments or np.shape(value)[:1] != np.shape(arguments[0])[:1]:
-        return
+        return True
     n = len(value)
+    halves = (each[n // 2 :] if np.shape(each)[:1] == (n,) else each for each in arguments)
     try:
-        part = function(
-            *(each[n // 2 :] if np.shape(each)[:1] == (n,) else each for each in arguments),
-            **options,
+        part, expected = np.asarray(function(*halves, **options)), np.asarray(value)[n // 2 :]
+        return bool(
+            pd.DataFrame(part).equals(pd.DataFrame(expected)) or np.allclose(part, expected)
         )
-        same = pd.DataFrame(np.asarray(part)).equals(
-            pd.DataFrame(np.asarray(value)[n // 2 :])
-        ) or np.allclose(part, value[n // 2 :])
     except (TypeError, ValueError):
-        same = False
-    if not same:
-        warn(
-            f"The formula's {text!r} gives a row a value that depends on the other rows, so new "
-            "rows wouldn't be treated as these are. Use scale(), center(), poly() or bs(), which "
-            "remember."
-        )
+        return False

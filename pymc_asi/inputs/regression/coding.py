@@ -70,7 +70,7 @@ def code_terms(
             in_order += [blocks[term] for term in terms]
         else:
             in_order.append(_as_they_are(plain, terms[0], terms[-1] + 1))
-    widths[coded] = [len(blocks[term].scales) for term in np.flatnonzero(coded)]
+    widths[coded] = [len(blocks[term].scales) for term in np.flatnonzero(coded).tolist()]
 
     predictors = plain._replace(
         matrix=_side_by_side([block.values for block in in_order], sparse.issparse(plain.matrix)),

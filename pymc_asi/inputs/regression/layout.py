@@ -206,6 +206,11 @@ class Layout:
         labels = set(self.labels[self._read_variables])
         return [term for term in self.formula["terms"] if term["label"] in labels]
 
+    @property
+    def read_formula(self) -> dict[str, Any] | None:
+        """With only the terms that new rows need."""
+        return None if self.formula is None else self.formula | {"terms": self._read_terms}
+
     def needed(self) -> tuple[Any, Any]:
         """The names that new rows may need, and those of them that may have missing values."""
         if self.formula is None:
@@ -252,8 +257,7 @@ class Layout:
         """Of the variables that new rows need."""
         kept = self._read_variables.tolist()
         levels = {at: self.levels[each] for at, each in enumerate(kept) if each in self.levels}
-        formula = None if self.formula is None else self.formula | {"terms": self._read_terms}
-        return Layout(len(kept), self.variables[kept].tolist(), levels, formula=formula)
+        return Layout(len(kept), self.variables[kept].tolist(), levels, formula=self.read_formula)
 
 
 def describe(name: Any, argument: str) -> str:

@@ -111,8 +111,8 @@ class Column(NamedTuple):
             values = [float(f"{each:g}") for each in np.unique(events)]
             raise ValueError(
                 f"{self.where} must be true or false, 0 or 1, or 1 or 2, but holds "
-                f"{some(values)}. {cure}{values[-1]:g}`, or `Surv(time, status == {values[-1]:g})` in a formula. "
-                "Other outcomes then count as censored."
+                f"{some(values)}. {cure}{values[-1]:g}`, or in a formula "
+                f"`Surv(time, status == {values[-1]:g})`. Other outcomes then count as censored."
             )
         if not events.any():
             raise ValueError(

@@ -231,8 +231,8 @@ class HandWrittenUpdater(CompiledUpdater):
         """The others and the effects: as drawn, unless the logp is far higher part of the way."""
         first = self._true.n_others
         points = [start + share * (drawn - start) for share in SHARES_OF_THE_WAY]
-        logps = [self._logp_at(columns, each[:first], each[first:]) for each in points]
-        logps = np.nan_to_num(logps, nan=-np.inf)
+        logps = np.array([self._logp_at(columns, each[:first], each[first:]) for each in points])
+        logps[np.isnan(logps)] = -np.inf
         allowance = PLUNGE + len(columns) + self._surrogate.callback.flat
         chosen = points[np.argmax(logps >= np.max(logps) - allowance)]
         return chosen[:first], chosen[first:]
