@@ -18,6 +18,7 @@ SUITES = {
     "speed": "the engine against NumPy, its share of pm.sample, compiling and start-up",
     "tables": "ordinary tables under the default priors",
     "families": "binary and count tables, millipede's selectors, and case-control genotypes",
+    "references": "both kinds of table against the answers of a separate sampler",
     "many_rows": "logistic and Poisson regression on a million rows, against Newton's method",
     "responses": "times, orders, heavy tails and groups: real tables, BMA, and large problems",
     "dependence": "noise among grouped rows and series, and a treatment's coverage",

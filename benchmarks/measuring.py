@@ -85,10 +85,8 @@ _default_runs: dict[tuple[Any, ...], DefaultRun] = {}
 
 def default_runs(case: Case, seeds: int, max_time: float = 600, **options: Any) -> list[DefaultRun]:
     """Whole calls of `fit`, remembered so that two suites needn't both make them."""
-    keys = [
-        (case.name, np.asarray(case.y).tobytes(), max_time, str(options), seed)
-        for seed in range(seeds)
-    ]
+    call = case.name, np.asarray(case.y).tobytes(), max_time, str(case.options | options)
+    keys = [(*call, seed) for seed in range(seeds)]
     for seed, key in enumerate(keys):
         if key not in _default_runs:
             fitted, cpu, wall = timed(fit_case, case, seed, max_time=max_time, **options)

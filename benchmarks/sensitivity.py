@@ -24,7 +24,7 @@ def row(case: Case) -> list[Any]:
     }
     table, seconds, _ = timed(asi.sensitivity, idata, **priors)
     apart = [
-        fit_case(case, 1, cores=1, precision=FINER, **{name: value}).pip
+        fit_case(case, 1, cores=1, precision=FINER, slab="student", **{name: value}).pip
         for name, values in priors.items()
         for value in values
     ]
@@ -39,7 +39,7 @@ def row(case: Case) -> list[Any]:
 
 def run(options: Options) -> None:
     known = tables.TABLES | families.FURTHER_TABLES
-    cases = [tables.load(name, known[name], options) for name in TABLES]
+    cases = [tables.load(name, known[name]) for name in TABLES]
     cases += [responses.load(name, responses.TABLES[name]) for name in RESPONSES]
     header = ["case", "family", "p", "reweighted: largest gap", "run again: largest gap"]
     rows = [row(case) for case in cases if not options.only or case.name in options.only]

@@ -41,7 +41,9 @@ def warn_if_dependent(selection: Selection, data: Data, scores: Floats, weights:
     if not 0 < len(columns) <= min(MOST_COLUMNS, len(data.y) // 2):
         return
     owners, single = layout.owners[layout.order[columns]], np.diff(layout.starts) == 1
-    screened = np.union1d(owners[single[owners]][:SCREENED], np.flatnonzero(single)[:SCREENED])
+    # A product repeats its values wherever one part is 0, which is no sign of a group.
+    plain = single & ~layout.predictors.isin(list(data.lower_terms))
+    screened = np.union1d(owners[plain[owners]][:SCREENED], np.flatnonzero(plain)[:SCREENED])
     matrix, table = (dense(data.matrix[rows, each]) for each in (columns, layout.starts[screened]))
     groupings, (means, squares) = _shared_groupings(table), _slopes(selection, columns)
     if data.contrasts is not None:

@@ -52,7 +52,8 @@ def answers(family, table, seed, factor="f", spline="bs(s, df=3)", order=range(6
     }
     written = [factor, "x", f"{factor}:x", "z", "I(z^2)", spline]
     formula = "y ~ " + " + ".join(written[at] for at in order)
-    idata = fit(formula, table, family=family, random_seed=seed, precision=0.007, **options)
+    options |= {"precision": 0.007, "draws": 2000}
+    idata = fit(formula, table, family=family, random_seed=seed, **options)
     summary = asi.summary(idata)
     names = [summary.index[summary.index.str.contains(each)].item() for each in PATTERNS]
     eta = asi.predict(idata, table.sort_index(), kind="linear").values

@@ -137,3 +137,25 @@ def test_its_path(write, caplog):
         idata = sample(steps, 4, tune=4, chains=1, **UNCOMPILED)
         if write in COMPILED:
             assert asi.summary(asi.recover(idata), by_column=True)["mean"].notna().all()
+
+
+def test_the_first_draw_of_tuning_leaves_a_factor_model_where_it_can_go_on():
+    """A surrogate that is expanded about a poor start may send a loading to 1e-69."""
+    rng = np.random.default_rng(0)
+    own = np.repeat(np.eye(2), 3, axis=1)
+    observed = rng.standard_normal((60, 2)) @ (0.8 * own) + rng.normal(0, 0.5, (60, 6))
+    with pm.Model() as model:
+        scores = pm.Normal("scores", shape=(60, 2))
+        main = pm.HalfNormal("main", shape=6)
+        cross = pm.Normal("cross", 0, 0.05 + 0.65 * pm.Bernoulli("gamma", 0.5, shape=6))
+        pm.Normal("y", scores @ (own * main + (1 - own) * cross), 0.5, observed=observed)
+        step = asi.ASIStep()
+    logp, start = model.compile_logp(), model.initial_point()
+    for rng in np.random.default_rng(1).spawn(40):
+        point = {
+            name: value + rng.uniform(-1, 1, value.shape) if name != "gamma" else value
+            for name, value in start.items()
+        }
+        before = logp(point)
+        step.set_rng(rng)
+        assert logp(step.step(point)[0]) > before - 100

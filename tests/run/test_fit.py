@@ -145,6 +145,15 @@ def test_once_stopped_in_tuning_it_does_no_more_work_and_reports_the_last_window
             assert_pip(idata, exact.linear(X, Y, g=4.0, h=0.3).pip)
 
 
+def test_many_classes_stop_at_max_time():
+    """Their surrogate has few predictors and very many columns, and may be left half made."""
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((600, 20)), rng.integers(30, size=600)
+    with pytest.warns(asi.ConvergenceWarning, match="reached `max_time`"):
+        idata = fit(X, y, family="categorical", max_time=0.5, draws=10)
+    assert np.isfinite(idata.posterior["beta"]).all()
+
+
 def test_a_gram_matrix_is_abandoned_at_max_time(monkeypatch):
     X, y = problems.correlated(600, n=1000)
     warm_up(X.shape)
