@@ -12,7 +12,7 @@ LIMITS = (0.5, 3.0)
 def run(options: Options) -> None:
     rng = np.random.default_rng(0)
     tall = Case("simulation", rng.standard_normal((20_000, 1000)), rng.random(20_000), None, None)
-    cases = [load("ames", TABLES["ames"], options), simulation(500, 5000, 2), tall]
+    cases = [load("ames", TABLES["ames"]), simulation(500, 5000, 2), tall]
     cases.append(genotypes(1000, 100_000)[0]._replace(name="genotypes"))
     rows = []
     for case in cases:

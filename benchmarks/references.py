@@ -12,7 +12,7 @@ from benchmarks.measuring import Options, default_runs, largest_error, publish
 
 
 def as_referenced(case: Case, folder: Path) -> Case:
-    """Under the references' priors: a normal slab on scaled dummies, and an h that isn't cut off."""
+    """Under the references' priors: a normal slab on scaled dummies, and a plain Beta h."""
     X = case.X.loc[:, case.X.nunique() > 1]
     blocks = {name: pd.get_dummies(X[[name]], drop_first=True).astype(float) for name in X}
     groups = [name for name, block in blocks.items() for _ in block]
