@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pymc_asi as asi
 from pymc_asi.families import FAMILIES
-from tests.harness import assert_mean, fit
+from tests.harness import assert_mean, error_bound, fit
 from tests.inputs.test_invariance import assert_same_pip
 
 N, RNG = 90, np.random.default_rng(0)
@@ -41,6 +41,7 @@ PATTERNS = ["^[^:]*f(?!=)[^:]*$", "^x$", ":", "^z$", r"^I\(z", r"\(s,"]  # Of th
 SCALES = st.builds(
     lambda sign, power: sign * 10.0**power, st.sampled_from([-1, 1]), st.floats(-3, 3)
 )
+EFFECTIVE_DRAWS = 800  # What `fit` promises of a coefficient at this test's precision.
 SHIFTS = st.floats(-300, 300)
 
 
@@ -52,8 +53,7 @@ def answers(family, table, seed, factor="f", spline="bs(s, df=3)", order=range(6
     }
     written = [factor, "x", f"{factor}:x", "z", "I(z^2)", spline]
     formula = "y ~ " + " + ".join(written[at] for at in order)
-    options |= {"precision": 0.007, "draws": 2000}
-    idata = fit(formula, table, family=family, random_seed=seed, **options)
+    idata = fit(formula, table, family=family, random_seed=seed, precision=0.007, **options)
     summary = asi.summary(idata)
     names = [summary.index[summary.index.str.contains(each)].item() for each in PATTERNS]
     eta = asi.predict(idata, table.sort_index(), kind="linear").values
@@ -95,7 +95,8 @@ def test_recoding_shifting_rescaling_and_reordering(
     first, second = as_given(family), answers(family, table, seed, factor, spline, order)
     assert first[0]["pip"].between(0.1, 0.9).any()
     assert_same_pip(first[0], second[0])
-    assert_mean(first[1] - second[1], np.zeros(first[1].shape[2:]), 0.04)
+    gaps = (first[1] - second[1]) / first[1].std(axis=(0, 1))
+    assert_mean(gaps, np.zeros(gaps.shape[2:]), error_bound(np.sqrt(2), EFFECTIVE_DRAWS))
 
 
 def test_the_columns_as_given_do_depend_on_the_first_level():

@@ -168,9 +168,10 @@ def test_coxph_survfit_and_survreg():
     idata = forced_in("Surv(time, status) ~ age + ph.karno + strata(sex)", lung, family="cox")
     assert_as_in_r(idata.posterior["beta"], [0.011458, -0.014137], [0.009366, 0.005964])
     new = pd.DataFrame({"age": 60, "ph.karno": 80, "sex": [1, 2]})
-    curves = asi.predict(idata, new, kind="survival", times=[100, 300, 600])
+    curves = asi.predict(idata, new, kind="survival", times=[100, 300, 600], random_seed=1)
     expected = [[0.8289, 0.4480, 0.1552], [0.9233, 0.6727, 0.3443]]
-    np.testing.assert_allclose(curves.mean(("chain", "draw")), expected, atol=0.01)
+    at_the_mean_hazard = np.exp(np.log(curves).mean(("chain", "draw")))  # As `survfit` has it.
+    np.testing.assert_allclose(at_the_mean_hazard, expected, atol=0.01)
     drawn = asi.predict(idata, new, kind="observation", random_seed=0)
     assert_mean(drawn > 300, np.array(expected)[:, 1], 0.02)
     assert_mean(drawn - asi.predict(idata, new), np.zeros(2), 10.0)
