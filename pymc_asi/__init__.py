@@ -1,28 +1,28 @@
 """Bayesian variable selection for PyMC."""
 
 from pymc_asi.after_sampling import predict, recover
-from pymc_asi.inputs.files.matching import match_variants
-from pymc_asi.inputs.files.panel import read_ld, read_variants
-from pymc_asi.inputs.files.sumstats import read_sumstats
-from pymc_asi.inputs.loci.reading import MismatchWarning
-from pymc_asi.inputs.loci.summaries import check_ld
+from pymc_asi.finemap.files.matching import match_variants
+from pymc_asi.finemap.files.panel import read_ld, read_variants
+from pymc_asi.finemap.files.sumstats import read_sumstats
+from pymc_asi.finemap.many_loci import fine_map_loci
+from pymc_asi.finemap.one_locus import fine_map
+from pymc_asi.finemap.plots import plot_ld_check, plot_locus
+from pymc_asi.finemap.signals import signal_bayes_factors
+from pymc_asi.finemap.summaries import check_ld
+from pymc_asi.inputs.checks.notices import MismatchWarning
 from pymc_asi.model.marginal.linear import MarginalLinear
 from pymc_asi.model.marginal.summary import MarginalSummary
 from pymc_asi.model.steps import AddDeleteSwapStep, ASIStep, EIAStep
+from pymc_asi.other_priors import sensitivity
 from pymc_asi.results.coefficient_plots import plot_coefficients
 from pymc_asi.results.diagnostics import ConvergenceWarning
 from pymc_asi.results.exact import enumerate_models
 from pymc_asi.results.format import LIBRARY_VERSION as __version__
-from pymc_asi.results.locus_plots import plot_ld_check, plot_locus
 from pymc_asi.results.models import joint_inclusion, select, top_models
 from pymc_asi.results.plots import plot_convergence, plot_inclusion, plot_models, plot_size
 from pymc_asi.results.sets import credible_sets
-from pymc_asi.results.signals import signal_bayes_factors
 from pymc_asi.results.summary import summary
-from pymc_asi.run.fine_map import fine_map
 from pymc_asi.run.fit import fit
-from pymc_asi.run.loci import fine_map_loci
-from pymc_asi.run.sensitivity import sensitivity
 
 __all__ = [
     "ASIStep",

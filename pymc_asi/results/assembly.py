@@ -13,8 +13,7 @@ from scipy import sparse
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.engine import Coefficients
 from pymc_asi.families.base import FAMILIES, Family
-from pymc_asi.inputs.loci.summaries import SUMMARY, Summaries
-from pymc_asi.inputs.regression.data import Data, always_names
+from pymc_asi.inputs.regression.data import CrossProducts, Data, always_names
 from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.results.format import FORMAT_VERSION, LIBRARY_VERSION
 from pymc_asi.results.slices import SAMPLE
@@ -186,9 +185,8 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
     }
     for name, values in zip(stored_names(data.family), draws.parameters, strict=False):
         variables[name] = ((*SAMPLE, data.family.parameter_dim)[: values.ndim], values)
-    if isinstance(data, Summaries):
-        variables["z"] = ("predictor", data.locus.z)
-        variables["n"] = ("predictor", data.locus.sizes)
+    if isinstance(data, CrossProducts):
+        variables |= {name: ("predictor", each) for name, each in data.by_predictor.items()}
         variables |= _cross_products(data, estimates.pip)
         variables["ld"] = (
             ("stored_column", "other_column"),
@@ -215,7 +213,7 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
             ("size", "prior_size", 0),
         )
     }
-    if isinstance(data, Summaries):
+    if isinstance(data, CrossProducts):
         coords["other_column"] = stored
     elif len(data.y):
         coords["row"] = (
@@ -251,12 +249,8 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         "draws": count,
         "predictors": len(record.prior_pip),
     }
-    if isinstance(data, Summaries):
-        found, given = data.diagnosis, data.locus.given
-        attributes |= {"n": data.locus.n, "mismatch": found.shrinkage, "doubts": found.doubts}
-        attributes |= {"family": SUMMARY, "reordered": int(given.reordered)}
-        dropped = np.delete(np.arange(len(given.names)), given.kept).tolist()
-        attributes |= {"totals": json.dumps(data.totals), "dropped": json.dumps(dropped)}
+    if isinstance(data, CrossProducts):
+        attributes |= {**data.notes, "totals": json.dumps(data.totals)}
     if data.family != FAMILIES.get(data.family.name, data.family):
         attributes["link"] = data.family.link
     if data.strata is not None:
@@ -275,7 +269,7 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
     return xr.Dataset(variables, coords, attributes | record.notes)
 
 
-def _cross_products(data: Summaries, pip: Floats) -> dict[str, Any]:
+def _cross_products(data: CrossProducts, pip: Floats) -> dict[str, Any]:
     """All that the evidence needs, for any one variant beside the likeliest ones."""
     count = min(MOST_STORED_ROWS, np.count_nonzero(pip > LEAST_STORED_PIP))
     likeliest = np.sort(np.argsort(-pip, kind="stable")[: max(1, count)])
@@ -305,7 +299,9 @@ def _columns_to_store(data: Data, columns: Ints) -> Ints:
     used, counts = np.unique(columns[columns >= 0], return_counts=True)
     room = int(STORED_X_BYTES / (max(1, matrix.shape[0]) * matrix.dtype.itemsize))
     whole, room = (
-        (MOST_STORED_VARIANTS,) * 2 if isinstance(data, Summaries) else (room // 2, max(16, room))
+        (MOST_STORED_VARIANTS,) * 2
+        if isinstance(data, CrossProducts)
+        else (room // 2, max(16, room))
     )
     if matrix.shape[1] <= whole:
         return np.arange(matrix.shape[1])

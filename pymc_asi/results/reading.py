@@ -13,8 +13,7 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.compat import Result, groups_of
 from pymc_asi.families import family_of_result
 from pymc_asi.families.base import Family
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.loci.reading import MismatchWarning
+from pymc_asi.inputs.checks.notices import MismatchWarning, warn
 from pymc_asi.inputs.regression.layout import Layout
 from pymc_asi.results.agreement import WARNED_R_HAT, high_r_hats, high_slope_r_hats, some_effects
 from pymc_asi.results.assembly import CLASS, members_from_indicators, spread_out, stored_names

@@ -1,13 +1,10 @@
-"""`fit` or `fine_map` once more, from what a result holds."""
+"""`fit` once more, from what a result holds."""
 
-import json
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from scipy.special import expit
 
 from pymc_asi.arrays import Ints, Matrix
 from pymc_asi.compat import Result
@@ -20,7 +17,6 @@ from pymc_asi.inputs.regression.reading import read_data
 from pymc_asi.results.effects import COVARIANCE
 from pymc_asi.results.fitted_prior import FittedPrior
 from pymc_asi.run.clock import Clock
-from pymc_asi.run.fine_map import fine_map
 from pymc_asi.run.fit import run_to_result
 from pymc_asi.run.problem import RunSettings
 
@@ -77,26 +73,6 @@ def fit_again(
     )
     priors = Priors(prior, read_further(choice, data), {})
     return run_to_result(data, priors, settings, Clock(MAX_TIME), seed, {})
-
-
-def fine_map_again(fitted: FittedPrior, ld: Matrix, prior: Prior, seed: int) -> Result:
-    stored, most = fitted.stored, prior.constraints.most
-    chains, draws = fitted.selection.members.shape[:2]
-    with collecting():
-        return fine_map(
-            stored["z"].values,
-            ld,
-            stored["n"].values,
-            g=Positive(prior.slab.g, prior.slab.g_table, ""),
-            h=expit(prior.log_odds) if prior.beta is None else pm.Beta.dist(*prior.beta),
-            max_size=most if most < len(prior.log_odds) else None,
-            precision=float(stored.attrs["tolerance"]),
-            chains=chains,
-            draws=draws,
-            random_seed=seed,
-            progressbar=False,
-            **json.loads(stored.attrs["trust"]),
-        )
 
 
 def as_the_slab_has_them(fitted: FittedPrior, matrix: Matrix, seed: int) -> tuple[Matrix, bool]:

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_asi.compat import Result, make_result
-from pymc_asi.inputs.loci.summaries import Summaries
 from pymc_asi.inputs.priors.inclusion import draw_h
+from pymc_asi.inputs.regression.data import CrossProducts
 from pymc_asi.results import assembly
 from pymc_asi.results.effects import with_effects
 from pymc_asi.results.fitted_prior import with_prior, with_slab_squares
@@ -62,7 +62,7 @@ def make_output(
     making = assembly.Record("gamma", *summed, tolerance, notes | more_notes)
     stored = assembly.selection_group(data, draws, outcome.estimates, making)
     stored = with_prior(stored, prior, data)
-    if not (prior.slab.zellner or isinstance(data, Summaries)):
+    if not (prior.slab.zellner or isinstance(data, CrossProducts)):
         sigma = records["sigma"] if problem.surrogate is None else own[..., :1].ravel()
         stored = with_slab_squares(stored, data, kept, sigma if data.family.has_scale else 1.0)
     if data.n_random:
@@ -103,7 +103,7 @@ def make_output(
         ),
         GROUP: stored,
     }
-    if isinstance(data, Summaries):
+    if isinstance(data, CrossProducts):
         groups["observed_data"] = xr.Dataset({"z": stored["z"].rename(predictor="variant")})
     else:
         y = data.y.astype(np.int64) if data.family.discrete else data.y

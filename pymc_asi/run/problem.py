@@ -23,9 +23,8 @@ from pymc_asi.engine import (
 from pymc_asi.families.rotated import Rotated
 from pymc_asi.inputs.checks.memory import require_memory
 from pymc_asi.inputs.checks.options import checked, require_between, require_count
-from pymc_asi.inputs.loci.summaries import Summaries
 from pymc_asi.inputs.priors.reading import Priors
-from pymc_asi.inputs.regression.data import Data
+from pymc_asi.inputs.regression.data import CrossProducts, Data
 
 # At a run's peak, for each kept draw and for each column of its model.
 DRAW_BYTES, SLOT_BYTES, MODEST_SIZE = 500, 150, 16
@@ -85,8 +84,8 @@ def require_room_for_draws(data: Data, priors: Priors, settings: RunSettings) ->
 def warm_up_for(data: Data, priors: Priors) -> None:
     n, width = data.predictors.matrix.shape
     priors.models.slab.fields(n)  # Which compiles any g of a model's own.
-    if isinstance(data, Summaries) or data.conjugate:
-        warm_up((1, 1) if isinstance(data, Summaries) else (n, width))
+    if isinstance(data, CrossProducts) or data.conjugate:
+        warm_up((1, 1) if isinstance(data, CrossProducts) else (n, width))
         return
     count = 1 if data.contrasts is None else len(data.contrasts)
     if data.rotation is not None:
@@ -151,7 +150,7 @@ class Problem:
         self.data, self.priors, self.settings, self.kept = data, priors, settings, kept
         self.surrogate: FamilySurrogate | None = None
         self.regression: Regression | None = None
-        if isinstance(data, Summaries):
+        if isinstance(data, CrossProducts):
             self.target = data.target(priors.models)
         elif data.conjugate:
             self.regression = Regression(data.predictors, data.weights, halt=halt)
@@ -178,7 +177,7 @@ class Problem:
         data, matrix = self.data, self.data.predictors.matrix
 
         def products(columns: Ints, vector: Floats) -> Floats:
-            if isinstance(data, Summaries):  # Duplicates have equal rows of `ld`.
+            if isinstance(data, CrossProducts):  # Duplicates have equal rows of `ld`.
                 return np.einsum("ji,i->j", matrix[columns], vector)  # type: ignore[no-any-return]
             return data.predictors.products(columns, vector)
 

@@ -74,7 +74,7 @@ def test_a_saved_result_is_fitted_again_under_its_own_prior(path, monkeypatch):
     idata = az.from_netcdf(path)
     stored = idata["selection"]
     assert json.loads(stored.attrs["priors"])["g"] == "HalfCauchy(1)"
-    monkeypatch.setattr(sys.modules["pymc_asi.run.sensitivity"], "_reweighted", lambda *_: None)
+    monkeypatch.setattr(sys.modules["pymc_asi.other_priors"], "_reweighted", lambda *_: None)
     with warnings.catch_warnings(action="ignore"):
         [again] = asi.sensitivity(idata, g=[pm.HalfCauchy.dist(1)], random_seed=0).T.values
     error = np.hypot(stored["mcse"], stored.attrs["tolerance"])

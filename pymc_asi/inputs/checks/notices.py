@@ -9,6 +9,10 @@ from contextvars import ContextVar
 _gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
+class MismatchWarning(UserWarning):
+    """z and `ld` can't both be right. The message names the variants, and the cure."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if (gathered := _gathered.get()) is not None:
         gathered.append(message)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_asi.arrays import Floats, Matrix
-from pymc_asi.engine import Predictors
+from pymc_asi.engine import Predictors, Prior, Target, Totals, target_from_products
 from pymc_asi.families import NORMAL
 from pymc_asi.families.base import Family, Observed
 from pymc_asi.inputs.checks.names import some
@@ -81,6 +81,27 @@ class Data:
     def response(self) -> Floats:
         """Of the normal family, as the engine has it."""
         return self.y / self.unit - self.offset / self.unit
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossProducts(Data):
+    """Data without rows, as summary statistics are. `predictors.matrix` has the correlations.
+
+    X'X is `factor` times `gram`, but for its `diagonal`, and X'y is `products`.
+    """
+
+    gram: Matrix
+    factor: float
+    diagonal: Floats
+    products: Floats
+    totals: Totals
+    by_predictor: Mapping[str, np.ndarray]  # Variables for the result.
+    notes: Mapping[str, Any]  # Attributes for the result.
+
+    def target(self, prior: Prior) -> Target:
+        return target_from_products(
+            self.gram, self.factor, self.diagonal, self.products, self.totals, prior
+        )
 
 
 def stored_by_column(data: Data) -> Data:

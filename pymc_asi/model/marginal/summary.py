@@ -11,9 +11,10 @@ from pymc.distributions.distribution import Distribution
 from pytensor.tensor import TensorVariable
 
 from pymc_asi.engine import Slab, Totals
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.loci.reading import MismatchWarning, read_locus
-from pymc_asi.inputs.loci.summaries import Summaries, read_summaries
+from pymc_asi.finemap.locus import read_locus
+from pymc_asi.finemap.summaries import read_summaries
+from pymc_asi.inputs.checks.notices import MismatchWarning, warn
+from pymc_asi.inputs.regression.data import CrossProducts
 from pymc_asi.model.common.graph import value_now
 from pymc_asi.model.marginal.evidence import log_evidence
 from pymc_asi.model.marginal.linear import checked_g, checked_indicators, name_indicators
@@ -24,7 +25,7 @@ class MarginalSummaryRV(MarginalRV):
     name = "marginal_summary"
     signature = "(p,p),(p),(),(p),(p),(k)->(p)"
     _print_name = ("MarginalSummary", "\\operatorname{MarginalSummary}")
-    summaries: Summaries
+    summaries: CrossProducts
 
     @classmethod
     def rng_fn(cls, *_: Any) -> np.ndarray:
@@ -64,9 +65,10 @@ class MarginalSummary(Distribution):
         panel_size: int | None = None,
     ) -> TensorVariable:
         model = pm.modelcontext(None)
-        data = read_summaries(read_locus(z, ld, n), panel_size, check=True)
-        if data.diagnosis.doubts:
-            warn(data.diagnosis.doubts, MismatchWarning)
+        locus = read_locus(z, ld, n)
+        data = read_summaries(locus, panel_size, check=True)
+        if data.notes["doubts"]:
+            warn(data.notes["doubts"], MismatchWarning)
         gamma = checked_indicators(model.root, gamma, data.layout.predictors)
         name_indicators(model, gamma, data.layout)
         gram = pytensor.shared(np.asarray(data.gram), borrow=True, shape=data.gram.shape)
@@ -75,7 +77,7 @@ class MarginalSummary(Distribution):
             gram, gamma, checked_g(model.root, g), data.diagonal, data.products, numbers
         )
         variable.owner.op.summaries = data
-        return model.register_rv(variable, name, observed=data.locus.z)
+        return model.register_rv(variable, name, observed=locus.z)
 
     def logp(
         z: Any, gram: Any, gamma: Any, g: Any, diagonal: Any, products: Any, numbers: Any

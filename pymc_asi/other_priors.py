@@ -14,9 +14,10 @@ from scipy.special import betaln, softmax
 from pymc_asi.arrays import Floats, Ints, Matrix
 from pymc_asi.compat import Result
 from pymc_asi.engine import Prior, Slab, Totals, log_half_beta
+from pymc_asi.finemap.locus import read_locus
+from pymc_asi.finemap.one_locus import fine_map_again
 from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.checks.options import read_seed, require_between
-from pymc_asi.inputs.loci.reading import read_locus
 from pymc_asi.inputs.priors.densities import Positive, read_positive
 from pymc_asi.inputs.priors.inclusion import EACH_OWN, beta_of_size, raised, shifted_to_size
 from pymc_asi.inputs.priors.slabs import name_of, named_g, slab_named
@@ -27,7 +28,6 @@ from pymc_asi.results.reading import Selection
 from pymc_asi.run.again import (
     as_the_slab_has_them,
     can_fit_again,
-    fine_map_again,
     fit_again,
     with_g,
 )

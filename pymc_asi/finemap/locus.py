@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_asi.arrays import Floats, Ints, Matrix
 from pymc_asi.inputs.checks.names import encoded, find, is_labelled, some
-from pymc_asi.inputs.checks.notices import warn
+from pymc_asi.inputs.checks.notices import MismatchWarning, warn
 from pymc_asi.inputs.checks.options import require_between, require_choice
 from pymc_asi.inputs.regression.layout import Layout, dense
 from pymc_asi.inputs.tables.columns import as_numbers
@@ -19,10 +19,6 @@ from pymc_asi.inputs.tables.rows import Rows
 ROUNDING = 0.011
 TILE = 256
 DROP = "or pass missing='drop' to `fine_map` or `check_ld`"
-
-
-class MismatchWarning(UserWarning):
-    """z and `ld` can't both be right. The message names the variants, and the cure."""
 
 
 class Variants(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.arrays import Floats, Ints
+from pymc_asi.finemap.locus import Locus
+from pymc_asi.finemap.residuals import Clumps, Fit
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.inputs.checks.options import require_between
-from pymc_asi.inputs.loci.reading import Locus
-from pymc_asi.inputs.loci.residuals import Clumps, Fit
 
 # s is a mean, and a few variants err far more: those that the panel lacks a recombinant for. So the
 # search for causes, which would find just those, gets this multiple of it, up to the second.

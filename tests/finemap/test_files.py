@@ -12,7 +12,7 @@ from bed_reader import to_bed
 from scipy import sparse, stats
 
 import pymc_asi as asi
-from pymc_asi.inputs.files import text
+from pymc_asi.finemap.files import text
 from tests.problems import locus
 
 # One variant, at 2:1500, whose allele T raises the trait with z = 2.5 in 900 people.

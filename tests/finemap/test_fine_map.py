@@ -19,8 +19,8 @@ from scipy.special import logsumexp, softmax
 import pymc_asi as asi
 from pymc_asi.engine import Prior, Slab, model_probabilities
 from pymc_asi.engine.posterior import products
-from pymc_asi.inputs.loci.reading import read_locus
-from pymc_asi.inputs.loci.summaries import read_summaries
+from pymc_asi.finemap.locus import read_locus
+from pymc_asi.finemap.summaries import read_summaries
 from tests import exact
 from tests.harness import assert_exact, assert_mean, assert_pip, sample
 from tests.problems import locus

@@ -1,47 +1,21 @@
 """A locus as the engine's data, allowing for an LD matrix that is not quite the study's own."""
 
-from dataclasses import dataclass
+import json
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_asi.arrays import Floats, Matrix
-from pymc_asi.engine import Predictors, Prior, Target, Totals, target_from_products
+from pymc_asi.engine import Predictors, Totals
+from pymc_asi.finemap.locus import Locus, read_locus
+from pymc_asi.finemap.mismatch import Diagnosis, diagnose
 from pymc_asi.inputs.checks.memory import require_memory
-from pymc_asi.inputs.loci.mismatch import Diagnosis, diagnose
-from pymc_asi.inputs.loci.reading import Locus, read_locus
-from pymc_asi.inputs.regression.data import Data
+from pymc_asi.inputs.regression.data import CrossProducts
 from pymc_asi.inputs.regression.layout import Layout
 
 SUMMARY = "summary"  # In a result, in the place of a family.
 LEAST_EIGENVALUE = 1e-3  # Of the z-scores' correlations, where n differs. Less may be rounding.
-
-
-@dataclass(frozen=True, kw_only=True)
-class Summaries(Data):
-    """It has no rows. `predictors.matrix` is the LD matrix.
-
-    It stands for n rows in which the response has mean square 1. X'X is `factor` times `gram`, but
-    for its `diagonal`, and X'y is `products`.
-    """
-
-    locus: Locus
-    gram: Matrix
-    factor: float
-    diagonal: Floats
-    products: Floats
-    diagnosis: Diagnosis
-
-    @property
-    def totals(self) -> Totals:
-        n, lead = self.locus.n, float((self.products**2 / self.diagonal).max())
-        return Totals(n, n - 1, n, 0.0, lead, self.diagnosis.panel_size)
-
-    def target(self, prior: Prior) -> Target:
-        return target_from_products(
-            self.gram, self.factor, self.diagonal, self.products, self.totals, prior
-        )
 
 
 def check_ld(
@@ -75,18 +49,33 @@ def check_ld(
     return table
 
 
-def read_summaries(locus: Locus, panel_size: int | None, check: bool) -> Summaries:
+def read_summaries(locus: Locus, panel_size: int | None, check: bool) -> CrossProducts:
+    return summaries_of(locus, diagnosis_of(locus, panel_size, check))
+
+
+def diagnosis_of(locus: Locus, panel_size: int | None, check: bool) -> Diagnosis:
     found = diagnose(locus, panel_size) if check or panel_size is not None else Diagnosis()
-    return summaries_of(locus, found if check else found._replace(doubts=""))
+    return found if check else found._replace(doubts="")
 
 
-def summaries_of(locus: Locus, found: Diagnosis) -> Summaries:
+def summaries_of(locus: Locus, found: Diagnosis) -> CrossProducts:
     n, p, none = locus.n, len(locus.z), np.zeros(0)
     gram, z, share, diagonal = locus.ld, locus.adjusted, 1.0 - found.shrinkage, np.ones(p)
     if np.ptp(locus.sizes):
         gram, z = _whitened(locus, found.shrinkage)
         share, diagonal = 1.0, np.diagonal(gram).astype(np.float64)
-    return Summaries(
+    products = n * z / np.sqrt(n - 1)
+    lead = float((products**2 / (n * diagonal)).max())
+    given = locus.given
+    notes = {
+        "family": SUMMARY,
+        "n": n,
+        "mismatch": found.shrinkage,
+        "doubts": found.doubts,
+        "reordered": int(given.reordered),
+        "dropped": json.dumps(np.delete(np.arange(len(given.names)), given.kept).tolist()),
+    }
+    return CrossProducts(
         locus.layout,
         Layout(0),
         Predictors(locus.ld, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, 0))),
@@ -96,12 +85,13 @@ def summaries_of(locus: Locus, found: Diagnosis) -> Summaries:
         none,
         none,
         none,
-        locus=locus,
         gram=gram,
         factor=n * share,
         diagonal=n * diagonal,
-        products=n * z / np.sqrt(n - 1),
-        diagnosis=found,
+        products=products,
+        totals=Totals(n, n - 1, n, 0.0, lead, found.panel_size),
+        by_predictor={"z": locus.z, "n": locus.sizes},
+        notes=notes,
     )
 
 

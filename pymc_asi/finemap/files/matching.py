@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_asi.finemap.files.text import chromosomes_of, text_of
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.checks.options import require_choice
-from pymc_asi.inputs.files.text import chromosomes_of, text_of
 from pymc_asi.inputs.tables.frames import to_pandas
 
 COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}

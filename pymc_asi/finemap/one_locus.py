@@ -6,21 +6,24 @@ from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 from scipy.special import expit
 
-from pymc_asi.arrays import Floats
+from pymc_asi.arrays import Floats, Matrix
 from pymc_asi.compat import Result
+from pymc_asi.engine import Prior
+from pymc_asi.finemap.locus import Locus, read_locus
+from pymc_asi.finemap.mismatch import GRAVE_PANEL
+from pymc_asi.finemap.summaries import diagnosis_of, summaries_of
 from pymc_asi.inputs.checks.names import is_labelled, some
-from pymc_asi.inputs.checks.notices import warn
+from pymc_asi.inputs.checks.notices import collecting, warn
 from pymc_asi.inputs.checks.options import read_seed, require_between
-from pymc_asi.inputs.loci.mismatch import GRAVE_PANEL
-from pymc_asi.inputs.loci.reading import Locus, read_locus
-from pymc_asi.inputs.loci.summaries import read_summaries, summaries_of
 from pymc_asi.inputs.priors.densities import Positive, tabulate
 from pymc_asi.inputs.priors.inclusion import ALMOST_SURE, shifted_to_size
 from pymc_asi.inputs.priors.reading import PriorChoice, read_priors
+from pymc_asi.results.fitted_prior import FittedPrior
 from pymc_asi.results.format import GROUP
 from pymc_asi.results.reading import Selection
 from pymc_asi.run.clock import Clock
@@ -124,11 +127,12 @@ def map_locus(arguments: Mapping[str, Any], clock: Clock, seed: int) -> Result:
         locus, *(arguments[name] for name in ("h", "prior_weights", "expected_size"))
     )
     g = _default_g(locus.n) if arguments["g"] is None else arguments["g"]
-    data = read_summaries(locus, arguments["panel_size"], arguments["check"])
+    found = diagnosis_of(locus, arguments["panel_size"], arguments["check"])
     size_of_panel = arguments["panel_size"] and float(arguments["panel_size"])
     trust = json.dumps({"panel_size": size_of_panel, "check": bool(arguments["check"])})
     while True:
-        found, most = data.diagnosis, arguments["max_size"]
+        data = summaries_of(locus, found)
+        most = arguments["max_size"]
         doubtful = bool(found.doubts) or arguments["panel_size"] is not None
         if most is None and (doubtful or arguments["h"] is None):
             most = MOST_DOUBTFUL_CAUSES if doubtful else MOST_CAUSES
@@ -141,7 +145,7 @@ def map_locus(arguments: Mapping[str, Any], clock: Clock, seed: int) -> Result:
         if found.panel_size or clock.stopped:
             stored.attrs["doubts"] = doubts
             return result
-        data = summaries_of(locus, found._replace(panel_size=GRAVE_PANEL, doubts=doubts))
+        found = found._replace(panel_size=GRAVE_PANEL, doubts=doubts)
 
 
 def _inclusion(locus: Locus, h: Any, weights: Any, size: float | None) -> tuple[Any, float | None]:
@@ -199,3 +203,23 @@ def _default_g(n: int) -> Positive:
     scale = SIGNAL_SCALE / n
     table = tabulate(lambda g: -(SIGNAL_SHAPE + 1.0) * np.log(g) - scale / g, scale)
     return Positive(scale, table, f"InverseGamma({SIGNAL_SHAPE:g}, {scale:g})")
+
+
+def fine_map_again(fitted: FittedPrior, ld: Matrix, prior: Prior, seed: int) -> Result:
+    stored, most = fitted.stored, prior.constraints.most
+    chains, draws = fitted.selection.members.shape[:2]
+    with collecting():
+        return fine_map(
+            stored["z"].values,
+            ld,
+            stored["n"].values,
+            g=Positive(prior.slab.g, prior.slab.g_table, ""),
+            h=expit(prior.log_odds) if prior.beta is None else pm.Beta.dist(*prior.beta),
+            max_size=most if most < len(prior.log_odds) else None,
+            precision=float(stored.attrs["tolerance"]),
+            chains=chains,
+            draws=draws,
+            random_seed=seed,
+            progressbar=False,
+            **json.loads(stored.attrs["trust"]),
+        )

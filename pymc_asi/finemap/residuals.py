@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.inputs.loci.reading import Locus
+from pymc_asi.finemap.locus import Locus
 
 CLUMP = 128  # Variants that are compared with each other.
 SHRINKAGES = np.geomspace(1e-8, 1.0, 49)

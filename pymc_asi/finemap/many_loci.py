@@ -20,6 +20,7 @@ import pandas as pd
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_asi.engine import warm_up
+from pymc_asi.finemap.one_locus import fine_map, map_locus
 from pymc_asi.inputs.checks.notices import collecting, warn
 from pymc_asi.inputs.checks.options import read_seed, require_between, require_count
 from pymc_asi.results.reading import Selection
@@ -27,7 +28,6 @@ from pymc_asi.results.sets import find_sets, table_of_sets
 from pymc_asi.run.clock import Clock, deferring_interrupts
 from pymc_asi.run.driver import available_cores
 from pymc_asi.run.executors import SeparateProcesses
-from pymc_asi.run.fine_map import fine_map, map_locus
 from pymc_asi.run.remote import Recipe
 
 COLUMNS = [

@@ -9,10 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_asi.arrays import Matrix
-from pymc_asi.inputs.checks.memory import require_memory
-from pymc_asi.inputs.checks.names import some
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.files.text import (
+from pymc_asi.finemap.files.text import (
     MISSING,
     File,
     TextTable,
@@ -22,6 +19,9 @@ from pymc_asi.inputs.files.text import (
     opened,
     text_of,
 )
+from pymc_asi.inputs.checks.memory import require_memory
+from pymc_asi.inputs.checks.names import some
+from pymc_asi.inputs.checks.notices import warn
 
 BIM = ["chrom", "id", "cm", "pos", "alt", "ref"]
 VARIANT_HEADINGS = {

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import ndtri, ndtri_exp
 
 from pymc_asi.arrays import Floats
+from pymc_asi.finemap.files.text import File, TextTable, chromosomes_of, text_of
 from pymc_asi.inputs.checks.names import some
-from pymc_asi.inputs.files.text import File, TextTable, chromosomes_of, text_of
 
 # The headings that each role may have, the best first. SAIGE's `Tstat` is a score, and no z.
 HEADINGS = {

@@ -1,0 +1,1 @@
+"""Fine-mapping: from a study's files and an LD matrix to credible sets."""

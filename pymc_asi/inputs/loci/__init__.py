@@ -1,1 +1,0 @@
-"""Summary statistics, and how well they fit their LD matrix."""
