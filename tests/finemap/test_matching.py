@@ -49,6 +49,14 @@ def test_z_is_turned_to_the_panels_alleles(study, panel, sign):
     assert matched.index.is_unique and not matched.index.hasnans and "." not in matched.index
 
 
+def test_a_deletion_is_no_insertion():
+    study = table("1_9_TG_T 9 T TG", *PLAIN, z=2.0)
+    with pytest.warns(UserWarning, match="1 whose alleles aren't the panel's"):
+        assert len(asi.match_variants(study, table(*PLAIN, "1_9_T_TG 9 TG T"))) == 5
+    matched = asi.match_variants(study, table(*PLAIN, "1:9:T:TG 9 TG T", "1:9:TG:T 9 T TG"))
+    assert matched["z"]["1:9:TG:T"] == 2
+
+
 def test_variants_at_one_place_or_under_one_id_are_told_apart_by_alleles():
     panel = table("rs1 1 A G", "rs1 1 C G", ". 2 A G", ". 3 A G")
     study = table(". 3 A G", "rs1 1 G C", ". 2 G A", "rs1 1 A G", "rs1 1 A G", z=[4, -2, -3, 1, 1])

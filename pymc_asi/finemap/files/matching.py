@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_asi.finemap.files.text import chromosomes_of, text_of
+from pymc_asi.finemap.files.text import chromosomes_of, parts_of_ids, text_of
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.checks.options import require_choice
@@ -30,8 +30,9 @@ def match_variants(study: Any, panel: Any, *, ambiguous: str = "infer") -> pd.Da
     """Keep the study's variants that the panel has, with z turned to the panel's alleles.
 
     Variants are matched by ID or by position, and then by their alleles: in either order, on
-    either strand, in either case, and for indels also as I and D or with a dash. It logs how many
-    it turned and dropped, and warns if any that the panel has had to go.
+    either strand, in either case, and for indels also as I and D or with a dash. An insertion is
+    told from a deletion where both reference alleles are known, as from IDs like 1_100_TG_T. It
+    logs how many it turned and dropped, and warns if any that the panel has had to go.
 
     Parameters
     ----------
@@ -53,6 +54,12 @@ def match_variants(study: Any, panel: Any, *, ambiguous: str = "infer") -> pd.Da
     """
     require_choice("ambiguous", ambiguous, ("infer", "drop", "keep"))
     study, panel = _table(study, "study", "z"), _table(panel, "panel")
+    if "trait" in study and study["trait"].nunique() > 1:
+        traits = study["trait"].dropna().unique()
+        raise ValueError(
+            f"`study` has {len(traits):,} traits: {some(traits, 3)}. Keep the rows of one, as in "
+            f"study[study['trait'] == {traits[0]!r}]."
+        )
     theirs = _keys(panel).drop_duplicates()
     ours = _keys(_near(study, theirs))
     pairs = _candidates(ours, theirs)
@@ -95,7 +102,9 @@ def _near(study: pd.DataFrame, panel: pd.DataFrame) -> pd.DataFrame:
 
 
 def _keys(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.reindex(columns=["id", *PLACE, "effect_allele", "other_allele"])
+    table = table.reindex(
+        columns=["id", *PLACE, "effect_allele", "other_allele", "reference_allele"]
+    )
     keys = {
         name: text_of(table[name]).map(case, na_action="ignore").astype(object)
         for name, case in (
@@ -109,7 +118,11 @@ def _keys(table: pd.DataFrame) -> pd.DataFrame:
         "chromosome": chromosomes_of(table["chromosome"]),
         "position": position.where(position > 0),
     }
-    return pd.DataFrame(keys | places)
+    given = text_of(table["reference_allele"])
+    reference = given.where(given.notna(), parts_of_ids(keys["id"])["ref"])
+    return pd.DataFrame(
+        keys | places | {"reference_length": reference.map(len, na_action="ignore")}
+    )
 
 
 def _candidates(ours: pd.DataFrame, theirs: pd.DataFrame) -> pd.DataFrame:
@@ -139,8 +152,19 @@ def _oriented(pairs: pd.DataFrame, ours: pd.DataFrame, theirs: pd.DataFrame) -> 
     )
     found = [_orientation(*own, *other) for own, other in zip(*alleles, strict=True)]
     sign, strand, either = np.array(found, int).reshape(-1, 3).T
+    sign[_is_opposite_indel(ours.loc[pairs["row"]], theirs.loc[pairs["panel_row"]])] = 0
     pairs = pairs.assign(sign=sign, strand=strand > 0, either=either > 0)
     return pairs.assign(merit=pairs["merit"] - 4 * strand)[sign != 0]
+
+
+def _is_opposite_indel(ours: pd.DataFrame, theirs: pd.DataFrame) -> np.ndarray:
+    """One is an insertion and the other a deletion, though their alleles are the same two."""
+
+    def growth(keys: pd.DataFrame) -> np.ndarray:
+        lengths = keys[["effect_allele", "other_allele"]].map(len, na_action="ignore").astype(float)
+        return (lengths.sum(axis=1, skipna=False) - 2 * keys["reference_length"]).to_numpy(float)  # type: ignore[no-any-return]
+
+    return growth(ours) * growth(theirs) < 0
 
 
 def _orientation(effect: str, other: str, first: str, second: str) -> tuple[int, bool, int]:

@@ -1,7 +1,7 @@
 """A reference panel's files: its variants, and their LD."""
 
-import io
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -17,21 +17,22 @@ from pymc_asi.finemap.files.text import (
     chromosomes_of,
     lines_of,
     opened,
+    separator_of,
     text_of,
 )
 from pymc_asi.inputs.checks.memory import require_memory
 from pymc_asi.inputs.checks.names import some
-from pymc_asi.inputs.checks.notices import warn
 
 BIM = ["chrom", "id", "cm", "pos", "alt", "ref"]
 VARIANT_HEADINGS = {
-    "id": ("id", "snp"),
-    "chromosome": ("chrom", "chr"),
-    "position": ("pos", "bp"),
-    "effect_allele": ("alt", "a1"),
-    "other_allele": ("ref", "a2"),
-    "frequency": ("alt_freqs", "maf"),  # PLINK 1's MAF is A1's, whichever allele that is.
+    "id": ("id", "snp", "rsid"),
+    "chromosome": ("chrom", "chr", "chromosome"),
+    "position": ("pos", "bp", "position"),
+    "effect_allele": ("alt", "a1", "allele2"),
+    "other_allele": ("ref", "a2", "allele1"),
+    "frequency": ("altfreqs", "maf"),  # PLINK 1's MAF is A1's, whichever allele that is.
 }
+PAIR_HEADINGS = ("snpa", "snpb", "ida", "idb")
 SIGNED = "Pass signed correlations: PLINK's `--r`, or PLINK 2's `--r-unphased ref-based`."
 
 
@@ -42,25 +43,27 @@ def read_variants(path: File) -> pd.DataFrame:
     ----------
     path
         PLINK's .bim or .pvar file; or its .frq or .afreq file, whose frequencies help
-        `match_variants` with A/T and C/G variants.
+        `match_variants` with A/T and C/G variants. Or the .z file of LDstore or FINEMAP.
 
     Returns
     -------
     pandas.DataFrame
         `id`, `effect_allele` and `other_allele`, and any `chromosome`, `position` and
-        `frequency`. The effect allele is the one that the LD counts: A1, or ALT.
+        `frequency`. The effect allele is the one that the LD counts: A1, ALT or allele2.
     """
-    table = TextTable(path)
-    if not (has_header := bool(table.find("id", "snp"))):
-        if len(table.header) not in (5, 6) or not table.first[-3].lstrip("-").isdigit():
+    table = TextTable(path, [key for keys in VARIANT_HEADINGS.values() for key in keys])
+    if not (has_header := bool(table.find(*VARIANT_HEADINGS["id"]))):
+        if len(table.keys) not in (5, 6) or not table.headings[-3].lstrip("-").isdigit():
             raise ValueError(
                 f"{path} is none of PLINK's .bim, .pvar, .frq or .afreq files: its first line "
-                f"reads {some(table.first)}."
+                f"reads {some(table.headings)}."
             )
-        table.header = BIM if len(table.header) == 6 else [e for e in BIM if e != "cm"]
+        table.keys = BIM if len(table.keys) == 6 else [e for e in BIM if e != "cm"]
     roles = {role: table.find(*names)[:1] for role, names in VARIANT_HEADINGS.items()}
     if not (roles["effect_allele"] and roles["other_allele"]):
-        raise ValueError(f"{path} must name both alleles, but has {some(table.first)}.")
+        raise ValueError(f"{path} must name both alleles, but has {some(table.headings)}.")
+    if table.find("allele1"):  # A .z file's maf is of neither allele in particular.
+        roles["frequency"] = []
     names = {found[0]: role for role, found in roles.items() if found}
     read = pd.concat(table.chunks(list(names), has_header), ignore_index=True)
     found = pd.DataFrame({role: text_of(read[name]) for name, role in names.items()})
@@ -75,38 +78,46 @@ def read_variants(path: File) -> pd.DataFrame:
     return found
 
 
-def read_ld(path: File, variants: pd.DataFrame | None = None) -> np.ndarray | pd.DataFrame:
+def read_ld(
+    path: File, variants: pd.DataFrame | None = None, *, ref_based: bool = False
+) -> np.ndarray | pd.DataFrame:
     """Read a matrix of correlations between variants.
 
     Parameters
     ----------
     path
-        A file of PLINK's, plain or gzipped: square or triangular, in text or binary, or a table of
-        pairs. Or NumPy's .npy, which is mapped and not read, or .npz.
+        A file of PLINK's, plain or compressed: square or triangular, in text or binary, or a table
+        of pairs. Or NumPy's .npy, which is mapped and not read, or .npz.
     variants
         What `match_variants` returned, for just its variants. Or what `read_variants` did.
+    ref_based
+        Says that a .vcor1 matrix was written with PLINK 2's `ref-based`. It isn't needed while
+        PLINK's log lies beside the file.
 
     Returns
     -------
     numpy.ndarray or pandas.DataFrame
         The square matrix. Only a table of pairs, without `variants`, gives a labelled frame.
     """
-    if ".vcor2" in Path(path).suffixes:
+    path = Path(path).expanduser()
+    if ".vcor2" in path.suffixes:
         raise ValueError(f"{path} holds r². {SIGNED}")
+    if ".vcor1" in path.suffixes and not ref_based:
+        _require_ref_based(path)
     start = b""
-    if Path(path).suffix != ".npz":
+    if path.suffix != ".npz":
         with opened(path) as file:
             start = file.read(4096)
     rows = None if variants is None else variants.get("panel_row")
     count = None if variants is None else variants.attrs.get("panel_variants")
     count = len(variants) if variants is not None and rows is None else count
-    if Path(path).suffix == ".npz":
+    if path.suffix == ".npz":
         matrix = _from_archive(path)
     elif start.startswith(b"\x93NUMPY"):
         matrix = np.load(path, mmap_mode="r")
-    elif ".bin" in Path(path).suffixes or (b"\0" in start and b"\xfe" not in start[:2]):
+    elif ".bin" in path.suffixes or (b"\0" in start and b"\xfe" not in start[:2]):
         matrix = _from_binary(path, count)
-    elif (table := TextTable(path)).find("snp_a", "id_a"):
+    elif (table := TextTable(path, PAIR_HEADINGS)).find(*PAIR_HEADINGS):
         return _from_pairs(table, variants)
     else:
         matrix = _from_text(path)
@@ -117,6 +128,17 @@ def read_ld(path: File, variants: pd.DataFrame | None = None) -> np.ndarray | pd
             "one PLINK command, by adding `--make-just-bim`."
         )
     return matrix if rows is None else matrix[np.ix_(rows, rows)]
+
+
+def _require_ref_based(path: Path) -> None:
+    """Otherwise the signs are for each variant's major allele, and the matrix can't show that."""
+    log = path.with_name(re.sub(r"(\.(un)?phased)?\.vcor1.*", ".log", path.name))
+    if not (log.exists() and re.search(rb"--r-(un)?phased.*ref-based", log.read_bytes())):
+        raise ValueError(
+            f"The signs in {path} are for the major alleles, unless it was written with "
+            "`ref-based`, and no log beside it says so. Write it with `--r-unphased square "
+            "ref-based`. If it was, pass ref_based=True."
+        )
 
 
 def _square(matrix: Matrix, path: File) -> np.ndarray:
@@ -144,7 +166,7 @@ def _from_archive(path: File) -> np.ndarray:
 def _from_text(path: File) -> np.ndarray:
     with lines_of(path) as lines:
         try:
-            rows = [_numbers(cells_of(line)) for line in lines if line.strip()]
+            rows = [_numbers(line) for line in lines if line.strip(" \t,;\r\n")]
         except ValueError as error:
             raise ValueError(
                 f"{path} must hold only numbers, with decimal points: {error}. Read a labelled "
@@ -162,17 +184,19 @@ def _from_text(path: File) -> np.ndarray:
     return matrix
 
 
-def _numbers(cells: list[str]) -> np.ndarray:
+def _numbers(line: str) -> np.ndarray:
+    line = line.rstrip(" \t,;\r\n")
+    cells = cells_of(line, separator_of(line[:200]))
     try:
         return np.array(cells, np.float64)
     except ValueError:
         return np.array(["nan" if each in MISSING else each for each in cells], np.float64)
 
 
-def _from_binary(path: File, count: int | None) -> np.ndarray:
+def _from_binary(path: Path, count: int | None) -> np.ndarray:
     """It has no header, so its type and shape are those that give it a diagonal of ones."""
     with opened(path) as file:
-        plain = isinstance(file, io.BufferedReader)
+        plain = path.suffix == ".bin"
         raw = np.memmap(path, np.uint8, "r") if plain else np.frombuffer(file.read(), np.uint8)
     for dtype in (np.dtype("<f8"), np.dtype("<f4")):
         length, spare = divmod(len(raw), dtype.itemsize)
@@ -196,12 +220,14 @@ def _from_binary(path: File, count: int | None) -> np.ndarray:
 
 
 def _from_pairs(table: TextTable, variants: pd.DataFrame | None) -> np.ndarray | pd.DataFrame:
-    if not (value := table.find("r", "unphased_r", "phased_r")[:1]):
-        raise ValueError(f"{table.path} has no column of r, only {some(table.first, 12)}. {SIGNED}")
-    if table.find("maj_a", "nonmaj_a"):
+    if not (value := table.find("r", "unphasedr", "phasedr")[:1]):
+        raise ValueError(
+            f"{table.path} has no column of r, only {some(table.headings, 12)}. {SIGNED}"
+        )
+    if table.find("maja", "nonmaja"):
         raise ValueError(f"The signs in {table.path} are for the major alleles. {SIGNED}")
-    ids = table.find("snp_a", "id_a")[:1] + table.find("snp_b", "id_b")[:1]
-    places = table.find("bp_a", "pos_a")[:1] + table.find("bp_b", "pos_b")[:1]
+    ids = table.find("snpa", "ida")[:1] + table.find("snpb", "idb")[:1]
+    places = table.find("bpa", "posa")[:1] + table.find("bpb", "posb")[:1]
     pairs = pd.concat(table.chunks([*ids, *places, *value]), ignore_index=True)
     names = pd.concat([text_of(pairs[each]) for each in ids], ignore_index=True)
     positions = np.concatenate([table.numbers(pairs[each]) for each in places] or [names.index * 0])
@@ -232,10 +258,9 @@ def _from_pairs(table: TextTable, variants: pd.DataFrame | None) -> np.ndarray |
     matrix = np.where(np.eye(p, dtype=bool), 1.0, np.inf)
     matrix[first[both], second[both]] = matrix[second[both], first[both]] = r[both]
     if absent := np.count_nonzero(np.isinf(matrix)) // 2:
-        warn(
-            f"{table.path} lacks {absent:,} of {p * (p - 1) // 2:,} pairs, which are taken as 0. "
+        raise ValueError(
+            f"{table.path} lacks {absent:,} of {p * (p - 1) // 2:,} pairs. "
             "PLINK leaves out the distant and the weak, and fine-mapping needs them all: write "
             "the matrix with `--r square`."
         )
-        matrix[np.isinf(matrix)] = 0.0
     return pd.DataFrame(matrix, wanted, wanted) if variants is None else matrix

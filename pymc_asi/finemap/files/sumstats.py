@@ -6,127 +6,86 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, ndtri_exp
 
 from pymc_asi.arrays import Floats
-from pymc_asi.finemap.files.text import File, TextTable, chromosomes_of, text_of
+from pymc_asi.finemap.files.headers import KNOWN, Roles, lacking, roles_in
+from pymc_asi.finemap.files.statistics import SAMPLED_ROWS, STATISTICS, Digits, most_exact_z
+from pymc_asi.finemap.files.text import (
+    File,
+    TextTable,
+    chromosomes_of,
+    key_of,
+    parts_of_ids,
+    text_of,
+)
 from pymc_asi.inputs.checks.names import some
 
-# The headings that each role may have, the best first. SAIGE's `Tstat` is a score, and no z.
-HEADINGS = {
-    "id": "rsid id snp markerid markername snpid variant_id rs",
-    "chromosome": "chromosome chrom chr",
-    "position": "base_pair_location pos bp position genpos",  # BOLT's GENPOS is in morgans.
-    "effect_allele": "",
-    "other_allele": "",
-    "z": "z_stat t_stat z_or_f_stat t_or_f_stat stat zscore z",
-    "beta": "beta effect b",
-    "odds_ratio": "odds_ratio or hazard_ratio",
-    "se": "standard_error se stderr log(or)_se",
-    "p": "p_value p p-value p.value pval",
-    "log_p": "neg_log_10_p_value log10p neg_log10_p",
-    "n": "n obs_ct nmiss totalsamplesize n_total weight",
-    "cases": "n_case n.cases",
-    "controls": "n_ctrl n.controls",
-    "frequency": "effect_allele_frequency a1freq a1_freq af_allele2 freq1 eaf",
-    "test": "test",
-    "ref": "ref",
-    "alt": "alt",
-}
-# A heading that gives the program away, and then its effect allele's and the other's.
-ALLELES = (
-    ("effect_allele", "effect_allele", "other_allele"),  # GWAS-SSF
-    ("ea", "ea", "nea"),
-    ("allele0", "allele1", "allele0"),  # REGENIE and BOLT-LMM
-    ("af_allele2 ac_allele2", "allele2", "allele1"),  # SAIGE
-    ("markername", "allele1", "allele2"),  # METAL
-    ("a1", "a1", "a2 a0"),  # PLINK
-)
+VCF_FIELDS = {"ES": "beta", "SE": "se", "LP": "log_p", "EZ": "z", "SS": "n", "AF": "frequency"}
+ADDITIVE = ("ADD", "ADD-CONDTL")
 Region = tuple[str, float, float]
 
 
 def read_sumstats(
     path: File, *, region: Any = None, columns: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
-    """Read the results of an association study, plain or gzipped.
+    """Read the results of an association study.
 
-    It knows GWAS-SSF, PLINK 1 and 2, REGENIE, SAIGE, BOLT-LMM and METAL by their headers. Where a
-    file has several tests for a variant, the additive one is kept.
+    It knows GWAS-SSF, GWAS-VCF, PLINK 1 and 2, REGENIE, SAIGE, BOLT-LMM, GCTA, METAL, FinnGen, the
+    PGC, GTEx and tensorQTL by their headers. Where a file has several tests for a variant, the
+    additive one is kept.
 
     Parameters
     ----------
     path
-        The file.
+        The file: plain text, or compressed by gzip, bgzip, bzip2, xz or zstd.
     region
         Keep only this part, such as "6:31000000-32000000" or (6, 31e6, 32e6), both ends included,
         or one chromosome. The rest is never held in memory.
     columns
         For another header: the file's own name for any of "id", "chromosome", "position",
-        "effect_allele", "other_allele", "z", "beta", "odds_ratio", "se", "p", "n" and "frequency".
+        "effect_allele", "other_allele", "z", "chi_square", "beta", "odds_ratio", "se", "p",
+        "log_p", "n" and "frequency". A statistic that is named is used in place of the others.
+        FINEMAP's .z file needs its "effect_allele" named, and a GWAS-VCF of several studies the
+        "values" of one.
 
     Returns
     -------
     pandas.DataFrame
-        One row a variant: `id`, `effect_allele`, `other_allele` and `z`, and where the file has
-        them `chromosome`, `position`, `n` and the effect allele's `frequency`. z is the file's
-        own, or else an effect or log odds ratio over its se, or else comes from the p-value.
+        One row a variant: `id`, `effect_allele`, `other_allele` and `z`. Where the file has them,
+        also `chromosome`, `position`, `n`, the effect allele's `frequency`, an indel's
+        `reference_allele`, and the `trait`, such as a gene. z is from the most exact of the file's
+        statistics, and is NaN where its test failed.
     """
-    table, wanted = TextTable(path), None if region is None else _read_region(region)
-    roles = _roles(table, columns or {})
+    columns = columns or {}
+    table = TextTable(path, {*KNOWN, *map(key_of, columns.values())})
+    roles = roles_in(table, columns)
+    wanted = None if region is None else _read_region(region)
     parts, tests = [], set()
-    for chunk in table.chunks([name for names in roles.values() for name in names]):
+    digits: dict[str, Digits] = {}
+    for chunk in table.chunks([at for places in roles.values() for at in places]):
         if "test" in roles:
-            tests.update(kinds := text_of(chunk[roles["test"][0]]).dropna().unique())
-            additive = [each for each in kinds if each.upper() in ("ADD", "ADD-CONDTL")]
-            chunk = chunk[text_of(chunk[roles["test"][0]]).isin(additive)]
+            kinds = text_of(chunk[roles["test"][0]])
+            tests.update(found := kinds.dropna().unique())
+            chunk = chunk[kinds.isin([each for each in found if each.upper() in ADDITIVE])]
+        if not digits and len(chunk):  # Before a region is cut out, which must not change them.
+            texts = _by_role(chunk[:SAMPLED_ROWS], roles)
+            digits = {role: Digits.of(texts[role]) for role in STATISTICS if role in texts}
         if wanted is not None:
             chunk = _within(wanted, chunk, roles, table)
         if len(chunk):
-            parts.append(_standardised(chunk, roles, table))
+            parts.append(_standardised(chunk, roles, digits, table))
     if not parts:
         cure = " Check its genome build, and how it names chromosomes." * (wanted is not None)
         cure += f" Its tests are {some(sorted(tests))}, of which ADD is read." * bool(tests)
         raise ValueError(f"{path} has no variant{f' in {region!r}' * (wanted is not None)}.{cure}")
-    found = pd.concat(parts, ignore_index=True)
-    if found["z"].isna().all():
+
+    variants = pd.concat(parts, ignore_index=True)
+    if variants["z"].isna().all():
         raise ValueError(f"{path} gives no variant a z, or an effect with its se or p-value.")
-    optional = found.columns.difference(["id", "effect_allele", "other_allele"])
-    return found.drop(columns=[name for name in optional if found[name].isna().all()])
-
-
-def _roles(table: TextTable, given: Mapping[str, str]) -> dict[str, list[str]]:
-    """The columns that the file has for each role."""
-    roles = {role: table.find(*names.split()) for role, names in HEADINGS.items()}
-    for marks, effect, other in ALLELES:
-        if table.find(*marks.split()):
-            roles |= {
-                "effect_allele": table.find(effect),
-                "other_allele": table.find(*other.split()),
-            }
-            break
-    if "effect_allele" in given:  # What was known of the header may then be the wrong way round.
-        roles |= {"other_allele": [], "frequency": []}
-    for role, name in given.items():
-        if role not in roles or not (found := table.find(name.lstrip("#").lower())):
-            raise ValueError(
-                f"`columns` maps {role!r} to {name!r}. Map one of {some(HEADINGS, 20)} to one of "
-                f"the file's {some(table.first, 30)}."
-            )
-        roles[role] = found
-    roles = {role: names if role == "id" else names[:1] for role, names in roles.items() if names}
-    signed, sized = roles.keys() & {"beta", "odds_ratio"}, roles.keys() & {"se", "p", "log_p"}
-    for known, what, role in (
-        ("effect_allele" in roles, "which allele its effects are for", "effect_allele"),
-        ("z" in roles or (signed and sized), "a z, or an effect with its se", "z"),
-        ("id" in roles or roles.keys() >= {"chromosome", "position"}, "an ID or a position", "id"),
-    ):
-        if not known:
-            raise ValueError(
-                f"The header of {table.path} doesn't give {what}: it reads "
-                f"{some(table.first, 30)}. It must be the first line. Name the column with "
-                f"columns={{{role!r}: ...}}."
-            )
-    return roles
+    if variants["effect_allele"].isna().all():
+        raise lacking(table, "effect_allele", "which allele its effects are for")
+    optional = variants.columns.difference(["id", "effect_allele", "other_allele"])
+    return variants.drop(columns=[name for name in optional if variants[name].isna().all()])
 
 
 def _read_region(region: Any) -> Region:
@@ -138,69 +97,103 @@ def _read_region(region: Any) -> Region:
     )
     if found is None or float(found[2] or 0) > float(found[3] or 0):
         raise ValueError(f"`region` must be like '6:31000000-32000000', not {region!r}.")
-    return chromosomes_of(pd.Series([found[1]]))[0], float(found[2] or 0), float(found[3] or np.inf)
+    return found[1], float(found[2] or 0), float(found[3] or np.inf)
 
 
-def _places(chunk: pd.DataFrame, roles: dict[str, list[str]]) -> tuple[pd.Series, pd.Series]:
-    """As text. METAL may have them only in names such as "1:12345:A:G"."""
+def _by_role(chunk: pd.DataFrame, roles: Roles) -> dict[str, pd.Series]:
+    """As text. A GWAS-VCF has several in one column, and each line says which."""
+    texts = {role: chunk[places[0]] for role, places in roles.items()}
+    if "values" in texts:
+        pairs = zip(texts["format"].fillna(""), texts["values"].fillna(""), strict=True)
+        rows = [
+            dict(zip(keys.split(":"), values.split(":"), strict=False)) for keys, values in pairs
+        ]
+        fields = pd.DataFrame(rows, chunk.index, list(VCF_FIELDS), object)
+        texts |= {role: text_of(fields[key]) for key, role in VCF_FIELDS.items()}
+    return texts
+
+
+def _places(chunk: pd.DataFrame, roles: Roles, table: TextTable) -> tuple[pd.Series, pd.Series]:
+    """The chromosomes, and the positions as text. Some files have them only in their IDs."""
     if roles.keys() >= {"chromosome", "position"}:
-        return chunk[roles["chromosome"][0]], chunk[roles["position"][0]]
-    parts = chunk[roles["id"][-1]].str.extract(r"(?i)^((?:chr)?(?:\d{1,2}|[XY]|MT))[:_](\d+)")
-    return parts[0], parts[1]
+        chromosomes, positions = chunk[roles["chromosome"][0]], chunk[roles["position"][0]]
+    else:
+        parts = parts_of_ids(chunk[roles["id"][-1]])
+        chromosomes, positions = parts["chromosome"], parts["position"]
+    return _chromosomes(chromosomes, table), positions
 
 
-def _within(
-    region: Region, chunk: pd.DataFrame, roles: dict[str, list[str]], table: TextTable
-) -> pd.DataFrame:
-    chromosomes, positions = _places(chunk, roles)
+def _chromosomes(names: pd.Series, table: TextTable) -> pd.Series:
+    """GWAS-SSF's 25 is not PLINK's."""
+    names = chromosomes_of(names)
+    return names.mask(names == "XY", "MT") if table.find("basepairlocation") else names
+
+
+def _within(region: Region, chunk: pd.DataFrame, roles: Roles, table: TextTable) -> pd.DataFrame:
+    chromosome, start, end = region
+    chromosomes, positions = _places(chunk, roles, table)
     if len(chunk) and "position" not in roles and positions.isna().all():
         raise ValueError(f"{table.path} has no positions, so `region` can't apply. Leave it out.")
-    there = chromosomes_of(chromosomes) == region[0]
+    there = chromosomes == _chromosomes(pd.Series([chromosome]), table)[0]
     at = table.numbers(positions[there])
-    return chunk[there][(region[1] <= at) & (at <= region[2])]
+    return chunk[there][(start <= at) & (at <= end)]
 
 
 def _standardised(
-    chunk: pd.DataFrame, roles: dict[str, list[str]], table: TextTable
+    chunk: pd.DataFrame, roles: Roles, digits: Mapping[str, Digits], table: TextTable
 ) -> pd.DataFrame:
+    if "effect_allele" in roles:  # A line without one is a footnote, or holds units or totals.
+        chunk = chunk[chunk[roles["effect_allele"][0]].notna()]
+    texts = _by_role(chunk, roles)
+    absent = pd.Series(np.nan, chunk.index, object)
+
     def numbers(role: str) -> Floats:
-        return (
-            table.numbers(chunk[roles[role][0]]) if role in roles else np.full(len(chunk), np.nan)
-        )
+        return table.numbers(texts.get(role, absent))
 
-    def text(role: str) -> pd.Series:
-        values = pd.Series(np.nan, chunk.index, object)
-        for name in roles.get(role, ()):
-            values = values.where(values.notna(), text_of(chunk[name]))
-        return values
-
-    def allele(role: str) -> pd.Series:
-        return text(role).map(str.upper, na_action="ignore").astype(object)
-
-    effect, other = allele("effect_allele"), allele("other_allele")
-    if "other_allele" not in roles:  # PLINK 2 tests either, or one of several alternatives.
-        other = allele("ref").where(effect != allele("ref"), allele("alt"))
-    with np.errstate(all="ignore"):
-        beta = _first_known(numbers("beta"), np.log(numbers("odds_ratio")))
-        tails = -ndtri_exp(-numbers("log_p") * np.log(10) - np.log(2)), -ndtri(numbers("p") / 2)
-        z = _first_known(numbers("z"), beta / numbers("se"), *(np.sign(beta) * e for e in tails))
-    chromosomes, positions = _places(chunk, roles)
+    z = most_exact_z(texts, digits, table.numbers)
+    if "remark" in texts:  # REGENIE's.
+        z[texts["remark"].astype(str).str.contains("TEST_FAIL", na=False)] = np.nan
+    ids = absent
+    for at in roles.get("id", ()):
+        ids = ids.where(ids.notna(), text_of(chunk[at]))
+    chromosomes, positions = _places(chunk, roles, table)
+    sizes = numbers("n")
+    sizes = np.where(np.isnan(sizes), numbers("cases") + numbers("controls"), sizes)
     return pd.DataFrame(
         {
-            "id": text("id"),
-            "chromosome": chromosomes_of(chromosomes),
+            "id": ids,
+            "chromosome": chromosomes,
             "position": pd.array(table.numbers(positions).round(), "Int64"),
-            "effect_allele": effect,
-            "other_allele": other,
+            **_alleles(chunk, roles, table),
             "z": z,
-            "n": _first_known(numbers("n"), numbers("cases") + numbers("controls")),
+            "n": sizes,
             "frequency": numbers("frequency"),
+            "trait": text_of(texts.get("trait", absent)),
         }
     )
 
 
-def _first_known(*choices: Floats) -> Floats:
-    values = np.full(len(choices[0]), np.nan)
-    for each in choices:
-        values = np.where(np.isnan(values) & np.isfinite(each), each, values)
-    return values
+def _alleles(chunk: pd.DataFrame, roles: Roles, table: TextTable) -> dict[str, pd.Series]:
+    absent = pd.Series(np.nan, chunk.index, object)
+
+    def allele(role: str) -> pd.Series:
+        if role not in roles:
+            return absent
+        return text_of(chunk[roles[role][0]]).map(str.upper, na_action="ignore").astype(object)
+
+    effect, other = allele("effect_allele"), allele("other_allele")
+    if "effect_allele" not in roles:
+        spelt = parts_of_ids(chunk[roles["id"][-1]])
+        effect, other = spelt["alt"], spelt["ref"]
+    elif "other_allele" not in roles:  # PLINK 2 tests either, or one of several alternatives.
+        other = allele("ref").where(effect != allele("ref"), allele("alt"))
+
+    # Only the reference tells an insertion from a deletion. PLINK's own REF may be a guess.
+    reference = absent.copy()
+    is_indel = effect.map(len, na_action="ignore") != other.map(len, na_action="ignore")
+    is_indel &= other.notna()
+    if "ref" in roles and roles["ref"] == roles.get("other_allele"):
+        reference[is_indel] = other[is_indel]
+    elif "id" in roles:
+        reference[is_indel] = parts_of_ids(chunk.loc[is_indel, roles["id"][-1]])["ref"]
+    return {"effect_allele": effect, "other_allele": other, "reference_allele": reference}

@@ -1,117 +1,170 @@
-"""Tables in text, plain or gzipped, whatever parts their columns."""
+"""Tables in text, however they are compressed, encoded and separated."""
 
-import codecs
-import gzip
-import io
+import csv
 import re
-import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from itertools import islice
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
+from xopen import xopen
 
 from pymc_asi.arrays import Floats
 
 File = str | PathLike[str]
-MISSING = ["", ".", "NA", "#NA", "#N/A", "N/A", "na", "nan", "NaN", "-nan", "NAN", "NULL"]
+MISSING = [
+    "",
+    ".",
+    "?",
+    "NA",
+    "#NA",
+    "#N/A",
+    "N/A",
+    "n/a",
+    "na",
+    "nan",
+    "NaN",
+    "-nan",
+    "NAN",
+    "NULL",
+]
 CHUNK_ROWS = 100_000
+TITLE_LINES = 30  # The most that may stand above a header, beside remarks.
 # As PLINK numbers them.
 SEX_CHROMOSOMES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
 
 
 @contextmanager
-def opened(path: File) -> Iterator[IO[bytes]]:
-    """Compression is known by the first bytes, since names such as .bgz vary."""
-    with Path(path).expanduser().open("rb") as file:
-        start = file.peek(4)[:4]
-        if start in (b"\x28\xb5\x2f\xfd", b"PK\x03\x04"):
-            raise ValueError(f"{path} is a zstd or zip file. Unpack it, or save it as plain text.")
+def opened(path: File, mode: Any = "rb", **options: Any) -> Iterator[IO[Any]]:
+    with xopen(Path(path).expanduser(), mode, threads=0, **options) as file:
         try:
-            yield gzip.GzipFile(fileobj=file) if start[:2] == b"\x1f\x8b" else file  # type: ignore[misc]
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            yield file
+        except (EOFError, OSError) as error:
             raise ValueError(f"{path} is cut short or damaged. Get it again.") from error
 
 
 @contextmanager
 def lines_of(path: File) -> Iterator[IO[str]]:
     with opened(path) as file:
-        wide = file.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)  # type: ignore[attr-defined]
-        yield io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", "replace")
+        start = file.read(2**16)
+    found = charset_normalizer.from_bytes(
+        start, cp_isolation=["utf_8", "utf_16", "latin_1"], threshold=0.5
+    ).best()
+    if found is None:
+        raise ValueError(f"{path} is not text. Unpack a zip file, or save a workbook as CSV.")
+    encoding = found.encoding.replace("utf_8", "utf_8_sig")
+    with opened(path, "rt", encoding=encoding, errors="replace") as lines:
+        yield lines
 
 
-def cells_of(line: str) -> list[str]:
-    return [each.strip().strip('"') for each in re.split(_separator(line), line.strip())]
+def separator_of(line: str) -> str:
+    """A space stands for any run of blanks."""
+    sniffer = csv.Sniffer()
+    sniffer.preferred = ["\t", ";", ",", " "]
+    # With a space at its end, even a line of one cell has a separator.
+    return sniffer.sniff(line.strip(" \r\n").replace('"', "")[:2000] + " ", "\t;, ").delimiter
 
 
-def _separator(line: str) -> str:
-    return next((each for each in "\t;," if each in line.strip()), r"\s+")
+def cells_of(line: str, separator: str) -> list[str]:
+    return [cell.strip() for cell in next(csv.reader([line.strip(" \r\n")], _dialect(separator)))]
+
+
+def _dialect(separator: str) -> type[csv.Dialect]:
+    return type("Separated", (csv.excel,), {"delimiter": separator, "skipinitialspace": True})
+
+
+def key_of(heading: str) -> str:
+    """Its letters and digits, in lower case. REGENIE's BETA.Y1 is the beta of a first trait."""
+    return re.sub(r"\.y\d+$|[\W_]", "", heading.strip().lower())
 
 
 class TextTable:
-    """Its `header` is the first line that is neither empty nor a remark, in lower case."""
+    """Its header is the line near the top that has the most `known` keys, or else the first."""
 
-    def __init__(self, path: File) -> None:
-        self.path, self.skipped = path, 0
+    def __init__(self, path: File, known: Collection[str]) -> None:
+        self.path = path
         with lines_of(path) as lines:
-            for line in lines:
-                if line.strip() and not line.startswith(("##", "# ", "sep=")):
-                    break
-                self.skipped += 1
-            else:
-                raise ValueError(f"{path} is empty.")
-        self.separator, self.first = _separator(line), cells_of(line)
-        self.header = [each.lstrip("#").lower() for each in self.first]
+            numbered = (
+                (at, line)
+                for at, line in enumerate(lines)
+                if line.strip() and not line.startswith(("##", "# ", "sep="))
+            )
+            top = list(islice(numbered, TITLE_LINES))
+        if not top:
+            raise ValueError(f"{path} is empty.")
 
-    def find(self, *names: str) -> list[str]:
-        return [name for name in names if name in self.header]
+        def count_known(line: str) -> int:
+            return len({*map(key_of, cells_of(line, separator_of(line)))} & {*known})
 
-    def chunks(self, columns: list[str], has_header: bool = True) -> Iterator[pd.DataFrame]:
-        """These columns as text, each under its name in `header`."""
-        at = sorted({self.header.index(name) for name in columns})
-        if repeated := [name for name in columns if self.header.count(name) > 1]:
-            raise ValueError(f"{self.path} has two columns named {repeated[0]!r}. Remove one.")
+        at = int(np.argmax([count_known(line) for _, line in top]))
+        self.skipped, line = top[at]
+        self.separator = separator_of(line)
+        self.headings = cells_of(line, self.separator)
+        self.keys = [*map(key_of, self.headings)]
+        self._next_lines = [line for _, line in top[at + 1 : at + 2]]
+
+    def find(self, *keys: str) -> list[int]:
+        """The places of the columns with these keys, in the order of the keys."""
+        return [at for key in keys for at, own in enumerate(self.keys) if own == key]
+
+    def chunks(self, columns: Collection[int], has_header: bool = True) -> Iterator[pd.DataFrame]:
+        """These columns as text, each under its place."""
         options: dict[str, Any] = {
-            "sep": self.separator,
-            "names": range(len(self.header)),
+            "sep": r"\s+" if self.separator == " " else self.separator,
+            "names": range(len(self.keys)),
             "index_col": False,
-            "usecols": at,
+            "usecols": sorted({*columns}),
             "dtype": object,
             "na_values": MISSING,
             "keep_default_na": False,
             "skipinitialspace": True,
+            "chunksize": CHUNK_ROWS,
         }
+        last = max(columns)
+        for line in self._next_lines:
+            self._require_width(line)
         with lines_of(self.path) as lines:
             for _ in range(self.skipped + has_header):
                 lines.readline()
-            start = lines.tell()
-            self._require_width(lines.readline())
-            lines.seek(start)
             try:
-                for chunk in pd.read_csv(lines, chunksize=CHUNK_ROWS, **options):
-                    chunk.columns = [self.header[each] for each in at]
+                for chunk in pd.read_csv(lines, **options):
+                    if has_header:  # Files that were joined repeat it.
+                        chunk = chunk[chunk[last] != self.headings[last]]
                     yield chunk.dropna(how="all")
             except pd.errors.ParserError as error:
                 raise ValueError(f"{self.path} is no table with one line a row: {error}") from error
 
     def _require_width(self, line: str) -> None:
         """Row names that the header lacks would move every value to the next column."""
-        cells = re.split(self.separator, re.sub('"[^"]*"', "_", line).strip())
-        if len(cells) > len(self.header):
+        cells = cells_of(line, self.separator)
+        if any(cells[len(self.keys) :]):
             raise ValueError(
-                f"The first line of {self.path} has {len(self.header)} columns, and the next has "
+                f"The header of {self.path} has {len(self.keys)} columns, and the next line has "
                 f"{len(cells)}. Save it with one header line, no row names and decimal points."
             )
 
     def numbers(self, column: pd.Series) -> Floats:
-        values = pd.to_numeric(column, errors="coerce").to_numpy(np.float64)
-        if len(wrong := text_of(column[np.isnan(values)]).dropna()):
+        """A dash counts as missing, and so does a bound such as <1e-300."""
+        values = np.array(pd.to_numeric(column, errors="coerce"), np.float64)
+        unread = np.isnan(values)
+        typeset = column[unread].astype(str).str.replace("\N{MINUS SIGN}", "-")
+        values[unread] = pd.to_numeric(typeset, errors="coerce")
+        wrong = [
+            each
+            for each in text_of(column[np.isnan(values)]).dropna()
+            if each[0] != "<" and each != "-"
+        ]
+        if wrong:
+            name = self.headings[column.name] if isinstance(column.name, Integral) else column.name
             raise ValueError(
-                f"The column {column.name!r} of {self.path} has {wrong.iloc[0]!r}, which is no "
-                "number. Use a decimal point, and NA for what is missing."
+                f"The column {name!r} of {self.path} has {wrong[0]!r}, which is no number. Use a "
+                "decimal point, and NA for what is missing."
             )
         return values  # type: ignore[no-any-return]
 
@@ -130,3 +183,11 @@ def chromosomes_of(column: pd.Series) -> pd.Series:
         return SEX_CHROMOSOMES.get(name, name.lstrip("0") or "0")
 
     return column.map({name: spelt(name) for name in column.dropna().unique()}).astype(object)
+
+
+def parts_of_ids(ids: pd.Series) -> pd.DataFrame:
+    """What names such as "1:12345" and "chr1_12345_A_G_b38" spell out."""
+    place = r"(?P<chromosome>(?:chr)?(?:\d{1,2}|[XY]|MT?))[:_](?P<position>\d+)"
+    alleles = r"(?:[:_](?P<ref>[ACGT]+)[:_/](?P<alt>[ACGT]+)(?:$|_))?"
+    parts = ids.astype("string").str.upper().str.extract(f"(?i)^{place}{alleles}")
+    return parts.astype(object).where(parts.notna(), np.nan)
