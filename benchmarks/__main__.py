@@ -25,7 +25,7 @@ SUITES = {
     "forms": "eight forms of hand-written model, against PyMC's default samplers",
     "gallery": "models that are more than a plain regression, against the same",
     "heredity": "what constraints cost",
-    "fine_mapping": "summary statistics: calibration, against SuSiE, and a large locus",
+    "fine_mapping": "summary statistics: calibration and mishaps, against SuSiE, and a large locus",
     "scorecard": "how well the default prior selects and predicts, beside others and the lasso",
     "wide_defaults": "the default priors with far more predictors than rows",
     "named_priors": "what the choices of g that papers name cost",

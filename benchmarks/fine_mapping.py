@@ -17,6 +17,7 @@ from distributed import Client
 import pymc_asi as asi
 from benchmarks.cases import genotypes
 from benchmarks.measuring import DOCS, Options, publish, timed
+from benchmarks.mishaps import MISHAPS
 from benchmarks.traits import Trait, meta_analysis, strong_traits, trait
 
 PANELS, STUDY = (400, 2000), 20_000
@@ -83,6 +84,11 @@ def susie(traits: Iterator[Trait], own_ld: bool) -> list[Answer]:
             sets = [list(map(int, members.split())) for members in sets if members]
             answers.append(Answer(float(seconds), np.array(pip.split(), float), sets, each.causal))
     return answers
+
+
+def susie_is_installed() -> bool:
+    command = ["Rscript", "-e", "library(susieR)"]
+    return bool(shutil.which("Rscript")) and not subprocess.call(command, stderr=subprocess.DEVNULL)
 
 
 def scores(answers: list[Answer]) -> list[Any]:
@@ -180,9 +186,7 @@ def comparison_rows(loci: list[np.ndarray], count: int, options: Options) -> lis
     def traits(make: Any = trait, count: int = count, **how: Any) -> Iterator[Trait]:
         return (make(loci[seed % len(loci)], seed, **how) for seed in range(count))
 
-    has_susie = bool(shutil.which("Rscript")) and not subprocess.call(
-        ["Rscript", "-e", "library(susieR)"], stderr=subprocess.DEVNULL
-    )
+    has_susie = susie_is_installed()
     rows: list[list[Any]] = []
 
     def add(setting: str, method: str, answers: list[Answer]) -> list[Answer]:
@@ -215,17 +219,35 @@ def comparison_rows(loci: list[np.ndarray], count: int, options: Options) -> lis
     return rows
 
 
+def mishap_rows(loci: list[np.ndarray], count: int) -> Iterator[list[Any]]:
+    for name, make in MISHAPS.items():
+        traits = [make(loci[seed % len(loci)], seed) for seed in range(count)]
+        methods = {"`fine_map`": ours(iter(traits))}
+        if susie_is_installed():
+            methods["SuSiE"] = susie(iter(traits), False)
+        for method, answers in methods.items():
+            sets, true, found, size, seconds = scores(answers)[1:-1]
+            slowest = max(each.seconds for each in answers) / seconds
+            row = [name, method, sets, true, found, size, seconds, slowest]
+            print(*row, flush=True)
+            yield row
+
+
 def run(options: Options) -> None:
     loci = [np.load(path)["X"].astype(float) for path in options.genotypes] or [
         genotypes(574, 1000)[0].X * 1.0
     ]
     loci, count = [X[:, X.std(axis=0) > 0] for X in loci], 10 if options.quick else 100
-    wanted = options.only or ("traits", "checks", "scale")
+    wanted = options.only or ("traits", "mishaps", "checks", "scale")
     if "traits" in wanted:
         header = ["setting", "method", "traits", "sets", "hold a cause", "causes in a set"]
         header += ["median size", "median CPU s", "warned"]
         rows = comparison_rows(loci, count, options)
         publish(options, "fine-mapping", "Simulated traits", header, rows)
+    if "mishaps" in wanted:
+        header = ["mishap", "method", "sets", "hold a cause", "causes in a set", "median size"]
+        header += ["median CPU s", "slowest, to that"]
+        publish(options, "fine-mapping", "Mishaps", header, list(mishap_rows(loci, count)))
     if "checks" in wanted:
         header = ["the study's own LD", "traits", "largest z", "false alarms", "flips named"]
         publish(options, "fine-mapping", "Alarms", header, check_rows(loci, 2 * count))

@@ -152,7 +152,9 @@ def _other_size(fitted: FittedPrior, size: Any) -> Other:
         require_between("expected_size", size, certain, certain + int(free.sum()))
         new = Prior(shifted_to_size(old.log_odds, size))
     else:
-        new = Prior(np.where(free, 0.0, old.log_odds), beta=beta_of_size(size, int(free.sum())))
+        # Beside a Beta h, the log odds are a dilution, which stays.
+        log_odds = old.log_odds if old.beta else np.where(free, 0.0, old.log_odds)
+        new = Prior(log_odds, beta=beta_of_size(size, int(free.sum())))
     if "treatment_pip" in stored:
         new = raised(new, stored["treatment_pip"].values, stored.sizes["row"])
     slab = with_g(fitted.slab, fitted.positive("g"))

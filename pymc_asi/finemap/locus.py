@@ -1,6 +1,6 @@
 """z-scores and an LD matrix as users have them, aligned and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_asi.arrays import Floats, Ints, Matrix
 from pymc_asi.inputs.checks.names import encoded, find, is_labelled, some
-from pymc_asi.inputs.checks.notices import MismatchWarning, warn
+from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.checks.options import require_between, require_choice
 from pymc_asi.inputs.regression.layout import Layout, dense
 from pymc_asi.inputs.tables.columns import as_numbers
@@ -86,18 +86,17 @@ class Locus(NamedTuple):
         """Of each variant's share of the largest n."""
         return np.sqrt(self.sizes / self.sizes.max())
 
+    def turning(self, variants: Iterable[int]) -> "Locus":
+        z = self.z.copy()
+        z[list(variants)] *= -1.0
+        return self._replace(z=z)
+
     def correlations_among(self, variants: Ints) -> Floats:
         """Of the z-scores, if each variant's people are a random part of the study."""
         among, roots = self.ld[np.ix_(variants, variants)].astype(np.float64), self.roots[variants]
         among = (among + among.T) * np.outer(0.5 * roots, roots)
         np.fill_diagonal(among, 1.0)
         return among  # type: ignore[no-any-return]
-
-    def correlations_with(self, variant: int) -> Floats:
-        roots = self.roots
-        row = self.ld[variant] * roots * roots[variant]
-        row[variant] = 1.0
-        return row  # type: ignore[no-any-return]
 
 
 def read_locus(z: Any, ld: Any, n: Any, missing: str = "error") -> Locus:
@@ -148,7 +147,6 @@ def read_locus(z: Any, ld: Any, n: Any, missing: str = "error") -> Locus:
                 f"{some(layout.variables[~fine], 1)}. Drop it{f', {DROP}' * bool(np.isnan(value))}."
             )
     _check_ld(matrix, layout.variables)
-    _check_z(values)
     return Locus(values, matrix, sizes, layout, given)
 
 
@@ -244,7 +242,7 @@ def _layout(names: pd.Index | None, p: int) -> Layout:
 
 def _check_ld(ld: Matrix, names: pd.Index) -> None:
     """Tile by tile, so that nothing of its size is made."""
-    diagonal, lowest = np.diagonal(ld), 0.0
+    diagonal = np.diagonal(ld)
     if np.isnan(diagonal).any():
         raise ValueError(
             f"`ld` has NaN for {some(names[np.isnan(diagonal)])}, as for a variant that doesn't "
@@ -263,7 +261,6 @@ def _check_ld(ld: Matrix, names: pd.Index) -> None:
                 ld[second : second + TILE, first : first + TILE].T,
             )
             low, gaps = tile.min(), np.abs(tile - mirror)
-            lowest = min(lowest, low)
             if not (gaps.max() <= ROUNDING and max(-low, tile.max()) <= 1.0 + 2 * ROUNDING):
                 row, column = np.argwhere(
                     ~((gaps <= ROUNDING) & (np.abs(tile) <= 1.0 + 2 * ROUNDING))
@@ -271,12 +268,6 @@ def _check_ld(ld: Matrix, names: pd.Index) -> None:
                 raise _bad_entry(
                     tile[row, column], mirror[row, column], names[[first + row, second + column]]
                 )
-    if lowest >= 0 and len(ld) >= 20 and np.count_nonzero(ld[0]) > 10:
-        warn(
-            "`ld` has no negative entry, so it may hold r² or |r|. It must hold signed "
-            "correlations: PLINK's --r, not --r2.",
-            MismatchWarning,
-        )
 
 
 def _bad_entry(value: float, mirrored: float, pair: pd.Index) -> ValueError:
@@ -293,24 +284,3 @@ def _bad_entry(value: float, mirrored: float, pair: pd.Index) -> ValueError:
         f"`ld` is not symmetric: it has {value:g} and {mirrored:g} between {some(pair)}. Pass the "
         "full square."
     )
-
-
-def _check_z(z: Floats) -> None:
-    if len(z) < 20 or not z.any():
-        return
-    if z.min() >= 0 and z.max() <= 1:
-        raise ValueError(
-            "`z` lies between 0 and 1, so it looks like p-values. Pass signed z-scores: beta / se."
-        )
-    if z.min() >= 0:
-        warn(
-            "`z` is never negative, so it may be |z|, χ², odds ratios or -log p. It must be "
-            "signed: beta / se.",
-            MismatchWarning,
-        )
-    elif np.abs(z).max() < 1 and np.sqrt(np.mean(z**2)) < 0.3:
-        warn(
-            "`z` is far smaller than even no signal would give, so it may hold effects. It must "
-            "be beta / se.",
-            MismatchWarning,
-        )

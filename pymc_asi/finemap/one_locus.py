@@ -6,26 +6,26 @@ from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from pymc_asi.arrays import Floats, Matrix
 from pymc_asi.compat import Result
 from pymc_asi.engine import Prior
 from pymc_asi.finemap.locus import Locus, read_locus
-from pymc_asi.finemap.mismatch import GRAVE_PANEL
-from pymc_asi.finemap.summaries import diagnosis_of, summaries_of
+from pymc_asi.finemap.summaries import read_summaries
 from pymc_asi.inputs.checks.names import is_labelled, some
-from pymc_asi.inputs.checks.notices import collecting, warn
+from pymc_asi.inputs.checks.notices import warn
 from pymc_asi.inputs.checks.options import read_seed, require_between
 from pymc_asi.inputs.priors.densities import Positive, tabulate
+from pymc_asi.inputs.priors.dilution import log_dilution
 from pymc_asi.inputs.priors.inclusion import ALMOST_SURE, shifted_to_size
-from pymc_asi.inputs.priors.reading import PriorChoice, read_priors
+from pymc_asi.inputs.priors.reading import PriorChoice, Priors, read_priors
 from pymc_asi.results.fitted_prior import FittedPrior
 from pymc_asi.results.format import GROUP
 from pymc_asi.results.reading import Selection
+from pymc_asi.run.again import run_again
 from pymc_asi.run.clock import Clock
 from pymc_asi.run.fit import run_to_result
 from pymc_asi.run.problem import RunSettings
@@ -33,8 +33,7 @@ from pymc_asi.run.problem import RunSettings
 EXPECTED_SIZE = 2.0
 # n·g is the variance that a cause adds to its z-score. By default it is inverse gamma.
 SIGNAL_SHAPE, SIGNAL_SCALE = 1.0, 20.0
-# By default, the most causes. With a doubtful `ld`, more of them would only be fitting its errors.
-MOST_CAUSES, MOST_DOUBTFUL_CAUSES = 30, 10
+MOST_CAUSES = 30  # By default.
 LEAST_RESIDUAL = 0.02  # Of the trait's variance. A locus that explains more is a mismatch.
 
 
@@ -67,7 +66,8 @@ def fine_map(
 ) -> Result:
     """Find the causal variants of a locus from its summary statistics.
 
-    With the study's own `ld` and the same prior, the posterior is that of `fit` on the genotypes.
+    It allows for the errors that it finds in `z` and `ld`: see `check_ld`. Where it finds none, the
+    posterior is that of `fit` on the genotypes, under the same prior.
 
     Parameters
     ----------
@@ -91,10 +91,10 @@ def fine_map(
         In place of `h`, a relative weight for each variant, as SuSiE and PolyFun have them. The
         prior odds are in proportion to them, and scaled to `expected_size`.
     max_size
-        The most causes. By default 10 where `ld` is a panel's or fits badly. Otherwise 30 under
-        the default `h`, and no limit under your own.
+        The most causes. By default 30, or no limit under your own `h`.
     check
-        Compare `z` with `ld`, as `check_ld` does: allow for a mismatch, and warn of a grave one.
+        Compare `z` with `ld`, as `check_ld` does, and allow for what that finds. False takes both
+        as they are, unless `panel_size` is given.
     missing
         "error", or "drop" to leave out the variants with NaN in `z`, `n` or `ld`.
     method, replicas, temperatures, swaps, precision, max_time, chains, draws, tune, cores
@@ -104,12 +104,13 @@ def fine_map(
 
     Returns
     -------
-    A result like `fit`'s. See `credible_sets` and `plot_locus`.
+    A result like `fit`'s. See `credible_sets` and `plot_locus`. Its `selection` group marks the
+    variants that were `flipped` or `set_aside`.
 
     Warns
     -----
     MismatchWarning
-        If `z` and `ld` can't both be right.
+        If a variant was turned or set aside, or `ld` fits `z` very badly.
     ConvergenceWarning
         If the sampler's answer can't be trusted.
     """
@@ -120,32 +121,27 @@ def fine_map(
 
 
 def map_locus(arguments: Mapping[str, Any], clock: Clock, seed: int) -> Result:
-    """For `fine_map`'s arguments. If the fit is too good to be true, once more with less trust."""
+    """For `fine_map`'s arguments."""
     settings = RunSettings.among(arguments)
     locus = read_locus(*(arguments[name] for name in ("z", "ld", "n", "missing")))
     h, size = _inclusion(
         locus, *(arguments[name] for name in ("h", "prior_weights", "expected_size"))
     )
     g = _default_g(locus.n) if arguments["g"] is None else arguments["g"]
-    found = diagnosis_of(locus, arguments["panel_size"], arguments["check"])
+    data = read_summaries(locus, arguments["panel_size"], arguments["check"])
+    if arguments["prior_weights"] is not None:
+        h = expit(logit(h) + log_dilution(data))
     size_of_panel = arguments["panel_size"] and float(arguments["panel_size"])
     trust = json.dumps({"panel_size": size_of_panel, "check": bool(arguments["check"])})
-    while True:
-        data = summaries_of(locus, found)
-        most = arguments["max_size"]
-        doubtful = bool(found.doubts) or arguments["panel_size"] is not None
-        if most is None and (doubtful or arguments["h"] is None):
-            most = MOST_DOUBTFUL_CAUSES if doubtful else MOST_CAUSES
-        priors = read_priors(PriorChoice(g, h, size, max_size=most), data)
-        result = run_to_result(data, priors, settings, clock, seed, {"trust": trust})
-        stored = result[GROUP]
-        doubts = _too_good(stored, most if arguments["max_size"] is None else None)
-        if found.doubts or not doubts:
-            return result
-        if found.panel_size or clock.stopped:
-            stored.attrs["doubts"] = doubts
-            return result
-        found = found._replace(panel_size=GRAVE_PANEL, doubts=doubts)
+    most = arguments["max_size"]
+    if most is None and arguments["h"] is None:
+        most = MOST_CAUSES
+    priors = read_priors(PriorChoice(g, h, size, max_size=most), data)
+    result = run_to_result(data, priors, settings, clock, seed, {"trust": trust})
+    stored = result[GROUP]
+    if too_good := _too_good(stored, most if arguments["max_size"] is None else None):
+        stored.attrs["doubts"] = f"{too_good} {stored.attrs['doubts']}".strip()
+    return result
 
 
 def _inclusion(locus: Locus, h: Any, weights: Any, size: float | None) -> tuple[Any, float | None]:
@@ -206,20 +202,7 @@ def _default_g(n: int) -> Positive:
 
 
 def fine_map_again(fitted: FittedPrior, ld: Matrix, prior: Prior, seed: int) -> Result:
-    stored, most = fitted.stored, prior.constraints.most
-    chains, draws = fitted.selection.members.shape[:2]
-    with collecting():
-        return fine_map(
-            stored["z"].values,
-            ld,
-            stored["n"].values,
-            g=Positive(prior.slab.g, prior.slab.g_table, ""),
-            h=expit(prior.log_odds) if prior.beta is None else pm.Beta.dist(*prior.beta),
-            max_size=most if most < len(prior.log_odds) else None,
-            precision=float(stored.attrs["tolerance"]),
-            chains=chains,
-            draws=draws,
-            random_seed=seed,
-            progressbar=False,
-            **json.loads(stored.attrs["trust"]),
-        )
+    stored = fitted.stored
+    locus = read_locus(stored["z"].values, ld, stored["n"].values)
+    data = read_summaries(locus, **json.loads(stored.attrs["trust"]))
+    return run_again(fitted, data, Priors(prior, {}, {}), seed)

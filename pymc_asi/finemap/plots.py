@@ -111,11 +111,12 @@ def _positions(position: Any, selection: Selection) -> np.ndarray:
 
 def plot_ld_check(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     """What `check_ld` returned: each z-score against its expectation. Agreement is the diagonal."""
-    if not isinstance(table, pd.DataFrame) or not {"z", "expected", "sd", "flipped"} <= set(
+    if not isinstance(table, pd.DataFrame) or not {"z", "expected", "flipped", "set_aside"} <= set(
         table.columns
     ):
         raise TypeError("`table` must be what `check_ld` returned.")
-    ax, flipped = axes(ax, 5.0, 4.6), table[table["flipped"]]
+    ax = axes(ax, 5.0, 4.6)
+    flipped, aside = table[table["flipped"]], table[table["set_aside"]]
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, zorder=0)
     ax.scatter(
         table["expected"],
@@ -125,8 +126,11 @@ def plot_ld_check(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
         linewidths=0,
         rasterized=len(table) > MOST_VECTOR_POINTS,
     )
-    if len(flipped):
-        ax.scatter(flipped["expected"], flipped["z"], s=30, color=COLOURS[1], label="Seems flipped")
+    for rows, colour, label in ((flipped, COLOURS[1], "Turned"), (aside, COLOURS[2], "Set aside")):
+        if len(rows):
+            ax.scatter(rows["expected"], rows["z"], s=30, color=colour, label=label)
+    marked = pd.concat([flipped, aside])
+    if len(marked):
         ax.legend(frameon=False, loc="upper left")
     reach = 1.1 * table[["z", "expected"]].abs().to_numpy().max() + 0.1
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
@@ -135,6 +139,6 @@ def plot_ld_check(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
         ax.set_title(f"Mismatch {table.attrs['mismatch']:.2g}", fontsize="medium")
     annotate(
         ax,
-        [(row["expected"], row["z"], name) for name, row in flipped.head(MOST_LABELS).iterrows()],
+        [(row["expected"], row["z"], name) for name, row in marked.head(MOST_LABELS).iterrows()],
     )
     return ax

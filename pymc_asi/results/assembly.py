@@ -18,7 +18,9 @@ from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.results.format import FORMAT_VERSION, LIBRARY_VERSION
 from pymc_asi.results.slices import SAMPLE
 
-STORED_X_BYTES, MOST_STORED_VARIANTS = 64e6, 1000
+STORED_X_BYTES = 64e6
+WHOLE_LD_VARIANTS, MOST_STORED_VARIANTS = 1000, 4000
+LEAST_SET_PIP = 1e-4  # Of a predictor that no draw includes, for a credible set to take it.
 MOST_STORED_ROWS, LEAST_STORED_PIP = 256, 0.002
 CLASS = "class"
 
@@ -168,7 +170,7 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
     def by_row(values: Floats) -> tuple[tuple[str, ...], Floats]:
         return ((*SAMPLE, "row") if values.ndim == 3 else ("row",)), values
 
-    stored = _columns_to_store(data, draws.columns)
+    stored = _columns_to_store(data, draws.columns, estimates.pip)
     matrix, by_class = data.matrix, (CLASS,) * (draws.intercept.ndim == 3)
     variables: dict[str, Any] = {
         "pip": ("predictor", estimates.pip),
@@ -293,18 +295,18 @@ def _taken(matrix: np.ndarray, columns: Ints) -> np.ndarray:
     return np.asarray(matrix.take(columns, 1) if matrix.flags.c_contiguous else matrix[:, columns])
 
 
-def _columns_to_store(data: Data, columns: Ints) -> Ints:
-    """All of a modest matrix. Else those that were drawn, or the most often drawn."""
+def _columns_to_store(data: Data, columns: Ints, pip: Floats) -> Ints:
+    """All of a modest matrix. Else the most often drawn, and then those that a set may take."""
     matrix = data.matrix
-    used, counts = np.unique(columns[columns >= 0], return_counts=True)
-    room = int(STORED_X_BYTES / (max(1, matrix.shape[0]) * matrix.dtype.itemsize))
-    whole, room = (
-        (MOST_STORED_VARIANTS,) * 2
-        if isinstance(data, CrossProducts)
-        else (room // 2, max(16, room))
-    )
+    if isinstance(data, CrossProducts):
+        whole, room = WHOLE_LD_VARIANTS, MOST_STORED_VARIANTS
+    else:
+        room = int(STORED_X_BYTES / (max(1, matrix.shape[0]) * matrix.dtype.itemsize))
+        whole, room = room // 2, max(16, room)
     if matrix.shape[1] <= whole:
         return np.arange(matrix.shape[1])
-    return (
-        np.sort(used[np.argsort(-counts, kind="stable")[:room]]) if len(used) else np.zeros(1, int)
-    )
+    worth = np.repeat(pip, np.diff(data.layout.starts))
+    worth += np.bincount(columns[columns >= 0], minlength=len(worth))
+    wanted = np.flatnonzero(worth > LEAST_SET_PIP)
+    chosen = np.sort(wanted[np.argsort(-worth[wanted], kind="stable")[:room]])
+    return chosen if len(chosen) else np.zeros(1, int)

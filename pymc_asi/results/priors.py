@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import stats
-from scipy.special import betainc
+from scipy.special import betainc, betaincinv, softmax
 
 from pymc_asi.arrays import Floats
 from pymc_asi.engine import (
@@ -20,6 +20,7 @@ from pymc_asi.engine import (
 )
 
 LARGEST_PRIOR_SIZE = 2000
+H_NODES = 1024
 MOST_LISTED = 18  # Predictors, for a sum over all their models.
 PRIOR_DRAWS, PRIOR_WORK = 2**15, 2**27  # The second is in moves times the model's size, squared.
 
@@ -29,28 +30,42 @@ def prior_summary(prior: Prior, target: Target | None = None) -> tuple[Floats, F
 
     They are exact, but for constraints on many predictors: the engine then samples the prior.
     """
-    constraints, pips = prior.constraints, prior.inclusion()
+    constraints, free = prior.constraints, np.isfinite(prior.log_odds)
+    diluted = prior.beta is not None and prior.log_odds[free].any()
+    pips, sizes = _of_diluted(prior) if diluted else (prior.inclusion(), _sizes(prior))
     if not constraints.bind:
-        return pips, _sizes(prior)
-    free = np.isfinite(prior.log_odds)
-    if (
-        not len(constraints.relatives)
-        and (sizes := _sizes(prior)[: constraints.most + 1]).sum() > 1 - 1e-9
-    ):
         return pips, sizes
-    if not len(constraints.relatives) and free.any() and np.ptp(prior.log_odds[free]) == 0:
-        sizes = _sizes(prior)[: constraints.most + 1]
-        if sizes.sum() > 0:
-            sizes /= sizes.sum()
-            return np.where(
-                free, (sizes @ np.arange(len(sizes)) - pips[~free].sum()) / free.sum(), pips
-            ), sizes
+    if not len(constraints.relatives):
+        sizes = sizes[: constraints.most + 1]
+        if sizes.sum() > 1 - 1e-9:
+            return pips, sizes
+        if free.any() and (diluted or np.ptp(prior.log_odds[free]) == 0) and sizes.sum() > 0:
+            sizes = sizes / sizes.sum()
+            expected = sizes @ np.arange(len(sizes)) - pips[~free].sum()
+            return np.where(free, pips * expected / pips[free].sum(), pips), sizes
     assert target is not None
     uninformed = target.with_prior(replace(prior, slab=Slab(1e-100)))  # So the data say nothing.
     if len(pips) <= MOST_LISTED:
         return _by_listing(uninformed)
     pips, sizes = _by_sampling(uninformed)
     return _of_nested(prior) if prior.nested and constraints.most >= len(pips) else pips, sizes
+
+
+def _of_diluted(prior: Prior) -> tuple[Floats, Floats]:
+    """By quadrature over h. Given h, the size is taken to be binomial."""
+    assert prior.beta is not None
+    levels, which, counts = np.unique(prior.log_odds, return_inverse=True, return_counts=True)
+    top = betainc(*prior.beta, 0.5) if prior.truncated else 1.0
+    h = betaincinv(*prior.beta, top * (np.arange(H_NODES) + 0.5) / H_NODES)[:, None]
+    totals = 1.0 - h + h * np.exp(levels)
+    free = np.isfinite(levels)
+    weights = softmax(np.log(totals[:, free]) @ counts[free])
+    chances = h * np.exp(levels) / totals
+    p = int(counts[free].sum())
+    sizes = np.arange(min(p, LARGEST_PRIOR_SIZE) + 1)
+    masses = stats.binom.pmf(sizes, p, (chances @ counts / p)[::8, None])
+    mass = weights[::8] @ masses / weights[::8].sum()
+    return (weights @ chances)[which], mass
 
 
 def _of_nested(prior: Prior) -> Floats:

@@ -1,6 +1,8 @@
 """Credible sets: rival predictors of which at least one is in the model."""
 
 from collections.abc import Callable
+from functools import cache
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +12,14 @@ import xarray as xr
 from pymc_asi.arrays import Floats
 from pymc_asi.compat import Result
 from pymc_asi.inputs.checks.options import require_between
+from pymc_asi.results.assembly import LEAST_SET_PIP, MOST_STORED_VARIANTS
 from pymc_asi.results.indicators import Names
 from pymc_asi.results.reading import Selection
 
-LEAST_SEED_PIP = 0.005
-DUPLICATE = 1.0 - 1e-9
+# A set starts from a predictor with this PIP, or from a member of one of so many draws.
+LEAST_SEED_PIP, SEED_DRAWS = 0.005, 8
+ROWS_ONE_BY_ONE = 64  # Of correlations. After these, all are worked out at once.
+DUPLICATE, NEAR_COPY = 1.0 - 1e-9, 0.99
 # A rival is at most this many times as likely beside the set as in its absence.
 RIVALRY = 0.5
 PURE = 0.5  # The least correlation among members that are no rivals, whatever is asked.
@@ -80,9 +85,7 @@ def find_sets(
     # aren't rivals. Their purity then has to make the set.
     for rivals_only in (True, False)[: 1 + (search.related is not None)]:
         tried = np.zeros(len(search.drawn), bool)
-        for seed in np.argsort(-search.pip, kind="stable"):
-            if search.pip[seed] < LEAST_SEED_PIP:
-                break
+        for seed in search.seeds():
             if search.free[seed] and not tried[seed]:
                 grown = search.grow(int(seed), coverage, rivals_only)
                 tried[grown.members] = True
@@ -99,18 +102,28 @@ def _correlations_in(stored: xr.Dataset) -> Callable[[np.ndarray], Floats]:
     units = stored["X"].values.T.astype(np.float64)
     units -= units.mean(axis=1, keepdims=True)
     units /= np.linalg.norm(units, axis=1, keepdims=True).clip(min=1e-300)
-    return lambda which: units[which] @ units.T
+    calls, whole = count(), cache(lambda: units @ units.T)
+
+    def rows(which: np.ndarray) -> Floats:
+        if next(calls) < ROWS_ONE_BY_ONE or len(units) > MOST_STORED_VARIANTS:
+            return units[which] @ units.T  # type: ignore[no-any-return]
+        return whole()[which]  # type: ignore[no-any-return]
+
+    return rows
 
 
 class _Search:
-    """Over the predictors that some draw includes, numbered as in `drawn`."""
+    """Over the predictors that some draw includes or well might, numbered as in `drawn`."""
 
     def __init__(self, selection: Selection, min_correlation: float) -> None:
         indicators = selection.indicators()
-        self.drawn = np.flatnonzero(np.diff(indicators.indptr))
+        self.drawn = np.flatnonzero(
+            (np.diff(indicators.indptr) > 0) | (selection.pip > LEAST_SET_PIP)
+        )
         self.draws_of = indicators[:, self.drawn].T
         self.counts = np.diff(self.draws_of.indptr)
         self.pip = selection.pip[self.drawn]
+        self.mcse = selection.estimates.mcse[self.drawn]
         self.free = np.ones(len(self.drawn), bool)
         self.min_correlation = min_correlation
         # Of some stored columns with all.
@@ -124,6 +137,13 @@ class _Search:
             kept = dict.fromkeys(("stored_column", "other_column"), known)
             self.related = _correlations_in(stored.isel(kept, missing_dims="ignore"))
 
+    def seeds(self) -> np.ndarray:
+        """The likeliest first. In a large block, no member has a PIP to speak of."""
+        draws = self.draws_of.shape[1]
+        some_draws = np.isin(np.arange(draws), np.linspace(0, draws - 1, SEED_DRAWS).astype(int))
+        seeds = np.flatnonzero((self.pip >= LEAST_SEED_PIP) | (self.draws_of @ some_draws > 0))
+        return seeds[np.argsort(-self.pip[seeds], kind="stable")]
+
     def correlations(self, predictor: int) -> Floats:
         """Absolute, with every predictor. Between blocks, the largest of any two columns."""
         out = np.full(len(self.drawn), np.nan)
@@ -135,13 +155,16 @@ class _Search:
         return out.clip(max=1.0)
 
     def grow(self, seed: int, coverage: float, rivals_only: bool) -> CredibleSet:
-        """Add the rival that covers the most draws, until enough are covered or can't be."""
+        """Add the likeliest rival, until enough draws are covered or can't be.
+
+        The PIPs are from the whole run. To choose by the draws would overstate the coverage.
+        """
         draws_of = self.draws_of
         covered = np.zeros(draws_of.shape[1], bool)
         least, available = np.ones(len(self.drawn)), self.free.copy()
         duplicates = np.zeros(len(self.drawn), bool)
         members: list[int] = []
-        purity, entering = 1.0, seed
+        purity, share, entering = 1.0, 0.0, seed
         while True:
             members.append(entering)
             available[entering] = False
@@ -150,15 +173,21 @@ class _Search:
             correlations = self.correlations(entering)
             least = np.minimum(least, correlations)
             duplicates |= correlations > DUPLICATE
-            share = covered.mean()
+            before, share = share, covered.mean()
+            if share >= coverage > before:
+                # Near copies that the run can't rank below the last one that was needed.
+                tied = self.pip > self.pip[entering] - self.mcse[entering]
+                duplicates |= tied & (least > NEAR_COPY)
             if (duplicates & available).any():  # The data can't tell these apart.
                 entering = int((duplicates & available).argmax())
                 continue
             gains = draws_of @ (~covered).astype(np.float64)
             exclusive = (self.counts - gains) * (1.0 - share) <= RIVALRY * gains * share
-            gains *= available & ~(least < self.min_correlation)
-            hopeless = covered.sum() + gains.sum() + 0.5 < coverage * len(covered)
-            gains *= exclusive if rivals_only else least >= max(self.min_correlation, PURE)
-            if share >= coverage or hopeless or not gains.any():
+            allowed = available & ~(least < self.min_correlation)
+            hopeless = covered.sum() + gains @ allowed + 0.5 < coverage * len(covered)
+            allowed &= exclusive if rivals_only else least >= max(self.min_correlation, PURE)
+            if share >= coverage or hopeless or not gains[allowed].any():
                 return CredibleSet(members, float(share), purity)
-            entering = int(gains.argmax())
+            # The share of its PIP that is new to the set. One that was never drawn goes by its r².
+            new = (gains + np.nan_to_num(least) ** 2) / (self.counts + 1.0)
+            entering = int(np.where(allowed, self.pip * new, -1.0).argmax())

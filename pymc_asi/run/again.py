@@ -12,6 +12,7 @@ from pymc_asi.engine import Prior, Settings, Slab
 from pymc_asi.inputs.checks.notices import collecting
 from pymc_asi.inputs.priors.densities import Positive
 from pymc_asi.inputs.priors.reading import PriorChoice, Priors, read_further
+from pymc_asi.inputs.regression.data import Data
 from pymc_asi.inputs.regression.gathering import Extras
 from pymc_asi.inputs.regression.reading import read_data
 from pymc_asi.results.effects import COVARIANCE
@@ -59,10 +60,15 @@ def fit_again(
     family, y = fitted.selection.family, stored["y"].values
     with collecting():  # The first fit has said what there is to say of the data.
         data = read_data(matrix, y, Extras(**given), family=family, standardize=standardize)
+    return run_again(fitted, data, Priors(prior, read_further(choice, data), {}), seed)
+
+
+def run_again(fitted: FittedPrior, data: Data, priors: Priors, seed: int) -> Result:
+    """To the same precision, and with as many draws."""
     chains, draws = fitted.selection.members.shape[:2]
     settings = RunSettings(
         Settings(temperatures="auto"),
-        precision=float(stored.attrs["tolerance"]),
+        precision=float(fitted.stored.attrs["tolerance"]),
         max_time=MAX_TIME,
         chains=chains,
         draws=draws,
@@ -71,7 +77,6 @@ def fit_again(
         progressbar=False,
         executor=None,
     )
-    priors = Priors(prior, read_further(choice, data), {})
     return run_to_result(data, priors, settings, Clock(MAX_TIME), seed, {})
 
 

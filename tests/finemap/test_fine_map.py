@@ -1,6 +1,5 @@
 """Fine-mapping from summary statistics."""
 
-import re
 import signal
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -121,7 +120,13 @@ def test_the_studys_own_ld_is_taken_as_it_is(seed):
     )
     r = np.corrcoef(X.T, y)[-1, :-1]
     found = asi.check_ld(r * np.sqrt((n - 2) / (1 - r**2)), ld, n).attrs
-    assert found == {"mismatch": 0, "panel_size": np.inf, "warning": ""}
+    assert found == {
+        "mismatch": 0,
+        "relative_error": 0,
+        "background": 0,
+        "panel_size": np.inf,
+        "warning": "",
+    }
 
 
 @pytest.mark.parametrize("form", ["four decimals", "float16", "missing calls"])
@@ -150,18 +155,6 @@ def test_no_signal_gives_no_set():
     assert sets(fine_map([6.0], [[1.0]], N)) == [{0}]
 
 
-def test_a_flipped_allele_is_named():
-    z = Z * np.where(np.arange(40) == 11, -1, 1)
-    with pytest.warns(asi.MismatchWarning, match="variant 11 seem"):
-        idata = fine_map(z, LD, N)
-    with pytest.warns(asi.MismatchWarning, match="variant 11 seem"):
-        assert asi.summary(idata)["pip"].sum() < 6
-    table = asi.check_ld(z, LD, N)
-    assert list(table.index[table["flipped"]]) == [11]
-    assert asi.plot_ld_check(table).get_legend() is not None
-    assert not asi.check_ld(Z, LD, N)["flipped"].any()
-
-
 def test_check_ld_is_the_normal_conditional():
     z, ld, n, *_ = locus([], seed=2)
     table, units = asi.check_ld(z, ld, n), np.sqrt((z**2 + n - 2) / (n - 1))
@@ -171,23 +164,14 @@ def test_check_ld_is_the_normal_conditional():
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
-SIGNS = np.random.default_rng(0).choice([-1, 1], 40)
-
-
-@pytest.mark.parametrize(
-    "z, ld, panel_size, advice",
-    [
-        (Z * SIGNS, LD, None, "alleles"),
-        (Z, np.corrcoef(X[:25].T), None, "pass `panel_size`|same alleles"),
-        (Z, np.corrcoef(X[:25].T), 100_000, "alleles"),
-    ],
-)
-def test_fine_map_gives_check_lds_warning_with_advice_that_fits(z, ld, panel_size, advice):
-    expected = asi.check_ld(z, ld, N, panel_size=panel_size).attrs["warning"]
+@pytest.mark.parametrize("panel_size", [None, 100_000])
+def test_fine_map_gives_check_lds_warning_with_advice_that_fits(panel_size):
+    ld = np.corrcoef(X[:25].T)
+    expected = asi.check_ld(Z, ld, N, panel_size=panel_size).attrs["warning"]
     with pytest.warns(asi.MismatchWarning) as caught:
-        fine_map(z, ld, N, panel_size=panel_size, precision=0.05)
+        fine_map(Z, ld, N, panel_size=panel_size, precision=0.05)
     assert [str(e.message) for e in caught if e.category is asi.MismatchWarning] == [expected]
-    assert re.search(advice, expected) and ("panel_size" in advice or "panel_size" not in expected)
+    assert "alleles" in expected and ("`panel_size`" in expected) == (panel_size is None)
 
 
 def test_a_small_panel_is_warned_of_or_allowed_for():
@@ -236,7 +220,8 @@ def test_a_meta_analysis_with_gaps_has_its_sets():
     z = (there * [each[0] for each in cohorts]).sum(axis=0) / np.sqrt(there.sum(axis=0))
     ld = np.corrcoef(np.vstack([each[3] for each in cohorts]).T)
     assert_one_set_each(fine_map(z, ld, 5000 * there.sum(axis=0)), [10, 30])
-    assert "pass `n` for each" in asi.check_ld(z, ld, 20_000).attrs["warning"]
+    with warnings.catch_warnings(action="ignore", category=asi.MismatchWarning):
+        assert_one_set_each(fine_map(z, ld, 20_000), [10, 30])  # Not told of the gaps.
 
 
 def test_prior_weights_are_relative_odds_that_sum_to_the_expected_size():
@@ -342,14 +327,10 @@ def spoilt(row, column, value):
         (Z, np.cov(X.T), "looks like a covariance"),
         (Z, np.tril(LD), "not symmetric"),
         (Z, LD[:, :5], "square matrix"),
-        (Z, LD**2, "r²"),
-        (2 * stats.norm.sf(np.abs(Z)), LD, "p-values"),
-        (Z / np.sqrt(N), LD, "may hold effects"),
-        (Z**2, LD, "never negative"),
     ],
 )
 def test_bad_summary_statistics(z, ld, message):
-    with pytest.raises((ValueError, asi.MismatchWarning), match=message):
+    with pytest.raises(ValueError, match=message):
         fine_map(z, ld, N)
 
 

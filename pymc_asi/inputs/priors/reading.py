@@ -15,6 +15,7 @@ from pymc_asi.inputs.priors.densities import (
     read_positive,
     tabulate,
 )
+from pymc_asi.inputs.priors.dilution import log_dilution
 from pymc_asi.inputs.priors.inclusion import read_h, with_default_h
 from pymc_asi.inputs.priors.random import read_sds
 from pymc_asi.inputs.priors.slabs import read_slab, warn_if_saturable
@@ -47,6 +48,9 @@ def read_priors(choice: PriorChoice, data: Data) -> Priors:
         raise ValueError("Every column of `X` is constant, so there is nothing to select.")
     slab, description = read_slab(choice.slab, choice.g, data)
     log_odds, beta, description["h"] = read_h(choice.h, choice.expected_size, data)
+    if choice.h is None:
+        log_odds += log_dilution(data)
+    diluted = choice.h is None and bool(log_odds.any())
     log_odds[data.constant] = -np.inf
     constraints = read_constraints(
         data.lower_terms, choice.requires, choice.max_size, data.layout, log_odds
@@ -54,6 +58,8 @@ def read_priors(choice: PriorChoice, data: Data) -> Priors:
     models = Prior(log_odds, slab, beta, constraints)
     if choice.h is None and choice.expected_size is None:
         models, description["h"] = with_default_h(models)
+    if diluted:
+        description["h"] += ", diluted in blocks of near copies"
     further = read_further(choice, data)
     description |= {name: each.description for name, each in further.items()}
     warn_if_saturable(slab, constraints.most, data)

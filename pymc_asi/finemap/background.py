@@ -1,0 +1,110 @@
+"""A polygenic background: a small effect N(0, t) for every variant, as in Cui et al. (2024).
+
+It shows only along the directions in which many variants are linked, so it is kept to those.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_asi.arrays import Floats
+from pymc_asi.finemap.errors import Products, rounded
+from pymc_asi.inputs.checks.memory import require_memory
+
+DIRECTIONS = 64
+TOTALS = 10.0 * 2.0 ** np.arange(12)  # Of p t, the background's share of the trait times n.
+# It can absorb a modest cause. So it must gain the first in log likelihood, and t times the second.
+BACKGROUND_COST, VARIANCE_COST = 1.0, 6.0
+LEAST_EFFECT_VARIANCE = 20.0  # Of a cause, in the units of z².
+MOST_CAUSES = 12
+HOPELESS = 12.0  # So far below the best, no larger t is tried.
+
+
+class Background:
+    def __init__(self, products: Products) -> None:
+        """The leading eigenvectors of X'X come from a random start (Halko et al., 2011)."""
+        self.products = products
+        p = len(products.scores)
+        start = np.random.default_rng(0).standard_normal((p, min(p, DIRECTIONS)))
+        basis = np.linalg.qr(products.times(start))[0]
+        basis = np.linalg.qr(products.times(basis))[0]
+        images = products.times(basis)
+        values, vectors = np.linalg.eigh(basis.T @ images)
+        self.values = values.clip(min=0.0)
+        self.images = images @ vectors
+        self.scores = products.scores @ basis @ vectors
+
+    def likeliest(self, variance: float, causes: tuple[int, ...]) -> float:
+        """t, where the noise has this variance. These causes are likely if t is 0."""
+        best = 0.0
+        level = max(self._log_evidence(0.0, variance, list(each)) for each in ((), causes))
+        level += BACKGROUND_COST
+        for t in TOTALS / len(self.images):
+            own = self._log_evidence(t, variance, []) - VARIANCE_COST * t
+            if own > level:
+                best, level = t, own
+            elif own < level - HOPELESS:
+                break
+        return float(best)
+
+    def integrated_out(self, t: float) -> Products:
+        products, p = self.products, len(self.images)
+        require_memory(12.0 * p * p, f"A background among {p:,} variants", "Split the locus.")
+        weights = self._weights(t)
+        gram = np.multiply(products.gram, products.factor, dtype=np.float32)
+        np.fill_diagonal(gram, products.diagonal)
+        weighted = self.images * np.sqrt(weights)
+        gram -= (weighted @ weighted.T).astype(np.float32)
+        scores = products.scores - self.images @ (weights * self.scores)
+        return rounded(gram, scores, float(weights @ self.scores**2))
+
+    def _weights(self, t: float) -> Floats:
+        return t / (1.0 + t * self.values)
+
+    def _log_evidence(self, t: float, variance: float, causes: list[int]) -> float:
+        """With these causes and any that a stepwise search adds. Each is summed over its rivals."""
+        level = self._given(t, variance, [])[0]
+        if causes:
+            causes, level = self._settled(t, variance, causes)
+        while len(causes) < min(MOST_CAUSES, len(self.images)):
+            with_more = self._settled(t, variance, [*causes, -1])
+            if with_more[1] <= level:
+                break
+            causes, level = with_more
+        return level
+
+    def _settled(self, t: float, variance: float, causes: list[int]) -> tuple[list[int], float]:
+        """Each cause in turn, from the last, is chosen again given the others."""
+        rivals = 0.0
+        for _ in causes:
+            level, gains = self._given(t, variance, causes[:-1])
+            causes = [int(gains.argmax()), *causes[:-1]]
+            rivals += float(logsumexp(gains) - gains.max())
+        return causes, level + float(gains.max()) + rivals
+
+    def _given(self, t: float, variance: float, causes: list[int]) -> tuple[float, Floats]:
+        """The log evidence of these causes, and what each variant would add as one more."""
+        products, weights = self.products, self._weights(t)
+        p = len(self.images)
+        scores = products.scores - self.images @ (weights * self.scores)
+        diagonal = products.diagonal - np.square(self.images) @ weights
+        level = 0.5 * (weights @ self.scores**2 / variance - np.log1p(t * self.values).sum())
+        rows = np.zeros((len(causes), p))
+        for at, cause in enumerate(causes):
+            gain, pivot = _gains(scores[cause], diagonal[cause], variance, p)
+            row = products.row(cause) - self.images @ (weights * self.images[cause])
+            rows[at] = (row - rows[:, cause] @ rows) / np.sqrt(pivot)
+            scores = scores - rows[at] * scores[cause] / np.sqrt(pivot)
+            diagonal = diagonal - rows[at] ** 2
+            level += gain
+        gains = _gains(scores, diagonal, variance, p)[0]
+        gains[causes] = -np.inf
+        return float(level), gains
+
+
+def _gains(scores: Floats, diagonal: Floats, variance: float, p: int) -> tuple[Floats, Floats]:
+    """A cause's log posterior odds, and the precision of its effect. Its prior is as wide as it."""
+    diagonal = np.maximum(diagonal, 1e-3)
+    prior_variance = np.maximum((scores / np.maximum(diagonal, 0.05)) ** 2, LEAST_EFFECT_VARIANCE)
+    pivots = diagonal + 1.0 / prior_variance
+    log_factors = 0.5 * (scores**2 / (pivots * variance) - np.log(prior_variance * pivots))
+    return log_factors - np.log(p), pivots
