@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_asi.arrays import Floats
-from pymc_asi.finemap.errors import Products, rounded
+from pymc_asi.finemap.errors import LEAST_PIVOT, Products, rounded
 from pymc_asi.inputs.checks.memory import require_memory
 
 DIRECTIONS = 64
@@ -76,10 +76,10 @@ class Background:
         """Each cause in turn, from the last, is chosen again given the others."""
         rivals = 0.0
         for _ in causes:
-            level, gains = self._given(t, variance, causes[:-1])
+            gains = self._given(t, variance, causes[:-1])[1]
             causes = [int(gains.argmax()), *causes[:-1]]
             rivals += float(logsumexp(gains) - gains.max())
-        return causes, level + float(gains.max()) + rivals
+        return causes, self._given(t, variance, causes)[0] + rivals
 
     def _given(self, t: float, variance: float, causes: list[int]) -> tuple[float, Floats]:
         """The log evidence of these causes, and what each variant would add as one more."""
@@ -88,23 +88,26 @@ class Background:
         scores = products.scores - self.images @ (weights * self.scores)
         diagonal = products.diagonal - np.square(self.images) @ weights
         level = 0.5 * (weights @ self.scores**2 / variance - np.log1p(t * self.values).sum())
-        rows = np.zeros((len(causes), p))
-        for at, cause in enumerate(causes):
-            gain, pivot = _gains(scores[cause], diagonal[cause], variance, p)
-            row = products.row(cause) - self.images @ (weights * self.images[cause])
-            rows[at] = (row - rows[:, cause] @ rows) / np.sqrt(pivot)
-            scores = scores - rows[at] * scores[cause] / np.sqrt(pivot)
-            diagonal = diagonal - rows[at] ** 2
-            level += gain
-        gains = _gains(scores, diagonal, variance, p)[0]
+
+        rows = np.array([products.row(cause) for cause in causes]).reshape(len(causes), p)
+        rows -= (self.images[causes] * weights) @ self.images.T
+        among = rows[:, causes]
+        effects = np.linalg.solve(among + LEAST_PIVOT * np.eye(len(causes)), scores[causes])
+        prior_variances = np.maximum(effects**2, LEAST_EFFECT_VARIANCE)
+        precision = among + np.diag(1.0 / prior_variances)
+        slopes = np.linalg.solve(precision, rows)
+        level += 0.5 * scores[causes] @ np.linalg.solve(precision, scores[causes]) / variance
+        level -= 0.5 * np.linalg.slogdet(precision * prior_variances)[1] + len(causes) * np.log(p)
+
+        left = scores - scores[causes] @ slopes
+        gains = _gains(left, diagonal - np.einsum("kj,kj->j", rows, slopes), variance) - np.log(p)
         gains[causes] = -np.inf
         return float(level), gains
 
 
-def _gains(scores: Floats, diagonal: Floats, variance: float, p: int) -> tuple[Floats, Floats]:
-    """A cause's log posterior odds, and the precision of its effect. Its prior is as wide as it."""
-    diagonal = np.maximum(diagonal, 1e-3)
+def _gains(scores: Floats, diagonal: Floats, variance: float) -> Floats:
+    """A cause's log Bayes factor. Its prior is as wide as its effect."""
+    diagonal = np.maximum(diagonal, LEAST_PIVOT)
     prior_variance = np.maximum((scores / np.maximum(diagonal, 0.05)) ** 2, LEAST_EFFECT_VARIANCE)
     pivots = diagonal + 1.0 / prior_variance
-    log_factors = 0.5 * (scores**2 / (pivots * variance) - np.log(prior_variance * pivots))
-    return log_factors - np.log(p), pivots
+    return 0.5 * (scores**2 / (pivots * variance) - np.log(prior_variance * pivots))  # type: ignore[no-any-return]

@@ -106,10 +106,14 @@ class Spectrum:
         return Noise(self, best, variances[best], levels[best], slopes[best], residual, True)
 
 
-def clumps_of(locus: Locus) -> list[Ints]:
-    """Each is the strongest variant left, and those most linked to it."""
+def clumps_of(locus: Locus, strongest: int = 0) -> list[Ints]:
+    """Each is the strongest variant left, and those most linked to it.
+
+    Before those, so many of the `strongest` may make one clump, whatever their links.
+    """
     left = np.argsort(-np.abs(locus.z), kind="stable")
-    parts = []
+    parts = [np.sort(left[:strongest])] if strongest else []
+    left = left[strongest:]
     for count in range(-(-len(left) // CLUMP), 0, -1):
         closest = np.argsort(-np.abs(locus.ld[left[0], left]), kind="stable")[: len(left) // count]
         parts.append(np.sort(left[closest]))

@@ -11,18 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.arrays import Floats
-from pymc_asi.finemap.clumps import Noise, Spectrum
+from pymc_asi.finemap.clumps import STRONGEST, Noise, Spectrum, clumps_of
 from pymc_asi.finemap.locus import Locus
 
 # In log likelihood, beyond log p. A variant is set aside only if two causes do worse.
 CAUSE_COST, TURN_COST, ASIDE_COST = 3.0, 2.0, 8.0
 MOST_CAUSES, MOST_ASIDE, MOST_STEPS = 12, 8, 48
+USUAL_CAUSES = 4
 EFFECT_SCALE = 20.0**0.5  # Of a cause's z, under the default prior.
 MOST_SETBACKS = 3  # Steps downhill. Several strong causes may gain only once all of them are in.
 LEAST_VARIANCE = 0.01  # That the other causes leave of a cause.
 SURPRISE = 4.0  # In sds. Less is not worth a try.
 CLEAR_Z = 2.0  # A smaller z has no clear sign.
-LINKED = 0.5
+PLAIN_LOG_ODDS = 12.0  # That a z has the wrong sign.
 GROSS_SHARE = 0.25  # Of z. A smaller error is part of the noise.
 
 
@@ -44,6 +45,24 @@ class Fit(NamedTuple):
 
 
 def best_fit(locus: Locus, spectrum: Spectrum) -> Fit:
+    """A flip can hide where the clumps part it from its neighbours.
+
+    So if anything is amiss, the search is made again with the strong variants in one clump. Both
+    ways of cutting then judge the two results.
+    """
+    first = _search(locus, spectrum)
+    causes, turned, set_aside = first.explanation
+    if len(spectrum.parts) == 1 or not (turned or set_aside or len(causes) > USUAL_CAUSES):
+        return first
+    other = Spectrum(locus, clumps_of(locus, STRONGEST))
+    second = _search(locus, other)
+    second_here = _fit(locus, spectrum, second.explanation)
+    first_there = _fit(locus, other, first.explanation)
+    better = second.score + second_here.score > first.score + first_there.score
+    return second_here if better else first
+
+
+def _search(locus: Locus, spectrum: Spectrum) -> Fit:
     best = current = _fit(locus, spectrum, Explanation())
     seen = {best.explanation}
     setbacks = 0
@@ -91,7 +110,7 @@ def _changes(locus: Locus, fit: Fit) -> Iterator[Explanation]:
         yield from _with_more_causes(locus, fit, np.abs(distances) / sd)
     yield from _with_others_aside(fit, distances, sd)
     yield from _with_others_turned(locus, fit, distances, sd)
-    yield from _with_a_flip_for_a_cause(locus, fit)
+    yield from _turned_to_suit_the_causes(locus, fit)
 
 
 def _with_more_causes(locus: Locus, fit: Fit, surprises: Floats) -> Iterator[Explanation]:
@@ -131,28 +150,29 @@ def _with_others_turned(
     suspects = np.argsort(-log_odds)[: np.count_nonzero(log_odds > 1.0)].tolist()
     for suspect in suspects[:3]:  # Of two that contradict each other, either may be at fault.
         yield explanation.turning([suspect])
+    for weakest in sorted(explanation.turned, key=lambda j: abs(z[j]))[:2]:  # Likeliest in error.
+        aside = tuple(j for j in explanation.set_aside if j != weakest)
+        yield explanation.turning([weakest])._replace(set_aside=aside)
     for count in (4, 16, 64):
         if len(suspects) > count // 4:
             yield explanation.turning(suspects[:count])
 
-    # Many flips hide each other, so all that contradict the strongest variant are tried together.
-    lead = np.abs(z).argmax()
-    against = clear & (np.abs(z + z[lead] * locus.ld[lead]) < np.abs(z) / CLEAR_Z)
-    if fit.noise.mismatched and np.count_nonzero(against) > 1:
-        yield explanation.turning(np.flatnonzero(against).tolist())
 
+def _turned_to_suit_the_causes(locus: Locus, fit: Fit) -> Iterator[Explanation]:
+    """Flipped neighbours vouch for each other, and may pass for a cause.
 
-def _with_a_flip_for_a_cause(locus: Locus, fit: Fit) -> Iterator[Explanation]:
-    """Where its z is against what the others give it. Its neighbours may have been blamed too."""
-    explanation = fit.explanation
-    for cause, slope in zip(explanation.causes, fit.noise.slopes, strict=False):
-        from_others = fit.z[cause] - fit.noise.residual[cause] - slope
-        if from_others * fit.z[cause] < -(CLEAR_Z**2):
-            others = explanation._replace(causes=tuple(j for j in explanation.causes if j != cause))
-            neighbours = [j for j in explanation.turned if abs(locus.ld[cause, j]) > LINKED]
-            yield others.turning([cause])
-            if neighbours:
-                yield others.turning([cause, *neighbours])
+    So all that the causes contradict are turned together, also with each cause in turn left out.
+    """
+    explanation, z = fit.explanation, fit.z
+    causes = explanation.causes or (int(np.abs(z).argmax()),)
+    fewer = [causes[:at] + causes[at + 1 :] for at in range(len(causes))]
+    for kept in filter(None, [causes, *fewer]):
+        rows = locus.ld[list(kept)].astype(np.float64)
+        means = np.linalg.solve(rows[:, list(kept)], z[list(kept)]) @ rows
+        against = (np.abs(z) > CLEAR_Z) & (-2.0 * z * means > PLAIN_LOG_ODDS)
+        if against.any():
+            turned = explanation.turning(np.flatnonzero(against).tolist())
+            yield turned._replace(causes=kept, set_aside=())
 
 
 def _gains(locus: Locus, causes: tuple[int, ...], residual: Floats) -> Floats:

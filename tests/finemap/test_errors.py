@@ -181,3 +181,12 @@ def test_alleles_that_were_never_aligned_are_refused():
         fine_map(z * np.random.default_rng(0).choice([-1, 1], len(z)), ld, n)
     with pytest.raises(ValueError, match="too many variants to put right"):
         fine_map(np.random.default_rng(0).permutation(z), ld, n)
+
+
+def test_flipped_copies_do_not_vouch_for_each_other():
+    z, ld, n, causal = mishaps.two_causes(GENOTYPES, 1)
+    strong = np.flatnonzero((np.abs(z) > 4) & (np.abs(ld[causal]).max(axis=0) < 0.8))
+    thrice = [*range(len(z)), strong[0], strong[0]]
+    copies = np.equal(thrice, strong[0])
+    table = asi.check_ld(np.where(copies, -1, 1) * z[thrice], ld[np.ix_(thrice, thrice)], n)
+    np.testing.assert_array_equal(table["flipped"], copies)

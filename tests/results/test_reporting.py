@@ -169,6 +169,7 @@ def test_sensitivity_agrees_with_separate_fits(options):
 
 def test_sensitivity_of_a_locus(monkeypatch):
     (z, ld, n, genotypes, y), options = problems.locus([2], p=8, n=150), {"progressbar": False}
+    monkeypatch.setattr(assembly, "WHOLE_LD_VARIANTS", 5)
     monkeypatch.setattr(assembly, "MOST_STORED_VARIANTS", 5)
     found = asi.fine_map(
         z, ld, n, g=0.05, h=0.2, precision=PRECISION, draws=8000, random_seed=1, **options
