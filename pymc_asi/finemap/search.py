@@ -150,9 +150,12 @@ def _with_others_turned(
     suspects = np.argsort(-log_odds)[: np.count_nonzero(log_odds > 1.0)].tolist()
     for suspect in suspects[:3]:  # Of two that contradict each other, either may be at fault.
         yield explanation.turning([suspect])
-    for weakest in sorted(explanation.turned, key=lambda j: abs(z[j]))[:2]:  # Likeliest in error.
-        aside = tuple(j for j in explanation.set_aside if j != weakest)
-        yield explanation.turning([weakest])._replace(set_aside=aside)
+    turned = sorted(explanation.turned, key=lambda j: abs(z[j]))
+    for count in range(1, min(len(turned), 3) + 1):  # The weakest are likeliest to be in error.
+        yield explanation.turning(turned[:count])
+    for variant in explanation.set_aside:
+        others = tuple(j for j in explanation.set_aside if j != variant)
+        yield explanation.turning([variant])._replace(set_aside=others)
     for count in (4, 16, 64):
         if len(suspects) > count // 4:
             yield explanation.turning(suspects[:count])
