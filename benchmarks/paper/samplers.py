@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pymc as pm
 from sklearn.linear_model import lars_path
 
 from benchmarks.cases import Case
@@ -32,11 +33,17 @@ class Posterior(NamedTuple):
 
 
 def posterior(case: Case, always: Any = None, standardize: bool = False) -> Posterior:
-    """With all of X'X where it fits, so that no sampler waits on a cache that it doesn't fill."""
+    """A g or h that the case leaves open has the paper's prior, which every baseline can sample.
+
+    It holds all of X'X where that fits, so that no sampler waits on a cache that it doesn't fill.
+    """
+    p = case.X.shape[1]
+    g = case.g or pm.HalfCauchy.dist(1)
+    h = case.h or pm.Beta.dist(1, (p - 5) / 5)
     data = read_data(case.X, case.y, Extras(always), standardize=standardize)
-    prior = read_priors(PriorChoice(case.g, case.h), data).models
+    prior = read_priors(PriorChoice(g, h), data).models
     regression = Regression(data.predictors, data.weights)
-    old, p = regression.design, case.X.shape[1]
+    old = regression.design
     if p <= WHOLE_GRAM_COLUMNS and len(old.columns):
         regression.design = whole = make_design(old.packed, old.columns, old.source, old.starts, p)
         whole.gram_rows[:] = old.columns @ old.columns.T

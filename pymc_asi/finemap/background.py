@@ -4,18 +4,22 @@ It shows only along the directions in which many variants are linked, so it is k
 """
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pymc_asi.arrays import Floats
-from pymc_asi.finemap.errors import LEAST_PIVOT, Products, rounded
+from pymc_asi.finemap.errors import (
+    CAUSE_VARIANCE,
+    LEAST_PIVOT,
+    MOST_CAUSES_TRIED,
+    Products,
+    rounded,
+)
 from pymc_asi.inputs.checks.memory import require_memory
 
 DIRECTIONS = 64
 TOTALS = 10.0 * 2.0 ** np.arange(12)  # Of p t, the background's share of the trait times n.
 # It can absorb a modest cause. So it must gain the first in log likelihood, and t times the second.
-BACKGROUND_COST, VARIANCE_COST = 1.0, 6.0
-LEAST_EFFECT_VARIANCE = 20.0  # Of a cause, in the units of z².
-MOST_CAUSES = 12
+BACKGROUND_COST = 2.0
+VARIANCE_COST = 6.0
 HOPELESS = 12.0  # So far below the best, no larger t is tried.
 
 
@@ -35,13 +39,14 @@ class Background:
 
     def likeliest(self, variance: float, causes: tuple[int, ...]) -> float:
         """t, where the noise has this variance. These causes are likely if t is 0."""
+        without = _Causes(self, 0.0, variance)
         best = 0.0
-        level = max(self._log_evidence(0.0, variance, list(each)) for each in ((), causes))
-        level += BACKGROUND_COST
+        level = max(without.log_evidence([]), without.log_evidence(list(causes))) + BACKGROUND_COST
         for t in TOTALS / len(self.images):
-            own = self._log_evidence(t, variance, []) - VARIANCE_COST * t
+            own = _Causes(self, t, variance).log_evidence([]) - VARIANCE_COST * t
             if own > level:
-                best, level = t, own
+                best = t
+                level = own
             elif own < level - HOPELESS:
                 break
         return float(best)
@@ -49,7 +54,7 @@ class Background:
     def integrated_out(self, t: float) -> Products:
         products, p = self.products, len(self.images)
         require_memory(12.0 * p * p, f"A background among {p:,} variants", "Split the locus.")
-        weights = self._weights(t)
+        weights = self.weights(t)
         gram = np.multiply(products.gram, products.factor, dtype=np.float32)
         np.fill_diagonal(gram, products.diagonal)
         weighted = self.images * np.sqrt(weights)
@@ -57,50 +62,62 @@ class Background:
         scores = products.scores - self.images @ (weights * self.scores)
         return rounded(gram, scores, float(weights @ self.scores**2))
 
-    def _weights(self, t: float) -> Floats:
+    def weights(self, t: float) -> Floats:
         return t / (1.0 + t * self.values)
 
-    def _log_evidence(self, t: float, variance: float, causes: list[int]) -> float:
+
+class _Causes:
+    """The evidence for causes, once a background of variance t is integrated out."""
+
+    def __init__(self, background: Background, t: float, variance: float) -> None:
+        self.products = background.products
+        self.images = background.images
+        self.variance = variance
+        self.weights = background.weights(t)
+        self.scores = self.products.scores - self.images @ (self.weights * background.scores)
+        self.diagonal = self.products.diagonal - np.square(self.images) @ self.weights
+        explained = self.weights @ background.scores**2 / variance
+        self.without_causes = 0.5 * float(explained - np.log1p(t * background.values).sum())
+
+    def log_evidence(self, causes: list[int]) -> float:
         """With these causes and any that a stepwise search adds. Each is summed over its rivals."""
-        level = self._given(t, variance, [])[0]
+        level = self.without_causes
         if causes:
-            causes, level = self._settled(t, variance, causes)
-        while len(causes) < min(MOST_CAUSES, len(self.images)):
-            with_more = self._settled(t, variance, [*causes, -1])
-            if with_more[1] <= level:
+            causes, level = self._settled(causes)
+        while len(causes) < min(MOST_CAUSES_TRIED, len(self.scores)):
+            more, level_with_more = self._settled([*causes, -1])
+            if level_with_more <= level:
                 break
-            causes, level = with_more
+            causes = more
+            level = level_with_more
         return level
 
-    def _settled(self, t: float, variance: float, causes: list[int]) -> tuple[list[int], float]:
+    def _settled(self, causes: list[int]) -> tuple[list[int], float]:
         """Each cause in turn, from the last, is chosen again given the others."""
         rivals = 0.0
         for _ in causes:
-            gains = self._given(t, variance, causes[:-1])[1]
+            gains = self._given(causes[:-1])[1]
             causes = [int(gains.argmax()), *causes[:-1]]
-            rivals += float(logsumexp(gains) - gains.max())
-        return causes, self._given(t, variance, causes)[0] + rivals
+            rivals += float(np.log(np.exp(gains - gains.max()).sum()))
+        return causes, self._given(causes)[0] + rivals
 
-    def _given(self, t: float, variance: float, causes: list[int]) -> tuple[float, Floats]:
+    def _given(self, causes: list[int]) -> tuple[float, Floats]:
         """The log evidence of these causes, and what each variant would add as one more."""
-        products, weights = self.products, self._weights(t)
-        p = len(self.images)
-        scores = products.scores - self.images @ (weights * self.scores)
-        diagonal = products.diagonal - np.square(self.images) @ weights
-        level = 0.5 * (weights @ self.scores**2 / variance - np.log1p(t * self.values).sum())
-
-        rows = np.array([products.row(cause) for cause in causes]).reshape(len(causes), p)
-        rows -= (self.images[causes] * weights) @ self.images.T
+        p = len(self.scores)
+        scores = self.scores[causes]
+        rows = np.array([self.products.row(cause) for cause in causes]).reshape(len(causes), p)
+        rows -= (self.images[causes] * self.weights) @ self.images.T
         among = rows[:, causes]
-        effects = np.linalg.solve(among + LEAST_PIVOT * np.eye(len(causes)), scores[causes])
-        prior_variances = np.maximum(effects**2, LEAST_EFFECT_VARIANCE)
+        effects = np.linalg.solve(among + LEAST_PIVOT * np.eye(len(causes)), scores)
+        prior_variances = np.maximum(effects**2, CAUSE_VARIANCE)
         precision = among + np.diag(1.0 / prior_variances)
-        slopes = np.linalg.solve(precision, rows)
-        level += 0.5 * scores[causes] @ np.linalg.solve(precision, scores[causes]) / variance
+        covariance = np.linalg.inv(precision)
+        level = self.without_causes + 0.5 * scores @ covariance @ scores / self.variance
         level -= 0.5 * np.linalg.slogdet(precision * prior_variances)[1] + len(causes) * np.log(p)
 
-        left = scores - scores[causes] @ slopes
-        gains = _gains(left, diagonal - np.einsum("kj,kj->j", rows, slopes), variance) - np.log(p)
+        slopes = covariance @ rows
+        diagonal = self.diagonal - np.einsum("kj,kj->j", rows, slopes)
+        gains = _gains(self.scores - scores @ slopes, diagonal, self.variance) - np.log(p)
         gains[causes] = -np.inf
         return float(level), gains
 
@@ -108,6 +125,6 @@ class Background:
 def _gains(scores: Floats, diagonal: Floats, variance: float) -> Floats:
     """A cause's log Bayes factor. Its prior is as wide as its effect."""
     diagonal = np.maximum(diagonal, LEAST_PIVOT)
-    prior_variance = np.maximum((scores / np.maximum(diagonal, 0.05)) ** 2, LEAST_EFFECT_VARIANCE)
+    prior_variance = np.maximum((scores / np.maximum(diagonal, 0.05)) ** 2, CAUSE_VARIANCE)
     pivots = diagonal + 1.0 / prior_variance
     return 0.5 * (scores**2 / (pivots * variance) - np.log(prior_variance * pivots))  # type: ignore[no-any-return]

@@ -44,11 +44,17 @@ class Noise(NamedTuple):
         """Each residual's distance from its mean given the rest of its clump, and its sd."""
         spectrum = self.spectrum
         distances, variances = np.empty((2, len(self.residual)))
-        for part, vectors, own in spectrum.clumps():
+        for part, vectors, own in spectrum.clumps:
             precisions = spectrum.precisions[self.at, own]
             variances[part] = 1.0 / (np.square(vectors) @ precisions)
             distances[part] = vectors @ (precisions * (self.residual[part] @ vectors))
         return distances * variances, np.sqrt(variances * self.variance)
+
+
+class Clump(NamedTuple):
+    variants: Ints
+    eigenvectors: Floats
+    place: slice  # Of its eigenvalues, among those of all clumps.
 
 
 class Spectrum:
@@ -57,15 +63,17 @@ class Spectrum:
     def __init__(self, locus: Locus, parts: list[Ints], relative: float = 0.0) -> None:
         self.parts = parts
         self.relative = relative
-        self.vectors = []
+        self.clumps: list[Clump] = []
         eigenvalues = []
+        start = 0
         for part in parts:
             covariance = locus.correlations_among(part)
             if relative:
                 ld = locus.ld[np.ix_(part, part)]
                 covariance += error_covariance(ld, locus.adjusted[part], relative)
             values, vectors = np.linalg.eigh(covariance)
-            self.vectors.append(vectors)
+            self.clumps.append(Clump(part, vectors, slice(start, start + len(part))))
+            start += len(part)
             eigenvalues.append(values)
         self.values = np.concatenate(eigenvalues)
         values = self.values.clip(min=0.0)
@@ -75,18 +83,10 @@ class Spectrum:
         # The directions in a clump that `ld` has a say in.
         self.ranks = (values * self.precisions).sum(axis=1) * (1.0 - SHRINKAGES) / len(parts)
 
-    def clumps(self) -> list[tuple[Ints, Floats, slice]]:
-        """Each one's variants, its eigenvectors, and the place of its eigenvalues."""
-        stops = np.cumsum([len(part) for part in self.parts])
-        places = [
-            slice(stop - len(part), stop) for part, stop in zip(self.parts, stops, strict=True)
-        ]
-        return list(zip(self.parts, self.vectors, places, strict=True))
-
     def fit(self, z: Floats, columns: Floats) -> Noise:
         """By generalised least squares on these columns."""
         both = np.column_stack([columns, z])
-        along = np.vstack([vectors.T @ both[part] for part, vectors, _ in self.clumps()])
+        along = np.vstack([vectors.T @ both[part] for part, vectors, _ in self.clumps])
         products = (along.T * self.precisions[:, None]) @ along
         among, with_z = products[:, :-1, :-1], products[:, :-1, -1]
         among = among + RIDGE * np.eye(columns.shape[1])

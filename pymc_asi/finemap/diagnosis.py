@@ -9,7 +9,7 @@ from pymc_asi.finemap.background import Background
 from pymc_asi.finemap.clumps import Noise, Spectrum, clumps_of, strongest_of
 from pymc_asi.finemap.errors import Errors, Products, products_of
 from pymc_asi.finemap.locus import Locus
-from pymc_asi.finemap.refusals import require_correlations, require_signs, require_z_scores
+from pymc_asi.finemap.refusals import require_agreement, require_correlations, require_z_scores
 from pymc_asi.finemap.search import Fit, best_fit
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.inputs.checks.options import require_between
@@ -56,7 +56,7 @@ def diagnose(locus: Locus, panel_size: int | None, check: bool = True) -> Diagno
     require_correlations(locus, spectrum.values.min())
     require_z_scores(locus, spectrum)
     fit = best_fit(locus, spectrum)
-    require_signs(locus, fit)
+    require_agreement(locus, fit)
     distances, sd = fit.noise.conditionals()
     distances[list(fit.explanation.set_aside)] += fit.noise.slopes[len(fit.explanation.causes) :]
     fit = fit._replace(noise=_with_relative_errors(locus, fit, panel_size is not None))

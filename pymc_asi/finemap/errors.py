@@ -17,6 +17,9 @@ from pymc_asi.arrays import Floats, Ints, Matrix
 from pymc_asi.finemap.locus import Locus
 from pymc_asi.inputs.checks.memory import require_memory
 
+# What a cause adds to the variance of its z-score: the scale of the default prior on n·g.
+CAUSE_VARIANCE = 20.0
+MOST_CAUSES_TRIED = 12  # By the searches for errors. The sampler may have more.
 NONE = np.zeros(0, np.int64)
 DECAY = 2.0  # Relative errors are correlated by r exp(-DECAY √(1 - r²)).
 LEAST_PIVOT = 1e-3  # A z with less variance of its own, given the others, adds only rounding.
@@ -26,9 +29,7 @@ class Errors(NamedTuple):
     shrinkage: float = 0.0  # s
     relative: float = 0.0  # c
     background: float = 0.0  # t
-    panel_size: float = (
-        0.0  # Of a panel that errs as `ld` does, or 0. See the engine's `discounted`.
-    )
+    panel_size: float = 0.0  # Of a panel that errs as `ld` does, or 0.
     turned: Ints = NONE
     set_aside: Ints = NONE
     cubic: float = 0.0  # b, as a share of the largest z.

@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 from pymc_asi.arrays import Floats, Matrix
 from pymc_asi.compat import Result
 from pymc_asi.engine import Prior
+from pymc_asi.finemap.errors import CAUSE_VARIANCE
 from pymc_asi.finemap.locus import Locus, read_locus
 from pymc_asi.finemap.summaries import read_summaries
 from pymc_asi.inputs.checks.names import is_labelled, some
@@ -32,7 +33,7 @@ from pymc_asi.run.problem import RunSettings
 
 EXPECTED_SIZE = 2.0
 # n·g is the variance that a cause adds to its z-score. By default it is inverse gamma.
-SIGNAL_SHAPE, SIGNAL_SCALE = 1.0, 20.0
+SIGNAL_SHAPE = 1.0
 MOST_CAUSES = 30  # By default.
 LEAST_RESIDUAL = 0.02  # Of the trait's variance. A locus that explains more is a mismatch.
 
@@ -196,7 +197,7 @@ def _too_good(stored: xr.Dataset, most: int | None) -> str:
 
 @lru_cache(maxsize=64)
 def _default_g(n: int) -> Positive:
-    scale = SIGNAL_SCALE / n
+    scale = CAUSE_VARIANCE / n
     table = tabulate(lambda g: -(SIGNAL_SHAPE + 1.0) * np.log(g) - scale / g, scale)
     return Positive(scale, table, f"InverseGamma({SIGNAL_SHAPE:g}, {scale:g})")
 

@@ -61,9 +61,13 @@ def require_z_scores(locus: Locus, spectrum: Spectrum) -> None:
         )
 
 
-def require_signs(locus: Locus, fit: Fit) -> None:
-    if len(locus.z) < FEWEST_VARIANTS:
-        return
+def require_agreement(locus: Locus, fit: Fit) -> None:
+    if len(locus.z) >= FEWEST_VARIANTS:
+        _require_signs(locus, fit)
+        _require_aligned_alleles(locus, fit)
+
+
+def _require_signs(locus: Locus, fit: Fit) -> None:
     contradicted = fit.noise.shrinkage > CONTRADICTING_SHRINKAGE
     contradicted |= len(fit.explanation.turned) >= CONTRADICTING_TURNS
     if locus.z.min() >= 0 and contradicted:
@@ -76,6 +80,9 @@ def require_signs(locus: Locus, fit: Fit) -> None:
             "`ld` has no negative entry and doesn't fit `z`, so it may hold r² or |r|. Pass signed "
             "correlations: PLINK's --r, not --r2."
         )
+
+
+def _require_aligned_alleles(locus: Locus, fit: Fit) -> None:
     clear = np.count_nonzero(np.abs(locus.z) > CLEAR_Z)
     too_many = len(fit.explanation.turned) > max(MOST_TURNED, MOST_TURNED_SHARE * clear)
     if too_many or fit.noise.shrinkage > MOST_SHRINKAGE:

@@ -12,13 +12,14 @@ import numpy as np
 
 from pymc_asi.arrays import Floats
 from pymc_asi.finemap.clumps import STRONGEST, Noise, Spectrum, clumps_of
+from pymc_asi.finemap.errors import CAUSE_VARIANCE, MOST_CAUSES_TRIED
 from pymc_asi.finemap.locus import Locus
 
 # In log likelihood, beyond log p. A variant is set aside only if two causes do worse.
 CAUSE_COST, TURN_COST, ASIDE_COST = 3.0, 2.0, 8.0
-MOST_CAUSES, MOST_ASIDE, MOST_STEPS = 12, 8, 48
+MOST_ASIDE = 8
+MOST_STEPS = 48
 USUAL_CAUSES = 4
-EFFECT_SCALE = 20.0**0.5  # Of a cause's z, under the default prior.
 MOST_SETBACKS = 3  # Steps downhill. Several strong causes may gain only once all of them are in.
 LEAST_VARIANCE = 0.01  # That the other causes leave of a cause.
 SURPRISE = 4.0  # In sds. Less is not worth a try.
@@ -91,7 +92,7 @@ def _fit(locus: Locus, spectrum: Spectrum, explanation: Explanation) -> Fit:
     noise = spectrum.fit(z, columns)
     cost = len(explanation.causes) * (np.log(p) + CAUSE_COST)
     effects = noise.slopes[: len(explanation.causes)]
-    cost += 1.5 * np.log1p((effects / EFFECT_SCALE) ** 2 / 2).sum()  # Student's t, with ν = 2.
+    cost += 1.5 * np.log1p(effects**2 / (2 * CAUSE_VARIANCE)).sum()  # Student's t, with ν = 2.
     cost += len(explanation.set_aside) * (2.0 * np.log(p) + ASIDE_COST)
     # Where one variant is the wrong way round, others are more likely to be.
     ranks = np.arange(1, len(explanation.turned) + 1)
@@ -106,7 +107,7 @@ def _means(locus: Locus, causes: tuple[int, ...]) -> Floats:
 
 def _changes(locus: Locus, fit: Fit) -> Iterator[Explanation]:
     distances, sd = fit.noise.conditionals()
-    if len(fit.explanation.causes) < MOST_CAUSES:
+    if len(fit.explanation.causes) < MOST_CAUSES_TRIED:
         yield from _with_more_causes(locus, fit, np.abs(distances) / sd)
     yield from _with_others_aside(fit, distances, sd)
     yield from _with_others_turned(locus, fit, distances, sd)

@@ -37,15 +37,8 @@ def run_loop_as_python(monkeypatch):
     monkeypatch.setattr(chain_module, "advance", loop.advance.py_func)
 
 
-@pytest.mark.parametrize("name", BREAKAGES)
-def test_a_broken_move_fails(name, monkeypatch):
-    module, function, breaking = BREAKAGES[name]
-    target, answer = problem("independent", "half_cauchy", "beta")
-    chain = tuned_chain(target, swaps=name not in ("additions", "g with the model"))
-    if name == "the swept model":
-        only_swaps(chain)
-    check(chain, answer, 1200, period=8, sharpness=0.1)
-
+def check_after_breaking(breakages, name, chain, answer, monkeypatch):
+    module, function, breaking = breakages[name]
     run_loop_as_python(monkeypatch)
     monkeypatch.setattr(module, function, breaking(getattr(module, function)))
     if name == "nothing":
@@ -53,3 +46,13 @@ def test_a_broken_move_fails(name, monkeypatch):
     else:
         with pytest.raises(AssertionError, match="is off by"):
             check(chain, answer, 1200, period=8, sharpness=0.1)
+
+
+@pytest.mark.parametrize("name", BREAKAGES)
+def test_a_broken_move_fails(name, monkeypatch):
+    target, answer = problem("independent", "half_cauchy", "beta")
+    chain = tuned_chain(target, swaps=name not in ("additions", "g with the model"))
+    if name == "the swept model":
+        only_swaps(chain)
+    check(chain, answer, 1200, period=8, sharpness=0.1)
+    check_after_breaking(BREAKAGES, name, chain, answer, monkeypatch)

@@ -15,7 +15,7 @@ from pymc_asi.engine.moves import change, column, direct, slab, swaps
 from pymc_asi.engine.surrogate.expansion import Expansion
 from pymc_asi.families.base import FAMILIES, Observed
 from tests import exact, problems
-from tests.engine.test_broken_moves import run_loop_as_python
+from tests.engine.test_broken_moves import check_after_breaking, run_loop_as_python
 from tests.engine.test_exactness import METHODS, check, only_swaps, prior_of
 from tests.engine.test_transitions import returning
 from tests.harness import assert_exact, assert_mean, limit_for, regression, tuned_chain
@@ -88,18 +88,11 @@ BREAKAGES = {
 @pytest.mark.parametrize("name", BREAKAGES)
 @pytest.mark.long
 def test_a_broken_move_fails(name, monkeypatch):
-    module, function, breaking = BREAKAGES[name]
     target, answer = problem("half_cauchy", "vector")
     chain = tuned_chain(target, swaps=name != "a flip's local scale")
     if name == "a swap's local scale":
         only_swaps(chain)
-    run_loop_as_python(monkeypatch)
-    monkeypatch.setattr(module, function, breaking(getattr(module, function)))
-    if name == "nothing":
-        check(chain, answer, 1200, period=8, sharpness=0.1)
-    else:
-        with pytest.raises(AssertionError, match="is off by"):
-            check(chain, answer, 1200, period=8, sharpness=0.1)
+    check_after_breaking(BREAKAGES, name, chain, answer, monkeypatch)
 
 
 N, NU = 14, 4.0
