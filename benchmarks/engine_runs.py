@@ -14,7 +14,7 @@ from pymc_asi.engine import (
     Settings,
     Slab,
 )
-from pymc_asi.engine.chain.correction import SUBCHAIN
+from pymc_asi.engine.correction.subchain import SUBCHAIN
 
 
 def start_sampler(

@@ -19,7 +19,7 @@ from benchmarks.engine_runs import start_sampler
 from benchmarks.measuring import Options, publish, timed
 from benchmarks.numpy_asi import NumpyASI
 from pymc_asi.engine import Settings
-from pymc_asi.engine.chain import chain as chain_module
+from pymc_asi.engine.collapsed import chain as chain_module
 
 START_UP = """
 import time

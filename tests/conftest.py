@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from pymc_asi.engine import warm_up
-from pymc_asi.engine.chain.loop import advance
+from pymc_asi.engine.collapsed.loop import advance
 
 matplotlib.use("Agg")
 

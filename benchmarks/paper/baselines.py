@@ -7,11 +7,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.moves.change import random_index
-from pymc_asi.engine.moves.slab import move_g
-from pymc_asi.engine.posterior.constraints import position
-from pymc_asi.engine.posterior.sizes import log_size_odds
-from pymc_asi.engine.posterior.state import (
+from pymc_asi.engine.collapsed.moves.metropolis import random_index
+from pymc_asi.engine.collapsed.moves.scales import move_g
+from pymc_asi.engine.collapsed.posterior.constraints import position
+from pymc_asi.engine.collapsed.posterior.sizes import log_size_odds
+from pymc_asi.engine.collapsed.posterior.state import (
     Scratch,
     State,
     build,
@@ -21,7 +21,7 @@ from pymc_asi.engine.posterior.state import (
     members_of,
     rebuild,
 )
-from pymc_asi.engine.posterior.target import Target
+from pymc_asi.engine.collapsed.posterior.target import Target
 
 BLOCK = 10
 BLOCKS_PER_REFRESH = 32

@@ -14,8 +14,8 @@ from benchmarks.engine_runs import sample_shares
 from benchmarks.measuring import Run
 from benchmarks.paper.baselines import hamming_ball, independence, start_at
 from pymc_asi.engine import BLOCK_LENGTH, Model, Regression, Sampler, Settings, Target
-from pymc_asi.engine.matrix.design import make_design
-from pymc_asi.engine.posterior.state import make_scratch, make_states, state_at
+from pymc_asi.engine.collapsed.posterior.state import make_scratch, make_states, state_at
+from pymc_asi.engine.linalg.design import make_design
 from pymc_asi.inputs.priors.reading import PriorChoice, read_priors
 from pymc_asi.inputs.regression.gathering import Extras
 from pymc_asi.inputs.regression.reading import read_data

@@ -7,27 +7,27 @@ import numpy as np
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints
 from pymc_asi.engine import settings as judgement
-from pymc_asi.engine.chain.chain import Chain, Model, Point
-from pymc_asi.engine.chain.correction import ANGLE, SUBCHAIN
-from pymc_asi.engine.chain.draws import Draws
-from pymc_asi.engine.chain.ensemble import ACCEPTANCE, PROPOSED
-from pymc_asi.engine.matrix.design import Design, refill_rows
-from pymc_asi.engine.moves.change import CORRECTION, EXCHANGE, FLIP, JUMP, SWAP
-from pymc_asi.engine.posterior.likelihood import NO_LIKELIHOOD, Likelihood
-from pymc_asi.engine.posterior.target import Target
-from pymc_asi.engine.settings import BLOCK_LENGTH, Settings
-from pymc_asi.engine.tuning.costs import iteration_cost, pass_period, power_of_two
-from pymc_asi.engine.tuning.focus import Focus
-from pymc_asi.engine.tuning.revision import (
+from pymc_asi.engine.adaptation.costs import iteration_cost, pass_period, power_of_two
+from pymc_asi.engine.adaptation.focus import Focus
+from pymc_asi.engine.adaptation.revision import (
     note_rows_for,
     note_visits,
     revise_candidates,
     revise_table,
     set_focus,
 )
-from pymc_asi.engine.tuning.starts import random_start
-from pymc_asi.engine.tuning.tuner import Tuner
-from pymc_asi.engine.tuning.windows import Window
+from pymc_asi.engine.adaptation.starts import random_start
+from pymc_asi.engine.adaptation.tuner import Tuner
+from pymc_asi.engine.adaptation.windows import Window
+from pymc_asi.engine.collapsed.chain import Chain, Model, Point
+from pymc_asi.engine.collapsed.draws import Draws
+from pymc_asi.engine.collapsed.memory import ACCEPTANCE, PROPOSED
+from pymc_asi.engine.collapsed.moves.metropolis import CORRECTION, EXCHANGE, FLIP, JUMP, SWAP
+from pymc_asi.engine.collapsed.posterior.target import Target
+from pymc_asi.engine.correction.likelihood.parts import NO_LIKELIHOOD, Likelihood
+from pymc_asi.engine.correction.subchain import ANGLE, SUBCHAIN
+from pymc_asi.engine.linalg.design import Design, refill_rows
+from pymc_asi.engine.settings import BLOCK_LENGTH, Settings
 
 KINDS = {
     "acceptance": FLIP,

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.chain.ladder import first_ladder, respace
-from pymc_asi.engine.moves.add_delete_swap import propose_add_delete_swap
-from pymc_asi.engine.moves.asi import adapt_zeta, set_asi_proposal
-from pymc_asi.engine.moves.eia import adapt_individually, start_eia_proposal
-from pymc_asi.engine.moves.flips import make_proposals, proposal_at, propose_flips
-from pymc_asi.engine.moves.learning import PIPS, average_pass, first_tuning
-from pymc_asi.engine.posterior.state import make_scratch
+from pymc_asi.engine.collapsed.moves.add_delete_swap import propose_add_delete_swap
+from pymc_asi.engine.collapsed.moves.asi import adapt_zeta, set_asi_proposal
+from pymc_asi.engine.collapsed.moves.eia import adapt_individually, start_eia_proposal
+from pymc_asi.engine.collapsed.moves.exchange import first_ladder, respace
+from pymc_asi.engine.collapsed.posterior.state import make_scratch
+from pymc_asi.engine.collapsed.proposals.flips import make_proposals, proposal_at, propose_flips
+from pymc_asi.engine.collapsed.proposals.learning import PIPS, average_pass, first_tuning
 from pymc_asi.engine.settings import LADDER_PERIOD, Settings
 
 

@@ -14,7 +14,7 @@ from scipy.linalg import helmert
 from scipy.special import log_softmax, softmax
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.external import exp, kernel, log
+from pymc_asi.engine.jit.external import exp, kernel, log
 from pymc_asi.families.base import Family, Observed, Parameters
 from pymc_asi.inputs.tables.columns import warn_of_stray_levels
 from pymc_asi.inputs.tables.rows import Column

@@ -16,7 +16,7 @@ from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, as_floats
 from pymc_asi.engine import Observations
-from pymc_asi.engine.external import exp, kernel, log
+from pymc_asi.engine.jit.external import exp, kernel, log
 from pymc_asi.families.base import Family, Observed, Parameters
 from pymc_asi.families.special import log_rising
 from pymc_asi.inputs.checks.notices import warn

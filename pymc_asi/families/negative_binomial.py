@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.external import kernel
+from pymc_asi.engine.jit.external import kernel
 from pymc_asi.families.base import DefaultPrior, Observed, Parameters
 from pymc_asi.families.binomial import logistic
 from pymc_asi.families.poisson import LARGEST_MEAN, Poisson

@@ -7,7 +7,7 @@ import pymc as pm
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.external import kernel
+from pymc_asi.engine.jit.external import kernel
 from pymc_asi.families.base import DefaultPrior, Family, Observed, Parameters
 from pymc_asi.inputs.tables.rows import Column
 

@@ -16,7 +16,7 @@ from scipy.special import expit, logit
 
 from pymc_asi.arrays import Floats, as_floats
 from pymc_asi.engine import Observations
-from pymc_asi.engine.external import exp, kernel, log
+from pymc_asi.engine.jit.external import exp, kernel, log
 from pymc_asi.families.base import Family, Observed, Parameters, compiled_for
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.inputs.tables.columns import as_numbers

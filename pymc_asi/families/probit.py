@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.external import exp, kernel, log
+from pymc_asi.engine.jit.external import exp, kernel, log
 from pymc_asi.families.base import Observed, Parameters
 from pymc_asi.families.bernoulli import Bernoulli
 from pymc_asi.families.binomial import Binomial

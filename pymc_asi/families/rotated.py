@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.external import kernel, log
+from pymc_asi.engine.jit.external import kernel, log
 from pymc_asi.families.base import Family, Observed, Parameters
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import betaln, erfcx
 
-from pymc_asi.engine.external import compiled_as, exp, kernel, lgamma, log
+from pymc_asi.engine.jit.external import compiled_as, exp, kernel, lgamma, log
 
 STIRLING_FROM = 1e4
 # erfcx(z)/t is smooth in t = 2/(2 + z). This polynomial in 2t - 1 has it to 1e-12.

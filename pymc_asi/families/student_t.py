@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.external import kernel, log
+from pymc_asi.engine.jit.external import kernel, log
 from pymc_asi.families.base import DefaultPrior, Observed, Parameters
 from pymc_asi.families.normal import Normal
 from pymc_asi.families.special import log_rising

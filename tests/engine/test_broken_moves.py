@@ -5,10 +5,12 @@ The loop runs as plain Python here, so that one function of it can be replaced.
 
 import pytest
 
-from pymc_asi.engine.chain import chain as chain_module
-from pymc_asi.engine.chain import loop
-from pymc_asi.engine.moves import flips, rescaling, slab
-from pymc_asi.engine.posterior import swept
+from pymc_asi.engine.collapsed import chain as chain_module
+from pymc_asi.engine.collapsed import loop
+from pymc_asi.engine.collapsed.moves import rescaling
+from pymc_asi.engine.collapsed.moves import scales as slab
+from pymc_asi.engine.collapsed.posterior import inverse as swept
+from pymc_asi.engine.collapsed.proposals import flips
 from tests.engine.test_exactness import check, only_swaps, problem
 from tests.harness import tuned_chain
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pymc_asi.engine import cache, jit
+from pymc_asi.engine import jit
+from pymc_asi.engine.jit import cache
 
 
 def total(values):
@@ -85,7 +86,7 @@ def test_an_edit_to_a_file_of_constants_compiles_again(folders, tmp_path, monkey
 
 INTERRUPTED = """
 import os, signal, threading, numpy as np
-from pymc_asi.engine.matrix.source import all_products, make_source
+from pymc_asi.engine.linalg.source import all_products, make_source
 signal.signal(signal.SIGINT, signal.default_int_handler)
 source, interrupted = make_source(np.eye(3), np.zeros(3), np.ones(3)), 0
 for delay in (0.001, 0.003, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 600):

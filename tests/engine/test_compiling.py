@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from numba.core.base import BaseContext
 
-from pymc_asi.engine import Coefficients, Predictors, Prior, Regression, Slab, jit, shortcut
-from pymc_asi.engine.chain.loop import advance
-from pymc_asi.engine.lending import lend
-from pymc_asi.engine.posterior.state import make_states, state_at
+from pymc_asi.engine import Coefficients, Predictors, Prior, Regression, Slab, jit
+from pymc_asi.engine.collapsed.loop import advance
+from pymc_asi.engine.collapsed.posterior.state import make_states, state_at
+from pymc_asi.engine.jit import shortcut
+from pymc_asi.engine.jit.lending import lend
 from tests.harness import tuned_sampler
 
 

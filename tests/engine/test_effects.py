@@ -11,10 +11,10 @@ from scipy import stats
 from scipy.special import softmax
 
 from pymc_asi.engine import FamilySurrogate, Predictors
-from pymc_asi.engine.moves import effects, parameters
-from pymc_asi.engine.posterior import points
-from pymc_asi.engine.posterior.effects import VALUES
-from pymc_asi.engine.posterior.state import state_at
+from pymc_asi.engine.collapsed.posterior.state import state_at
+from pymc_asi.engine.correction import points
+from pymc_asi.engine.correction.likelihood.effects import VALUES
+from pymc_asi.engine.correction.moves import effects, parameters
 from pymc_asi.families import Observed, family_named
 from pymc_asi.inputs.priors.densities import tabulate
 from tests import likelihoods

@@ -10,11 +10,11 @@ from scipy import stats
 from scipy.special import logit
 
 from pymc_asi.engine import Constraints, Prior, Slab
-from pymc_asi.engine.chain.ensemble import mean_acceptance
-from pymc_asi.engine.matrix import design
-from pymc_asi.engine.moves.change import EXCHANGE, FLIP
-from pymc_asi.engine.moves.flips import proposal_at, rebuild_rates
-from pymc_asi.engine.moves.learning import PROPOSAL_WEIGHTS
+from pymc_asi.engine.collapsed.memory import mean_acceptance
+from pymc_asi.engine.collapsed.moves.metropolis import EXCHANGE, FLIP
+from pymc_asi.engine.collapsed.proposals.flips import proposal_at, rebuild_rates
+from pymc_asi.engine.collapsed.proposals.learning import PROPOSAL_WEIGHTS
+from pymc_asi.engine.linalg import design
 from pymc_asi.inputs.priors.densities import tabulate
 from pymc_asi.inputs.priors.slabs import named_g, slab_named
 from tests import exact, problems
@@ -98,8 +98,10 @@ def test_blocks_weights_always_and_known_variance(storage, slab, monkeypatch):
     if storage != "whole gram":
         monkeypatch.setattr(design, "FULL_GRAM_COLUMNS", 0)
         monkeypatch.setattr(design, "CACHE_BYTES", 64)
-        monkeypatch.setattr("pymc_asi.engine.posterior.regression.SMALL_MATRIX", 0)
-        monkeypatch.setattr("pymc_asi.engine.posterior.regression.REWEIGHTED_GRAM_COLUMNS", 0)
+        monkeypatch.setattr("pymc_asi.engine.collapsed.posterior.regression.SMALL_MATRIX", 0)
+        monkeypatch.setattr(
+            "pymc_asi.engine.collapsed.posterior.regression.REWEIGHTED_GRAM_COLUMNS", 0
+        )
     X, y = problems.correlated(9, n=40 + design.SHORT_COLUMN * (storage == "row cache"))
     X = X.astype(np.float32) if storage == "streamed" else X
     rng = np.random.default_rng(0)
@@ -125,8 +127,8 @@ def test_blocks_weights_always_and_known_variance(storage, slab, monkeypatch):
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
 @pytest.mark.parametrize("cache", ["whole", "some rows", "none"])
 def test_packed_genotypes(cache, slab, monkeypatch):
-    monkeypatch.setattr("pymc_asi.engine.posterior.regression.SMALL_MATRIX", 0)
-    monkeypatch.setattr("pymc_asi.engine.posterior.regression.CHEAP_GRAM", 0)
+    monkeypatch.setattr("pymc_asi.engine.collapsed.posterior.regression.SMALL_MATRIX", 0)
+    monkeypatch.setattr("pymc_asi.engine.collapsed.posterior.regression.CHEAP_GRAM", 0)
     if cache != "whole":
         monkeypatch.setattr(design, "FULL_GRAM_COLUMNS", 0)
         monkeypatch.setattr(design, "CACHE_BYTES", 64)

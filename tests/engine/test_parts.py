@@ -6,13 +6,18 @@ from scipy import sparse
 from scipy.special import expit
 
 from pymc_asi.engine import Model, Prior, Slab
-from pymc_asi.engine.chain.loop import REFACTOR_PERIOD
-from pymc_asi.engine.elementary import vector_exp, vector_log
-from pymc_asi.engine.matrix import design
-from pymc_asi.engine.moves.eia import adapt_individually
-from pymc_asi.engine.moves.flips import FlipProposal, draw_additions, margin, rebuild_rates
-from pymc_asi.engine.moves.learning import PROPOSAL_WEIGHTS, TUNING
-from pymc_asi.engine.posterior.state import SLOPES, VARIANCES, state_at
+from pymc_asi.engine.collapsed.loop import REFACTOR_PERIOD
+from pymc_asi.engine.collapsed.moves.eia import adapt_individually
+from pymc_asi.engine.collapsed.posterior.state import SLOPES, VARIANCES, state_at
+from pymc_asi.engine.collapsed.proposals.flips import (
+    FlipProposal,
+    draw_additions,
+    margin,
+    rebuild_rates,
+)
+from pymc_asi.engine.collapsed.proposals.learning import PROPOSAL_WEIGHTS, TUNING
+from pymc_asi.engine.jit.elementary import vector_exp, vector_log
+from pymc_asi.engine.linalg import design
 from tests import exact, problems
 from tests.harness import assert_mean, regression, tuned_chain, tuned_sampler
 
@@ -184,7 +189,7 @@ def test_large_p_has_no_whole_gram_matrix():
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("pymc_asi.engine.posterior.regression.CHEAP_GRAM", 0)
+    monkeypatch.setattr("pymc_asi.engine.collapsed.posterior.regression.CHEAP_GRAM", 0)
 
 
 @pytest.mark.usefixtures("as_if_large")

@@ -10,9 +10,13 @@ from scipy import stats
 
 from pymc_asi.engine import FamilySurrogate, Predictors
 from pymc_asi.engine import settings as judgement
-from pymc_asi.engine.chain import correction, loop
-from pymc_asi.engine.moves import change, column, direct, slab, swaps
-from pymc_asi.engine.surrogate.expansion import Expansion
+from pymc_asi.engine.collapsed import loop
+from pymc_asi.engine.collapsed.moves import metropolis as change
+from pymc_asi.engine.collapsed.moves import scales as slab
+from pymc_asi.engine.collapsed.moves import swap as swaps
+from pymc_asi.engine.correction import subchain as correction
+from pymc_asi.engine.correction.moves import column, direct
+from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.families.base import FAMILIES, Observed
 from tests import exact, problems
 from tests.engine.test_broken_moves import check_after_breaking, run_loop_as_python

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 from pymc_asi.engine import Coefficients, FamilySurrogate, Predictors, Regression
 from pymc_asi.engine import settings as judgement
-from pymc_asi.engine.posterior import subsample
-from pymc_asi.engine.posterior.likelihood import evaluate, make_row_space
-from pymc_asi.engine.surrogate.bounds import Bounds
+from pymc_asi.engine.correction.likelihood import subsample
+from pymc_asi.engine.correction.likelihood.parts import evaluate, make_row_space
+from pymc_asi.engine.correction.surrogate.bounds import Bounds
 from pymc_asi.families.base import FAMILIES, Observed
 from tests import exact, problems
 from tests.engine.test_broken_moves import run_loop_as_python
@@ -193,8 +193,8 @@ def test_a_tall_table_with_a_rare_column_and_twins(family, store, monkeypatch):
 
 @pytest.mark.parametrize("store", [np.ascontiguousarray, np.asfortranarray, np.float32])
 def test_cross_products_by_blocks_of_rows(store, monkeypatch):
-    monkeypatch.setattr("pymc_asi.engine.posterior.regression.SMALL_MATRIX", 0)
-    monkeypatch.setattr("pymc_asi.engine.posterior.regression.CHEAP_GRAM", 0)
+    monkeypatch.setattr("pymc_asi.engine.collapsed.posterior.regression.SMALL_MATRIX", 0)
+    monkeypatch.setattr("pymc_asi.engine.collapsed.posterior.regression.CHEAP_GRAM", 0)
     rng, n = np.random.default_rng(0), 30_000
     always, weights, y = rng.integers(9, size=n) * 1.0, rng.random(n) + 0.1, rng.standard_normal(n)
     X = store(np.column_stack([rng.standard_normal((n, 3)) + 1e4, np.full(n, 0.1), 2 * always + 1]))
@@ -213,7 +213,9 @@ def test_cross_products_by_blocks_of_rows(store, monkeypatch):
     np.testing.assert_allclose(found, (left.T @ left)[:5], atol=1e-4)
     halted = Regression(regression.predictors, weights, halt=np.ones(1, bool))
     np.testing.assert_array_equal(halted.design.gram_rows, target.design.gram_rows)
-    monkeypatch.setattr("pymc_asi.engine.posterior.regression.UNHALTED_GRAM_PREDICTORS", 0)
+    monkeypatch.setattr(
+        "pymc_asi.engine.collapsed.posterior.regression.UNHALTED_GRAM_PREDICTORS", 0
+    )
     halted = Regression(regression.predictors, weights, halt=np.ones(1, bool))
     assert halted.design.slot_of.max() < 0
     draws = [

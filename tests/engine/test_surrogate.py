@@ -13,11 +13,14 @@ from pymc_asi.engine import (
     target_from_products,
 )
 from pymc_asi.engine import settings as judgement
-from pymc_asi.engine.chain import correction, ladder, loop
-from pymc_asi.engine.moves import column, direct, hamiltonian, parameters, slab
-from pymc_asi.engine.posterior import points
-from pymc_asi.engine.posterior.likelihood import log_normaliser
-from pymc_asi.engine.surrogate.expansion import Expansion
+from pymc_asi.engine.collapsed import loop
+from pymc_asi.engine.collapsed.moves import exchange as ladder
+from pymc_asi.engine.collapsed.moves import scales as slab
+from pymc_asi.engine.correction import points
+from pymc_asi.engine.correction import subchain as correction
+from pymc_asi.engine.correction.likelihood.parts import log_normaliser
+from pymc_asi.engine.correction.moves import column, direct, hamiltonian, parameters
+from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.families.base import FAMILIES, Observed
 from pymc_asi.inputs.priors.densities import tabulate
 from tests import exact, problems

@@ -13,14 +13,18 @@ import pytest
 from scipy import sparse, special
 
 from pymc_asi.engine import Constraints, Focus
-from pymc_asi.engine.chain import ladder, loop
-from pymc_asi.engine.moves import change, flips, swaps
-from pymc_asi.engine.moves.jumps import scoped_table
-from pymc_asi.engine.moves.learning import PROPOSAL_WEIGHTS
-from pymc_asi.engine.posterior import sizes, swept
-from pymc_asi.engine.posterior import state as states
+from pymc_asi.engine.adaptation.revision import set_focus
+from pymc_asi.engine.collapsed import loop
+from pymc_asi.engine.collapsed.moves import exchange as ladder
+from pymc_asi.engine.collapsed.moves import metropolis as change
+from pymc_asi.engine.collapsed.moves import swap as swaps
+from pymc_asi.engine.collapsed.posterior import inverse as swept
+from pymc_asi.engine.collapsed.posterior import sizes
+from pymc_asi.engine.collapsed.posterior import state as states
+from pymc_asi.engine.collapsed.proposals import flips
+from pymc_asi.engine.collapsed.proposals.learning import PROPOSAL_WEIGHTS
+from pymc_asi.engine.collapsed.proposals.modes import scoped_table
 from pymc_asi.engine.settings import ADD_DELETE_SWAP, ASI
-from pymc_asi.engine.tuning.revision import set_focus
 from tests import exact, problems
 from tests.engine.test_exactness import prior_of
 from tests.harness import regression, tuned_chain

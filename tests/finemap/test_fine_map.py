@@ -17,7 +17,7 @@ from scipy.special import logsumexp, softmax
 
 import pymc_asi as asi
 from pymc_asi.engine import Prior, Slab, model_probabilities
-from pymc_asi.engine.posterior import products
+from pymc_asi.engine.collapsed.posterior import products
 from pymc_asi.finemap.locus import read_locus
 from pymc_asi.finemap.summaries import read_summaries
 from tests import exact

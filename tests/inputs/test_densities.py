@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_asi as asi
-from pymc_asi.engine.posterior.tables import log_density_at
+from pymc_asi.engine.collapsed.posterior.densities import log_density_at
 from pymc_asi.inputs.priors.densities import tabulate_distribution
 from tests import problems
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit, polygamma
 
 import pymc_asi as asi
-from pymc_asi.engine.chain import chain as chain_module
+from pymc_asi.engine.collapsed import chain as chain_module
 from tests import exact, problems
 from tests.harness import (
     assert_exact,

@@ -160,7 +160,7 @@ def test_x_is_read_where_it_lies_and_groups_enter_whole(store, monkeypatch):
         "surrogate.whitening.COPIED_ENTRIES",
     ):
         monkeypatch.setattr(f"pymc_asi.engine.{name}", 0)
-    monkeypatch.setattr("pymc_asi.engine.posterior.likelihood.MOST_HELD", 2)
+    monkeypatch.setattr("pymc_asi.engine.correction.likelihood.parts.MOST_HELD", 2)
     X, y = problems.outcomes("bernoulli", p=5)
     X, groups = np.digitize(X, [0, 1]), [0, 1, 1, 2, 3]
     idata = fit(

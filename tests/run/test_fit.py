@@ -12,7 +12,7 @@ from scipy import sparse, stats
 
 import pymc_asi as asi
 from pymc_asi.engine import warm_up
-from pymc_asi.engine.matrix import design
+from pymc_asi.engine.linalg import design
 from pymc_asi.run import driver
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, assert_pip, fit, quick_fit

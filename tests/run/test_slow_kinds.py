@@ -91,7 +91,7 @@ def test_a_focus_finds_those_that_move_together():
 
 def test_a_long_run_that_is_steered_stays_exact(monkeypatch):
     """Only scoped jumps join these two modes."""
-    monkeypatch.setattr("pymc_asi.engine.tuning.tuner.revise_table", lambda *_: None)
+    monkeypatch.setattr("pymc_asi.engine.adaptation.tuner.revise_table", lambda *_: None)
     monkeypatch.setattr("pymc_asi.engine.sampler.revise_table", lambda *_: None)
     X, y, g, h = problems.two_modes()
     idata = fit(X, y, g=g, h=h, standardize=False, temperatures=1, chains=8, precision=0.003)

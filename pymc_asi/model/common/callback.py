@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.engine import Likelihood, Sampler
-from pymc_asi.engine.external import PROTOTYPE
+from pymc_asi.engine.jit.external import PROTOTYPE
 
 Density = Callable[[Ints, Floats, Floats], float]  # Of the columns, their slopes and the noise.
 

@@ -1,0 +1,1 @@
+"""Tuning: its windows, the restarts, and what is revised between windows."""

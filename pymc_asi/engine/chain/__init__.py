@@ -1,1 +1,0 @@
-"""Replicas, the ladder of temperatures, and the compiled loop."""

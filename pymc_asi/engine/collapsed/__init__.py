@@ -1,0 +1,1 @@
+"""The sampler over models, with the coefficients integrated out. It needs no other likelihood."""

@@ -1,0 +1,1 @@
+"""One file a move. `table` lists those that the loop chooses among."""

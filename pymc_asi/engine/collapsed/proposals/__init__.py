@@ -1,0 +1,1 @@
+"""The distributions from which moves propose. Tuning learns them."""

@@ -1,0 +1,1 @@
+"""The true likelihood, as the compiled loop evaluates it."""

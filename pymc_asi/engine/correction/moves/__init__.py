@@ -1,0 +1,1 @@
+"""Moves that hold the coefficients, and are judged by the true likelihood."""

@@ -1,0 +1,78 @@
+"""What the surrogates of both doors share: what a sampler needs of one, and how it is found."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+
+from pymc_asi.arrays import NEVER, Floats, Halt, Ints
+from pymc_asi.engine.collapsed.chain import Model
+from pymc_asi.engine.collapsed.posterior.target import Target
+from pymc_asi.engine.correction.likelihood.parts import Likelihood
+from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine.settings import MOST_NEWTON_ROUNDS, NEWTON_DRAWS, NEWTON_MOVES, Settings
+
+HALVINGS = 30
+
+
+class Surrogate(ABC):
+    """The moves run on `target`, and `likelihood` corrects them.
+
+    The target may come from row weights or from a whole Hessian: it bears only on speed.
+    """
+
+    target: Target
+    likelihood: Likelihood
+    centre: Floats  # The η about which it is expanded, by linear predictor and row.
+    longest_step = np.inf  # Of Newton's method, in any row's η.
+
+    @abstractmethod
+    def by_row(self, eta: Floats) -> Floats:
+        """Terms whose sum is the log likelihood."""
+
+    @abstractmethod
+    def eta(self, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
+        """At one point of the engine."""
+
+    @abstractmethod
+    def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
+        """Expanded about another η, which lies on the way to these slopes."""
+
+    def approach(
+        self, start: Model | None, rng: np.random.Generator, halt: Halt = NEVER
+    ) -> tuple[Self, Sampler]:
+        """Newton's method with halved steps, in which a step is a short run on the surrogate.
+
+        Returns the last surrogate, and the sampler, which knows nothing but that.
+        """
+        surrogate = self
+        sampler = Sampler(self.target, Settings(restarts=False), rng, start=start)
+        for _ in range(MOST_NEWTON_ROUNDS):
+            sampler.run(NEWTON_MOVES, halt)
+            draws = sampler.draw(NEWTON_DRAWS, NEWTON_MOVES // NEWTON_DRAWS, halt)
+            if halt[0]:
+                break
+            held = draws.columns >= 0
+            columns, which = np.unique(draws.columns[held], return_inverse=True)
+            slopes = np.bincount(which, draws.slopes[held]) / NEWTON_DRAWS
+            aim = surrogate.eta(columns, slopes, np.zeros(self.likelihood.form.n_flat))
+            gain, step = surrogate._damped(aim - surrogate.centre)
+            moved = surrogate.moved_to(surrogate.centre + step, columns, slopes, halt)
+            if halt[0]:  # Its cross products may be unfinished, and the last one's are whole.
+                break
+            surrogate = moved
+            sampler.retarget(surrogate.target)
+            if not gain > 1.0 + 0.25 * draws.records["model_size"].mean():
+                break
+        return surrogate, sampler
+
+    def _damped(self, step: Floats) -> tuple[float, Floats]:
+        """The best of a step and its halves, after the gain in log likelihood that it brings."""
+        step = step / max(1.0, np.abs(step).max() / self.longest_step)
+        best = self.by_row(self.centre + step).sum()
+        for _ in range(HALVINGS):
+            value = self.by_row(self.centre + 0.5 * step).sum()
+            if value <= best and np.isfinite(best):
+                break
+            best, step = value, 0.5 * step
+        return float(best - self.by_row(self.centre).sum()), step * np.isfinite(best)

@@ -1,0 +1,127 @@
+"""The weighted normal regression that a set of parabolas makes, with any effects taken out."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_asi.arrays import Floats, Halt, as_floats
+from pymc_asi.engine.collapsed.posterior.regression import Regression, is_table
+from pymc_asi.engine.correction.likelihood.effects import Effects
+from pymc_asi.engine.correction.surrogate.expansion import Expansion
+from pymc_asi.engine.correction.surrogate.groupings import Elimination, Groupings
+from pymc_asi.engine.linalg.predictors import Predictors
+from pymc_asi.engine.linalg.source import make_source
+
+COPIED_ENTRIES = 2**23  # Of X, in any form. A tall float64 is copied whatever its size.
+
+
+class Whitened(NamedTuple):
+    """The last three are those of `Likelihood`, with the linear predictors on an axis."""
+
+    regression: Regression
+    response: Floats
+    elimination: Elimination | None
+    effects: Effects
+    flat_mean: Floats
+    directions: Floats
+    loadings: Floats
+
+    @classmethod
+    def plain(
+        cls,
+        predictors: Predictors,
+        expansion: Expansion,
+        offset: Floats,
+        regression: Regression | None,
+        halt: Halt,
+    ) -> "Whitened":
+        """`regression` is one that has these weights already."""
+        roots, inverses, y = _whitened(expansion, offset)
+        if regression is None and len(roots) == 1:
+            regression = Regression(predictors, expansion.weights[0, 0], halt=halt)
+        elif regression is None:
+            regression = Regression(_stacked(predictors, roots), np.ones(y.size), halt=halt)
+        projection = regression.projection
+        response, basis = y.ravel() / projection.root_weights, projection.basis_matrix()
+        basis = basis.reshape(-1, *y.shape)
+        flat = np.einsum("kli,qli->qki", inverses, basis), np.einsum("lki,qli->qki", roots, basis)
+        return cls(regression, response, None, Effects(), projection.loadings(response), *flat)
+
+    @classmethod
+    def grouped(
+        cls,
+        predictors: Predictors,
+        expansion: Expansion,
+        offset: Floats,
+        groupings: Groupings,
+        sds: Floats,
+        halt: Halt,
+    ) -> "Whitened":
+        roots, _, y = _whitened(expansion, offset)
+        elimination = Elimination(groupings, roots, sds, _stacked(predictors, roots), y)
+        regression = Regression(
+            elimination.predictors, np.ones(len(elimination.response)), halt=halt
+        )
+        projection, (width, n) = regression.projection, y.shape
+        coefficients = projection.flat_coefficients(np.eye(len(projection.basis)))
+        flat = np.vstack([np.ones(n), predictors.always])
+        directions = np.einsum("qrk,ri->qki", coefficients.reshape(-1, len(flat), width), flat)
+        basis = projection.basis_matrix()[:, : y.size].reshape(-1, width, n)
+        loadings = np.einsum("lki,qli->qki", roots, basis)
+        # The elimination is only approximate, but these must be dual, and the same on both sides.
+        dual = np.linalg.inv(np.einsum("qki,rki->qr", loadings, directions))
+        loadings = np.einsum("qr,rki->qki", dual, loadings)
+        known = regression.known_loadings.reshape(-1, width, len(loadings))
+        for block in _blocks(len(known), n):
+            known[block] = np.einsum("ji,qki->jkq", predictors.columns(block), loadings)
+        flat_mean = projection.loadings(elimination.response)
+        effects = elimination.effects(expansion, coefficients, flat_mean)
+        return cls(
+            regression, elimination.response, elimination, effects, flat_mean, directions, loadings
+        )
+
+
+def readable(predictors: Predictors, copying: bool) -> tuple[Any, Floats]:
+    """A likelihood's `source` and `columns`."""
+    matrix, (n, width) = predictors.matrix, predictors.matrix.shape
+    tall = width <= n and predictors.is_plain
+    copied = n * width <= COPIED_ENTRIES or (tall and copying) or is_table(n, width)
+    source = make_source(matrix, as_floats(predictors.centres), as_floats(predictors.scales), 0)
+    return source, predictors.columns(slice(None)) if copied else np.zeros((0, 0))
+
+
+def _whitened(expansion: Expansion, offset: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each row R, its inverse and y, with which its parabola is -|y - R · η|² / 2."""
+    centre, slopes, weights = expansion
+    if len(weights) == 1:
+        roots, inverses = np.sqrt(weights), 1.0 / np.sqrt(weights)
+    else:
+        lower = np.linalg.cholesky(weights.T)
+        roots, inverses = as_floats(lower.T), as_floats(np.linalg.inv(lower).T)
+    y = np.einsum("lki,ki->li", roots, centre - offset)
+    y += np.einsum("kli,ki->li", inverses, slopes)
+    return roots, inverses, y
+
+
+def _blocks(count: int, entries_each: int) -> list[slice]:
+    step = 1 + COPIED_ENTRIES // entries_each
+    return [slice(first, first + step) for first in range(0, count, step)]
+
+
+def _stacked(predictors: Predictors, roots: Floats) -> Predictors:
+    """K rows for each row, and K columns for each column. A large one may be rounded."""
+    width, n = len(roots), roots.shape[2]
+    count, by_column = len(predictors.scales), roots.transpose(1, 0, 2)
+    dtype = np.float64 if count * roots.size <= COPIED_ENTRIES else np.float32
+    matrix = np.empty((count, *roots.shape), dtype)
+    for block in _blocks(count, roots.size):
+        matrix[block] = predictors.columns(block)[:, None, None] * by_column
+    flat = np.vstack([np.ones(n), predictors.always])[:, None, None] * by_column
+    return Predictors(
+        matrix.reshape(-1, width * n).T,
+        np.zeros(count * width),
+        np.ones(count * width),
+        predictors.starts * width,
+        flat.reshape(-1, width * n),
+        intercept=False,
+    )

@@ -1,0 +1,1 @@
+"""Cross products, from X as it is stored, copied or packed, and triangular solves."""

@@ -1,1 +1,0 @@
-"""Where cross products come from: X as it is stored, copied, or packed."""

@@ -1,1 +1,0 @@
-"""One file a move: its proposal, its memory, and what it learns in tuning."""

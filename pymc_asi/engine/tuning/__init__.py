@@ -1,1 +1,0 @@
-"""Windows, restarts, and what is revised between them."""
