@@ -69,7 +69,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     os.environ["OMP_NUM_THREADS"] = "1"  # For the peers, which load their libraries later.
-    warm_up(moving=True)
+    warm_up(corrected=True)
     warm_up((10, 10_000))
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="pytensor")

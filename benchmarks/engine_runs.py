@@ -5,7 +5,7 @@ from scipy.special import logit
 
 from benchmarks.cases import Case
 from pymc_asi.engine import (
-    BLOCK_LENGTH,
+    ROUND_LENGTH,
     Model,
     Predictors,
     Prior,
@@ -14,7 +14,6 @@ from pymc_asi.engine import (
     Settings,
     Slab,
 )
-from pymc_asi.engine.correction.subchain import SUBCHAIN
 
 
 def start_sampler(
@@ -32,12 +31,12 @@ def start_sampler(
 def sample_shares(sampler: Sampler, iterations: int) -> np.ndarray:
     """Each predictor's share of so many iterations, over the replicas.
 
-    The engine counts once a block, which hides what a sampler gains if it forgets sooner than
-    that. So unless it is tempered, a block is cut to one iteration here.
+    The engine counts once a round, which hides what a sampler gains if it forgets sooner than
+    that. So unless it is tempered, a round is cut to one iteration here.
     """
     chain = sampler._chain
-    blocks = BLOCK_LENGTH if len(chain.temperatures) == 1 else 1
-    chain.control.sizes[SUBCHAIN] = 1.0 / blocks
+    rounds = ROUND_LENGTH if len(chain.powers) == 1 else 1
+    chain.control.moves_per_iteration = 1.0 / rounds
     chain.start_tallies(1)
-    sampler.run(iterations * blocks)
+    sampler.run(iterations * rounds)
     return np.asarray(sampler._chain.shares()[0, :, 0].mean(axis=0), np.float64)

@@ -79,7 +79,7 @@ def cases_named(options: Options, *names: str) -> list[Case]:
 
 
 def case_control(family: str, n: int = 2000, p: int = 100_000) -> tuple[float, float, str, bool]:
-    warm_up((n, p), moving=True)
+    warm_up((n, p), corrected=True)
     case, causal = genotypes(n, p, 5)
     eta = scale(case.X[:, causal].astype(float)) @ np.linspace(0.35, 0.55, 5)
     y = np.random.default_rng(1).random(n) < expit(eta)

@@ -14,7 +14,7 @@ from benchmarks.engine_runs import start_sampler
 from benchmarks.measuring import Options, fit_case, publish, timed
 from pymc_asi.compat import groups_of
 from pymc_asi.engine import Settings, warm_up
-from pymc_asi.engine.linalg.design import fill_rows
+from pymc_asi.engine.linalg.gram import fill_rows
 
 
 class Scan(NamedTuple):

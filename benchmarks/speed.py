@@ -78,7 +78,8 @@ def rates(case: Case) -> tuple[float, float]:
     sampler.run(2**16)
     sampler.stop_tuning()
     chain = sampler._chain
-    zeta, proposals = chain.ensemble.tunings["zeta"][0], chain.ensemble.proposals
+    zeta = chain.proposals.tuning["zeta"][0]
+    proposals = chain.proposals.flips
     rival = NumpyASI(case, zeta * proposals.add[0], zeta * proposals.drop[0])
     ours = theirs = 0.0
     for _ in range(5):

@@ -7,14 +7,15 @@ import pytest
 
 from pymc_asi.engine import warm_up
 from pymc_asi.engine.collapsed.loop import advance
+from pymc_asi.engine.correction.loop import advance_corrected
 
 matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True)
-def one_compiled_loop_serves_every_input():
+def each_compiled_loop_serves_every_input():
     yield
-    assert len(advance.signatures) == 1
+    assert len(advance.signatures) == len(advance_corrected.signatures) == 1
 
 
 @pytest.fixture(autouse=True)
@@ -39,5 +40,5 @@ def pytest_collection_finish():
 
 def pytest_configure():
     """Before the workers of pytest-xdist start, so that only one process compiles."""
-    warm_up((10, 10), moving=True)
+    warm_up((10, 10), corrected=True)
     warm_up((10, 10_000))

@@ -7,7 +7,7 @@ import pymc as pm
 from scipy import stats
 
 import pymc_asi as asi
-from pymc_asi.engine import Model, Predictors, Regression, Sampler, Settings
+from pymc_asi.engine import CorrectedSampler, Model, Predictors, Regression, Sampler, Settings
 
 BATCHES = 40
 # Student's t with 39 degrees of freedom passes this once in 80,000 comparisons.
@@ -122,7 +122,11 @@ def regression(X, starts=None, always=None, weights=None, **options):
 
 def tuned_sampler(target, tune=8192, seed=0, likelihood=None, **settings):
     start = Model(np.zeros(0, np.int64), float(target.parameters.g))
-    sampler = Sampler(target, Settings(**settings), np.random.default_rng(seed), likelihood, start)
+    rest = Settings(**settings), np.random.default_rng(seed), start
+    if likelihood is None:
+        sampler = Sampler(target, *rest)
+    else:
+        sampler = CorrectedSampler(target, likelihood, *rest)
     sampler.run(tune)
     sampler.stop_tuning(settings.get("replicas", 1))
     return sampler

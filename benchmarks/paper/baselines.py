@@ -7,21 +7,16 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.collapsed.moves.metropolis import random_index
 from pymc_asi.engine.collapsed.moves.scales import move_g
-from pymc_asi.engine.collapsed.posterior.constraints import position
+from pymc_asi.engine.collapsed.moves.trial import try_change
+from pymc_asi.engine.collapsed.posterior.factor import build, log_posterior, rebuild
+from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.sizes import log_size_odds
-from pymc_asi.engine.collapsed.posterior.state import (
-    Scratch,
-    State,
-    build,
-    copy_state,
-    evaluate_change,
-    log_posterior,
-    members_of,
-    rebuild,
-)
+from pymc_asi.engine.collapsed.posterior.state import State, copy_state, members_of
 from pymc_asi.engine.collapsed.posterior.target import Target
+from pymc_asi.engine.collapsed.proposals.change import flip_of
+from pymc_asi.engine.jit.variates import random_index
+from pymc_asi.engine.linalg.vectors import contains
 
 BLOCK = 10
 BLOCKS_PER_REFRESH = 32
@@ -31,38 +26,32 @@ compiled = numba.njit(_nrt=False, fastmath={"reassoc", "contract"}, error_model=
 
 
 @compiled
-def _try_flip(state: State, target: Target, scratch: Scratch, j: int) -> float:
-    """The change in log posterior. The flipped model is left in `scratch.trial`."""
-    inside = int(position(state.members, state.head.n_members, j) >= 0)
-    scratch.drops[0] = scratch.adds[0] = j
-    odds = target.log_odds[j] + log_size_odds(target, state.head.n_members - inside)
-    return (1 - 2 * inside) * odds + evaluate_change(state, target, scratch, inside, 1 - inside)
+def _try_flip(replica: Replica, j: int) -> float:
+    """The change in log posterior. The flipped model is left in the workspace's `trial`."""
+    members = members_of(replica.state)
+    is_member = contains(members, j)
+    odds = replica.target.log_odds[j] + log_size_odds(replica.target, len(members) - is_member)
+    gain = try_change(replica, flip_of(j, is_member, replica.workspace))
+    return gain - odds if is_member else gain + odds
 
 
 @compiled
-def _flip(state: State, target: Target, scratch: Scratch, j: int) -> None:
-    if _try_flip(state, target, scratch, j) == -math.inf:
+def _flip(replica: Replica, j: int) -> None:
+    if _try_flip(replica, j) == -math.inf:
         raise ValueError("The Hamming ball needs every model within its reach to be possible.")
-    copy_state(scratch.trial, state)
+    copy_state(replica.workspace.trial, replica.state)
 
 
 @compiled
-def _refresh(state: State, target: Target, trial: State, rng: Generator) -> None:
-    rebuild(state, target, state.head.g, trial)
-    copy_state(trial, state)
-    if target.parameters.random_g:
-        move_g(state, target, 1.0, 1.0, trial, rng)
+def _refresh(replica: Replica, rng: Generator) -> None:
+    rebuild(replica.state, replica.target, replica.state.head.g, replica.state)
+    if replica.target.parameters.random_g:
+        move_g(replica, 1.0, rng)
 
 
 @compiled
 def hamming_ball(
-    state: State,
-    target: Target,
-    scratch: Scratch,
-    order: Ints,
-    sweeps: int,
-    occupancy: Floats,
-    rng: Generator,
+    replica: Replica, order: Ints, sweeps: int, occupancy: Floats, rng: Generator
 ) -> None:
     """Titsias and Yau (2017), with radius 1 in random blocks. An iteration visits every block."""
     p = len(order)
@@ -74,18 +63,18 @@ def hamming_ball(
             block = order[first : first + BLOCK]
             centre = random_index(len(block) + 1, rng)
             if centre < len(block):
-                _flip(state, target, scratch, block[centre])
+                _flip(replica, block[centre])
             # The Gumbel-max draw from the posterior within the ball.
             chosen, best = -1, -math.log(rng.standard_exponential())
             for j in block:
-                noisy = _try_flip(state, target, scratch, j) - math.log(rng.standard_exponential())
+                noisy = _try_flip(replica, j) - math.log(rng.standard_exponential())
                 if noisy > best:
                     chosen, best = j, noisy
             if chosen >= 0:
-                _flip(state, target, scratch, chosen)
+                _flip(replica, chosen)
             if first % (BLOCK * BLOCKS_PER_REFRESH) == 0:
-                _refresh(state, target, scratch.trial, rng)
-        for j in members_of(state):
+                _refresh(replica, rng)
+        for j in members_of(replica.state):
             occupancy[j] += 1.0
 
 
@@ -104,9 +93,7 @@ def _log_weight(state: State, target: Target, chances: Floats, log_empty: Floats
 
 @compiled
 def independence(
-    state: State,
-    target: Target,
-    scratch: Scratch,
+    replica: Replica,
     chances: Floats,
     log_empty: Floats,
     iterations: int,
@@ -117,17 +104,22 @@ def independence(
 
     `log_empty` holds each row's log probability of the empty model. g stays as it is.
     """
+    state = replica.state
+    target = replica.target
+    workspace = replica.workspace
     here = _log_weight(state, target, chances, log_empty)
     for _ in range(iterations):
         row, size = chances[int(rng.random() >= DEFENSIVE_SHARE)], 0
         for j in range(len(row)):
             if rng.random() < row[j]:
-                scratch.adds[size] = j
+                workspace.adds[size] = j
                 size += 1
-        if build(scratch.trial, target, scratch.adds[:size], scratch.added_scales, state.head.g):
-            there = _log_weight(scratch.trial, target, chances, log_empty)
+        if build(
+            workspace.trial, target, workspace.adds[:size], workspace.added_scales, state.head.g
+        ):
+            there = _log_weight(workspace.trial, target, chances, log_empty)
             if there - here > -rng.standard_exponential():
-                copy_state(scratch.trial, state)
+                copy_state(workspace.trial, state)
                 here = there
         for j in members_of(state):
             occupancy[j] += 1.0

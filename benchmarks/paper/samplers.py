@@ -13,8 +13,9 @@ from benchmarks.cases import Case
 from benchmarks.engine_runs import sample_shares
 from benchmarks.measuring import Run
 from benchmarks.paper.baselines import hamming_ball, independence, start_at
-from pymc_asi.engine import BLOCK_LENGTH, Model, Regression, Sampler, Settings, Target
-from pymc_asi.engine.collapsed.posterior.state import make_scratch, make_states, state_at
+from pymc_asi.engine import ROUND_LENGTH, Model, Regression, Sampler, Settings, Target
+from pymc_asi.engine.collapsed.posterior.replica import Replica
+from pymc_asi.engine.collapsed.posterior.state import make_state, make_workspace
 from pymc_asi.engine.linalg.design import make_design
 from pymc_asi.inputs.priors.reading import PriorChoice, read_priors
 from pymc_asi.inputs.regression.gathering import Extras
@@ -48,7 +49,7 @@ def posterior(case: Case, always: Any = None, standardize: bool = False) -> Post
         regression.design = whole = make_design(old.packed, old.columns, old.source, old.starts, p)
         whole.gram_rows[:] = old.columns @ old.columns.T
         whole.squared_norms[:] = old.squared_norms
-        whole.slot_of[:] = whole.slots["column"] = np.arange(p)
+        whole.mark_all_rows()
     return Posterior(regression.target(data.y, prior), prior.inclusion())
 
 
@@ -79,7 +80,7 @@ class Engine:
     def sample(self, iterations: int) -> np.ndarray:
         if self.sampler.tuning:
             self.sampler.stop_tuning(self.settings.replicas)
-        if iterations >= BLOCK_LENGTH or self.settings.temperatures == 1:
+        if iterations >= ROUND_LENGTH or self.settings.temperatures == 1:
             return iterations * sample_shares(self.sampler, iterations)
         self.sampler.run(iterations)  # Too few for the engine to count.
         return iterations * np.isin(np.arange(self.p), self.sampler.members)
@@ -92,9 +93,10 @@ def engine(method: str, **settings: Any) -> Starter:
 class Baseline:
     def __init__(self, problem: Posterior, rng: np.random.Generator) -> None:
         self.p, self.rng, target = len(problem.inclusion), rng, problem.target
-        states = make_states(1, min(self.p, 300))
-        start_at(state_at(states, 0), target, problem.prior_draw(rng), float(target.parameters.g))
-        self.parts = state_at(states, 0), target, make_scratch(min(self.p, 300))
+        state = make_state(min(self.p, 300))
+        start_at(state, target, problem.prior_draw(rng), float(target.parameters.g))
+        workspace = make_workspace(min(self.p, 300))
+        self.replica = Replica(state, target, 1.0, np.zeros(self.p, np.float32), False, workspace)
 
 
 class HammingBall(Baseline):
@@ -103,7 +105,7 @@ class HammingBall(Baseline):
 
     def sample(self, iterations: int) -> np.ndarray:
         occupancy = np.zeros(self.p)
-        hamming_ball(*self.parts, np.arange(self.p), iterations, occupancy, self.rng)
+        hamming_ball(self.replica, np.arange(self.p), iterations, occupancy, self.rng)
         return occupancy
 
 
@@ -125,7 +127,7 @@ class JiSchmidler(Baseline):
 
     def sample(self, iterations: int) -> np.ndarray:
         occupancy, log_empty = np.zeros(self.p), np.log1p(-self.chances).sum(axis=1)
-        independence(*self.parts, self.chances, log_empty, iterations, occupancy, self.rng)
+        independence(self.replica, self.chances, log_empty, iterations, occupancy, self.rng)
         return occupancy
 
 

@@ -1,6 +1,6 @@
-"""The compiled sampler. The rest of the package uses these names, and `external`."""
+"""The compiled sampler. The rest of the package uses these names, and `jit.external`."""
 
-from pymc_asi.engine.adaptation.focus import Focus
+from pymc_asi.engine.adaptation.revision import ErrorWeights, error_weights
 from pymc_asi.engine.adaptation.windows import Window
 from pymc_asi.engine.collapsed.chain import Model
 from pymc_asi.engine.collapsed.draws import Draws
@@ -12,13 +12,15 @@ from pymc_asi.engine.collapsed.posterior.regression import Coefficients, Regress
 from pymc_asi.engine.collapsed.posterior.sizes import log_half_beta
 from pymc_asi.engine.collapsed.posterior.slab import Slab
 from pymc_asi.engine.collapsed.posterior.target import Prior, Target, Totals
+from pymc_asi.engine.collapsed.proposals.change import Change
 from pymc_asi.engine.correction.likelihood.parts import Likelihood
+from pymc_asi.engine.correction.sampler import CorrectedSampler
 from pymc_asi.engine.correction.surrogate.base import Surrogate
 from pymc_asi.engine.correction.surrogate.families import FamilySurrogate
 from pymc_asi.engine.correction.surrogate.observations import Observations
 from pymc_asi.engine.linalg.predictors import Predictors
 from pymc_asi.engine.linalg.projection import Projection
-from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.settings import BLOCK_LENGTH, Settings
+from pymc_asi.engine.sampler import RATES, STATISTICS, Sampler
+from pymc_asi.engine.settings import ROUND_LENGTH, Settings
 from pymc_asi.engine.uncompiled import PaperMoves
 from pymc_asi.engine.warming import warm_up

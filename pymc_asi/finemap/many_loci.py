@@ -99,16 +99,15 @@ def fine_map_loci(
         Progress(*columns, disable=not progressbar) as bar,
     ):
         task = bar.add_task("Loci", total=count)
-        with clock.taking_an_interrupt():
-            while not clock.cancelled:
-                for name, locus in islice(waiting, tasks.room):
-                    entropy = [seed, zlib.crc32(str(name).encode())]
-                    tasks.add(name, (locus, options, entropy, coverage, min_correlation))
-                if not tasks.unfinished:
-                    break
-                tasks.submit()
-                time.sleep(POLL_SECONDS)
-                bar.advance(task, tasks.collect())
+        while not clock.cancelled:
+            for name, locus in islice(waiting, tasks.room):
+                entropy = [seed, zlib.crc32(str(name).encode())]
+                tasks.add(name, (locus, options, entropy, coverage, min_correlation))
+            if not tasks.unfinished:
+                break
+            tasks.submit()
+            time.sleep(POLL_SECONDS)
+            bar.advance(task, tasks.collect())
         tasks.wind_up()
     rows = tasks.rows
     if clock.cancelled and count is not None:

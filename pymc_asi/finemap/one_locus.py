@@ -52,7 +52,7 @@ def fine_map(
     check: bool = True,
     missing: str = "error",
     method: str = "asi",
-    replicas: int | Literal["auto"] = "auto",
+    replicas: int = 1,
     temperatures: int | Literal["auto"] = "auto",
     swaps: bool = True,
     precision: float | None = 0.01,

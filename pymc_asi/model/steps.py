@@ -10,9 +10,8 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_asi.engine import Sampler, Settings
+from pymc_asi.engine import STATISTICS, Settings
 from pymc_asi.inputs.checks.options import checked, require_count
-from pymc_asi.model.common.quirks import excuse_nuts_options
 from pymc_asi.model.common.updater import Options, log
 from pymc_asi.model.common.values import typed
 from pymc_asi.model.fingerprint import Fingerprint
@@ -25,7 +24,6 @@ from pymc_asi.results.format import (
     UNPROVEN_STATISTIC,
 )
 
-STATISTICS = Sampler.STATISTICS
 # Statistic: its heading on the progress bar, and its format.
 SHOWN = {
     "acceptance": ("Accept", ".2f"),
@@ -68,7 +66,7 @@ class IndicatorStep(BlockedStep):
         self._updaters = plan(model, vars, options)
         self._fingerprint = Fingerprint(model)
         self._types = {each.name: each.dtype for each in model.value_vars}
-        self._vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.owned]
+        self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.owned]
         for updater in self._updaters:
             names = [each.name for each in updater.indicators.variables]
             listed = ", ".join(names if len(names) < 6 else [*names[:2], "…", names[-1]])
@@ -81,12 +79,6 @@ class IndicatorStep(BlockedStep):
         )
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         self.set_rng(rng)
-
-    @property
-    def vars(self) -> list[Any]:
-        """`pm.sample` reads this just before it hands out the options of the other steps."""
-        excuse_nuts_options()
-        return self._vars
 
     def set_rng(self, rng: Any) -> None:
         """PyMC 5 calls this as each chain starts, so here the last chain is forgotten."""
@@ -186,7 +178,7 @@ class EIAStep(IndicatorStep):
     """Exploratory individual adaptation, with the arguments of `ASIStep`.
 
     `thresholds` are the acceptance probabilities below which a proposal counts as poor, and
-    above which as promising. They take the place of `target_accept`, which has no effect.
+    above which as promising. They take the place of `target_accept`.
     """
 
     name = "eia"
@@ -199,21 +191,36 @@ class EIAStep(IndicatorStep):
         temperatures: int | Literal["auto"] = 1,
         swaps: bool = True,
         steps_per_draw: int | Literal["auto"] = "auto",
-        target_accept: float = 0.234,
         thresholds: tuple[float, float] = (0.01, 0.1),
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: PointType | None = None,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        settings = Settings(self.name, replicas, temperatures, swaps, target_accept, thresholds)
+        settings = Settings(self.name, replicas, temperatures, swaps, thresholds=thresholds)
         super().__init__(vars, settings, steps_per_draw, model, rng, compile_kwargs)
 
 
-class AddDeleteSwapStep(ASIStep):
-    """The classic sampler, with the arguments of `ASIStep`. `target_accept` has no effect.
+class AddDeleteSwapStep(IndicatorStep):
+    """The classic sampler, with the arguments of `ASIStep` but for `target_accept`.
 
     With `swaps=False` nothing about it adapts, and it is the paper's baseline.
     """
 
     name = "add_delete_swap"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        replicas: int = 1,
+        temperatures: int | Literal["auto"] = 1,
+        swaps: bool = True,
+        steps_per_draw: int | Literal["auto"] = "auto",
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        settings = Settings(self.name, replicas, temperatures, swaps)
+        super().__init__(vars, settings, steps_per_draw, model, rng, compile_kwargs)

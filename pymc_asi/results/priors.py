@@ -8,7 +8,7 @@ from scipy.special import betainc, betaincinv, softmax
 
 from pymc_asi.arrays import Floats
 from pymc_asi.engine import (
-    BLOCK_LENGTH,
+    ROUND_LENGTH,
     Model,
     Prior,
     Sampler,
@@ -117,10 +117,10 @@ def _by_listing(target: Target) -> tuple[Floats, Floats]:
 def _by_sampling(target: Target) -> tuple[Floats, Floats]:
     start, rng = Model(np.zeros(0, np.int64), 1.0), np.random.default_rng(0)
     sampler = Sampler(target, Settings(restarts=False), rng, start=start)
-    size = 16.0 + sampler.draw(16, 8 * BLOCK_LENGTH).columns.shape[1]
-    count = int(np.clip(PRIOR_WORK / (BLOCK_LENGTH * size**2), 64, PRIOR_DRAWS))
+    size = 16.0 + sampler.draw(16, 8 * ROUND_LENGTH).columns.shape[1]
+    count = int(np.clip(PRIOR_WORK / (ROUND_LENGTH * size**2), 64, PRIOR_DRAWS))
     sampler.run(count)  # So that jumps join the small models to the large.
     sampler.stop_tuning()
-    draws = sampler.draw(count, BLOCK_LENGTH)
+    draws = sampler.draw(count, ROUND_LENGTH)
     counts = np.bincount(draws.members[draws.members >= 0], minlength=len(target.log_odds))
     return counts / count, np.bincount(draws.records["model_size"]) / count

@@ -9,7 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from pymc_asi.arrays import NEVER, Halt
-from pymc_asi.engine import BLOCK_LENGTH, Draws, Duplicates, Focus, Sampler, Window
+from pymc_asi.engine import (
+    ROUND_LENGTH,
+    CorrectedSampler,
+    Draws,
+    Duplicates,
+    ErrorWeights,
+    Sampler,
+    Window,
+)
 from pymc_asi.run.problem import Problem
 
 WIDE = 50_000  # Predictors beyond which batches are few, and stored with care.
@@ -24,18 +32,18 @@ class Tune:
     iterations: int
     draws: int
     hottest: float = 1.0  # An automatic ladder goes at least this deep.
-    focus: Focus | None = None  # A new one.
+    error_weights: ErrorWeights | None = None  # New ones.
 
 
 @dataclass(frozen=True)
 class Sample:
     batches: int
     batch_length: int
-    pass_period: int
+    sweep_period: int
     draw_period: int
     replicas: int
     learning: bool = False  # The proposals are revised afterwards.
-    focus: Focus | None = None
+    error_weights: ErrorWeights | None = None
 
 
 class Batch(NamedTuple):
@@ -54,7 +62,7 @@ class TuningSample(NamedTuple):
 
 def draw_period(iterations: int, draws: int) -> int:
     """The longest that gives so many draws, if any does."""
-    period = BLOCK_LENGTH
+    period = ROUND_LENGTH
     while 2 * period * draws <= iterations:
         period *= 2
     return period
@@ -69,13 +77,18 @@ class ChainRun:
         self.kept: list[Draws] = []
         self.tuning_sample: TuningSample | None = None
         self.tuned = 0
-        likelihood = None if problem.surrogate is None else problem.surrogate.likelihood
-        self.sampler = Sampler(problem.target, problem.settings, rng, likelihood, alone=False)
+        if problem.surrogate is None:
+            self.sampler = Sampler(problem.target, problem.settings, rng, alone=False)
+        else:
+            likelihood = problem.surrogate.likelihood
+            self.sampler = CorrectedSampler(
+                problem.target, likelihood, problem.settings, rng, alone=False
+            )
 
     def follow(self, problem: Problem) -> None:
         """Go on with a revised surrogate."""
         old, new, self.problem = self.problem.surrogate, problem.surrogate, problem
-        assert old is not None and new is not None
+        assert old is not None and new is not None and isinstance(self.sampler, CorrectedSampler)
         self.sampler.follow(new.target, new.likelihood, partial(new.noise_from, old))
 
     def perform(self, task: Tune | Sample, halt: Halt) -> Iterator[None]:
@@ -86,8 +99,8 @@ class ChainRun:
             yield from self._tune(task, halt)
             return
         self.sampler.stop_tuning(task.replicas, halt)
-        if task.focus is not None:
-            self.sampler.focus_on(task.focus)
+        if task.error_weights is not None:
+            self.sampler.weigh_candidates(task.error_weights)
         step = max(1, TALLIED_AT_ONCE // len(self.problem.data.constant))
         if task.learning:
             self.sampler.take_notes(task.batches * task.batch_length)
@@ -102,7 +115,7 @@ class ChainRun:
         """If it has none, from the least work that gives a draw."""
         if self.tuning_sample is None:
             self.sampler.shrink(MOST_HURRIED_MEMBERS)
-            for _ in self._tune(Tune(BLOCK_LENGTH, 1), NEVER):
+            for _ in self._tune(Tune(ROUND_LENGTH, 1), NEVER):
                 pass
         assert self.tuning_sample is not None
         return self.tuning_sample
@@ -110,8 +123,8 @@ class ChainRun:
     def _tune(self, task: Tune, halt: Halt) -> Iterator[None]:
         sampler, earlier = self.sampler, self.tuning_sample
         sampler.resume_tuning(task.hottest)
-        if task.focus is not None:
-            sampler.focus_on(task.focus)
+        if task.error_weights is not None:
+            sampler.weigh_candidates(task.error_weights)
         began, period = sampler.iteration, draw_period(task.iterations, task.draws)
         draws = yield from self._draw(task.iterations, period, halt)
         self.tuned += sampler.iteration - began
@@ -124,7 +137,7 @@ class ChainRun:
             self.tuning_sample = TuningSample(window, draws, sampler.statistics())
 
     def _sample(self, task: Sample, batches: int, halt: Halt) -> Iterator[None]:
-        self.sampler.start_batches(batches, task.batch_length, task.pass_period)
+        self.sampler.start_batches(batches, task.batch_length, task.sweep_period)
         draws = yield from self._draw(batches * task.batch_length, task.draw_period, halt)
         self.kept += [draws] if len(draws.records) else []
         statistics = self.sampler.statistics()

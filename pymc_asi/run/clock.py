@@ -1,12 +1,13 @@
 """When a run must stop: at `max_time`, or at Ctrl-C."""
 
-import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
+
+from pymc_asi.interrupts import Interrupt, intercepted
 
 
 class Clock:
@@ -33,16 +34,6 @@ class Clock:
         self.cancelled = self.halt[0] = True
 
     @contextmanager
-    def taking_an_interrupt(self) -> Iterator[None]:
-        """The first, from a handler that isn't ours, as in some notebooks."""
-        try:
-            yield
-        except KeyboardInterrupt:
-            if self.cancelled:
-                raise
-            self.cancel()
-
-    @contextmanager
     def paused(self) -> Iterator[None]:
         began = time.monotonic()
         yield
@@ -60,25 +51,18 @@ class Clock:
             timer.cancel()
 
 
-@contextmanager
-def deferring_interrupts(clock: Clock) -> Iterator[None]:
+def deferring_interrupts(clock: Clock) -> AbstractContextManager[None]:
     """Turn Ctrl-C into a request to stop, so that it can't land where work would be lost.
 
-    A second one raises, as the run may be stuck. A handler that the user installed is left alone.
+    A second one raises, as the run may be stuck. A handler that the user installed still runs.
     """
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
 
-    def stop(*_: object) -> None:
-        clock.cancel()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    def stop(interrupt: Interrupt) -> None:
+        try:
+            interrupt()
+        except KeyboardInterrupt:
+            if clock.cancelled:
+                raise
+            clock.cancel()
 
-    if ours:
-        signal.signal(signal.SIGINT, stop)
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    return intercepted(stop)

@@ -2,10 +2,11 @@
 
 import os
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from pymc_asi.engine import Draws, Focus, Window
+from pymc_asi.engine import CorrectedSampler, ErrorWeights, Window, error_weights
 from pymc_asi.results.diagnostics import Estimates
 from pymc_asi.run.chains import WIDE, ChainRun, Sample, Tune, draw_period
 from pymc_asi.run.clock import Clock
@@ -24,7 +25,8 @@ BATCHES, BATCHES_FOR_WIDE = 16, 8
 # to at least this many times the last window.
 STALLED, WINDOWS_OF_PATIENCE = 1.4, 16
 NEAR_THE_END = 2.0  # Times the precision. With a smaller error, going on is the sooner way.
-FOCUSING_WINDOW = 1024  # Iterations. A shorter one shows little but where the replicas began.
+# A shorter window shows little but where the replicas began.
+SHORTEST_JUDGED_WINDOW = 1024
 
 INTERRUPTED = "was interrupted"
 
@@ -44,7 +46,7 @@ class Driver:
         self.wide = len(problem.data.constant) > WIDE
         self.learning = settings.sampler.swaps and settings.tune is None
         self.records: list[SampleRecord] = []  # The latest two.
-        self.focus: Focus | None = None
+        self.error_weights: ErrorWeights | None = None
         self.seconds, self.tuned = 0.0, 0
         self.stopped = ""  # Why the run was cut short.
 
@@ -70,7 +72,7 @@ class Driver:
             rough = self.problem.surrogate is not None
             record = SampleRecord(self._first_sample(), settings.chains, settings.draws, rough)
             self.records = [*self.records[-1:], record]
-            task = replace(record.task, focus=self._focus_from_tuning())
+            task = replace(record.task, error_weights=self._weights_from_tuning())
             while True:
                 if not self._sample(task, record):
                     return False
@@ -90,7 +92,7 @@ class Driver:
                     self._revise_surrogate(record.iterations)
                 task = record.next_task(growth, self.learning)
                 if self.learning and task.batches == record.least_batches:
-                    task = replace(task, focus=self._refocus(estimates.mcse, record.chosen_draws()))
+                    task = replace(task, error_weights=self._weights_from(estimates.mcse))
             hottest = min(run.sampler.deeper for run in self.runs)
         return False
 
@@ -103,7 +105,9 @@ class Driver:
         while (left := most - self.runs[0].tuned) > 0:
             length = self.runs[0].sampler.left_of_window
             self._revise_surrogate(length)
-            task = Tune(int(min(length, left)), settings.draws, hottest, self._focus_from_tuning())
+            task = Tune(
+                int(min(length, left)), settings.draws, hottest, self._weights_from_tuning()
+            )
             if not self._perform(task):
                 return False
             if length >= left:
@@ -117,23 +121,26 @@ class Driver:
     def _revise_surrogate(self, iterations: int) -> None:
         """All chains share it. It bears only on their speed, so their agreement still tells."""
         if (old := self.problem.surrogate) is not None and not self.clock.stopped:
-            new = old.revised([run.sampler for run in self.runs], iterations, self.clock.halt)
+            new = old.revised(
+                [cast(CorrectedSampler, run.sampler) for run in self.runs],
+                iterations,
+                self.clock.halt,
+            )
             if new is not old and not self.clock.stopped:
                 self.problem = self.problem.through(new)
                 self._refill_caches()
                 for run in self.runs:
                     run.follow(self.problem)
 
-    def _focus_from_tuning(self) -> Focus | None:
-        samples = [run.tuning_sample for run in self.runs if run.tuning_sample]
-        if not (self.learning and samples) or samples[0].window.iterations < FOCUSING_WINDOW:
+    def _weights_from_tuning(self) -> ErrorWeights | None:
+        windows = [run.tuning_sample.window for run in self.runs if run.tuning_sample]
+        if not (self.learning and windows) or windows[0].iterations < SHORTEST_JUDGED_WINDOW:
             return None
-        errors = Window.spreads([each.window for each in samples])
-        return self._refocus(errors, Draws.joined([each.kept for each in samples]))
+        return self._weights_from(Window.spreads(windows))
 
-    def _refocus(self, errors: np.ndarray, draws: Draws) -> Focus:
-        self.focus = Focus.on(errors, draws.members, self.focus)
-        return self.focus
+    def _weights_from(self, errors: np.ndarray) -> ErrorWeights:
+        self.error_weights = error_weights(errors, self.error_weights)
+        return self.error_weights
 
     def _windows(self) -> list[Window]:
         return [window for run in self.runs if (window := run.sampler.window)]
@@ -174,10 +181,10 @@ class Driver:
         )
 
     def _first_sample(self) -> Sample:
-        """Just long enough for the draws, and for a pass in every batch."""
+        """Just long enough for the draws, and for a sweep in every batch."""
         settings, batches = self.settings, BATCHES_FOR_WIDE if self.wide else BATCHES
         paces = np.sort([run.sampler.pace() for run in self.runs], axis=0)
-        pass_period, least_batch, spacing = paces[(len(paces) - 1) // 2].tolist()
+        sweep_period, least_batch, spacing = paces[(len(paces) - 1) // 2].tolist()
         wanted = max(settings.draws * spacing, FIXED_SAMPLE * (settings.precision is None))
         if settings.tune is None and settings.precision is not None:  # Less wouldn't be enough.
             wanted = max(wanted, 2 * self._windows()[0].iterations)
@@ -185,7 +192,7 @@ class Driver:
         while length * batches < wanted:
             length *= 2
         period = min(draw_period(length * batches, settings.draws), length)
-        return Sample(batches, length, pass_period, period, settings.sampler.replicas)
+        return Sample(batches, length, sweep_period, period, settings.sampler.replicas)
 
     def _sample(self, task: Sample, record: SampleRecord) -> bool:
         self._perform(task)
@@ -200,8 +207,7 @@ class Driver:
         self.progress.phase("Tuning" if isinstance(task, Tune) else "Sampling")
         if self.remote is not None:
             try:
-                with self.clock.taking_an_interrupt():
-                    self.remote.perform(self.runs, task, self.clock, self.progress.tick)
+                self.remote.perform(self.runs, task, self.clock, self.progress.tick)
             except ExecutorLost as error:
                 warn_of_loss(error)
                 self._refill_caches()

@@ -72,7 +72,7 @@ def fit(
     context: Mapping[str, Any] | None = None,
     column_dim: str | None = None,
     method: str = "asi",
-    replicas: int | Literal["auto"] = "auto",
+    replicas: int = 1,
     temperatures: int | Literal["auto"] = "auto",
     swaps: bool = True,
     precision: float | None = 0.01,

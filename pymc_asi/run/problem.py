@@ -59,12 +59,8 @@ class RunSettings:
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "RunSettings":
         """From those of `fit` or `fine_map`, by name."""
-        require_count("replicas", replicas := arguments["replicas"], also="auto")
         sampler = Settings(
-            arguments["method"],
-            1 if replicas == "auto" else replicas,
-            arguments["temperatures"],
-            arguments["swaps"],
+            *(arguments[name] for name in ("method", "replicas", "temperatures", "swaps"))
         )
         return cls(sampler, *(arguments[each.name] for each in fields(cls)[1:]))
 
@@ -96,7 +92,7 @@ def warm_up_for(data: Data, priors: Priors) -> None:
     if count > 1:  # The surrogate has a copy of X for each pair of linear predictors.
         what = f"{len(data.classes)} classes on {width:,} columns"
         require_memory(8.0 * n * width * count**2, what, "Merge classes, or screen the columns.")
-    warm_up((n * count, width * count), moving=True)
+    warm_up((n * count, width * count), corrected=True)
     _observations(data, priors, 1).addresses()
 
 

@@ -33,8 +33,7 @@ def run_on_threads(
 
     with ThreadPoolExecutor(cores) as pool:
         workers = [pool.submit(work) for _ in range(min(cores, len(runs)))]
-        with clock.taking_an_interrupt():
-            while wait(workers, POLL_SECONDS).not_done:
-                tick()
+        while wait(workers, POLL_SECONDS).not_done:
+            tick()
     for worker in workers:
         worker.result()

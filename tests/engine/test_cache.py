@@ -79,7 +79,7 @@ def test_an_edit_to_a_file_of_constants_compiles_again(folders, tmp_path, monkey
     assert cache.source_digest(copy) in cache._VERSIONS
     in_a_new_process()
     with (copy / "settings.py").open("a") as settings:
-        settings.write("BLOCK_LENGTH = 1\n")
+        settings.write("ROUND_LENGTH = 1\n")
     monkeypatch.setattr(cache, "_VERSIONS", (cache.source_digest(copy), *cache._VERSIONS[1:]))
     assert in_a_new_process()
 

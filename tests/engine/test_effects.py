@@ -11,9 +11,8 @@ from scipy import stats
 from scipy.special import softmax
 
 from pymc_asi.engine import FamilySurrogate, Predictors
-from pymc_asi.engine.collapsed.posterior.state import state_at
-from pymc_asi.engine.correction import points
-from pymc_asi.engine.correction.likelihood.effects import VALUES
+from pymc_asi.engine.correction.joint import evaluate, evaluate_point
+from pymc_asi.engine.correction.memory import joint_at
 from pymc_asi.engine.correction.moves import effects, parameters
 from pymc_asi.families import Observed, family_named
 from pymc_asi.inputs.priors.densities import tabulate
@@ -30,7 +29,7 @@ TABLE = tabulate(stats.lognorm(0.5).logpdf)
 
 
 def placed(family, values=(), tables=(), grouped=False):
-    """A replica with the one column in, and its state."""
+    """A replica with the one column in."""
     rows = Observed(Y, np.ones(N), np.ones(N), np.ones(N))
     observations = family_named(family).observations(rows, np.zeros(N), values, tables)
     if grouped:
@@ -39,9 +38,9 @@ def placed(family, values=(), tables=(), grouped=False):
     surrogate = FamilySurrogate(predictors, observations, prior_of(1, 1.0, 1.0))
     chain = tuned_chain(surrogate.target, 256, likelihood=surrogate.likelihood)
     chain.run(8)
-    state = state_at(chain.ensemble.states, chain.ensemble.state_index[0, 0])
-    points.measure(state, chain.points, 0, chain.points.values[0])
-    return chain.points, state, chain.cold
+    joint = joint_at(chain.memory(), chain.correction(), 0)
+    evaluate_point(joint)
+    return joint
 
 
 def verdict(broken, drawn, expected):
@@ -59,15 +58,15 @@ def of_effects(log_sd, values):
 @cache
 def given_the_slope(family):
     """By weighting draws from the prior."""
-    found = placed(family, grouped=True)[0]
-    fixed, rng = found.rows.eta - found.rows.effects[VALUES][CODES].sum(0), np.random.default_rng(0)
+    found = placed(family, grouped=True)
+    fixed, rng = found.rows.eta - found.rows.effects.values[CODES].sum(0), np.random.default_rng(0)
     log_sd = rng.normal(0, 0.5, (200_000, 1))
     values = rng.standard_normal((len(log_sd), 4)) * np.where(np.arange(4) < 2, np.exp(log_sd), 0.7)
     eta = fixed + values[:, CODES].sum(axis=1)
     if family == "poisson":
         logs = (Y * eta - np.exp(eta)).sum(axis=1)
     else:  # With the factor that holds the engine's intercept.
-        total = np.exp(eta + found.likelihood.data[1]).sum(axis=1)
+        total = np.exp(eta + found.likelihood.rows.data[1]).sum(axis=1)
         logs = likelihoods.efron(eta, Y, np.ones(N, bool)) + N * np.log(total) - total
     return softmax(logs) @ of_effects(log_sd, values)
 
@@ -78,49 +77,53 @@ BREAKAGES = [
     ("poisson", "_log_jacobian", lambda right: lambda *given: 6 * right(*given)),
     ("poisson", "effect_variance", lambda right: lambda *given: 3 * right(*given)),
     ("cox", None, None),
-    ("cox", "_judge_sweep", returning(True)),
+    ("cox", "_keeps_sweep", returning(True)),
 ]
 
 
 @pytest.mark.parametrize("family, name, breaking", BREAKAGES)
 def test_the_effects_and_their_sd(family, name, breaking, monkeypatch):
-    expected, found = given_the_slope(family), placed(family, grouped=True)[0]
+    expected, found = given_the_slope(family), placed(family, grouped=True)
     if name:
         monkeypatch.setattr(effects, name, breaking(getattr(effects, name)))
     rng, drawn = np.random.default_rng(1), []
     longer = 1 if family == "poisson" else 6 if name else 30  # Cox's chain recalls 40 sweeps.
     for _ in range(SWEEPS * longer):
-        effects.move_effects(found, 0, 0, rng)
-        effects.move_effects(found, 0, 1, rng)
-        effects.move_sd(found, 0, 0, 0.8, rng)
-        effects.trade_effects(found, 0, rng)
-        drawn.append([np.log(found.parameters[0, 0]), *found.rows.effects[VALUES]])
+        effects.move_effects(found, 0, rng)
+        effects.move_effects(found, 1, rng)
+        effects.move_sd(found, 0, 0.8, rng)
+        effects.trade_effects(found, rng)
+        drawn.append([np.log(found.point.parameters[0]), *found.rows.effects.values])
     drawn = np.array(drawn)
     verdict(name, of_effects(drawn[:, 0], drawn[:, 1:]), expected)
 
 
 @pytest.mark.parametrize("broken", [False, True])
 def test_a_scale_moves_with_its_slab(broken, monkeypatch):
-    found, state, target = placed("student_t", [1.0, 4.0], [TABLE, None])
-    sigma, slope = np.geomspace(0.02, 50, 400)[:, None], found.values[0, 1]
+    found = placed("student_t", [1.0, 4.0], [TABLE, None])
+    sigma, slope = np.geomspace(0.02, 50, 400)[:, None], found.point.values[1]
     logs = stats.t.logpdf(Y, 4, found.rows.eta, sigma).sum(axis=1, keepdims=True)
     logs += stats.norm.logpdf(slope, 0, sigma) + stats.norm.logpdf(np.log(sigma), 0, 0.5)
     if broken:
-        monkeypatch.setattr(parameters, "log_g_shift", lambda *_: 0.0)
+        monkeypatch.setattr(parameters, "log_unit_of_g", lambda *_: 0.0)
     rng, drawn = np.random.default_rng(1), []
     for _ in range(4 * SWEEPS):
-        parameters.move_parameters(state, target, found, 0, 0, 0.7, rng)
-        drawn.append(np.log(found.parameters[0, 0]))
+        parameters.move_parameters(found, 0, 0.7, rng)
+        drawn.append(np.log(found.point.parameters[0]))
     verdict(broken, drawn, (softmax(logs) * np.log(sigma)).sum())
 
 
 @pytest.mark.parametrize("broken", [False, True])
 def test_a_shape_takes_the_coefficients_along_a_line(broken, monkeypatch):
-    found, state, target = placed("weibull", [1.0], [TABLE])
-    eta, slope, start = found.rows.eta.copy(), found.values[0, 1], np.log(found.parameters[0, 0])
-    moved = np.zeros_like(found.values[0])
-    parameters._shear(state, found, 0, 1.0, found.values[0], moved)
-    points.measure(state, found, 0, moved)
+    found = placed("weibull", [1.0], [TABLE])
+    eta, slope, start = (
+        found.rows.eta.copy(),
+        found.point.values[1],
+        np.log(found.point.parameters[0]),
+    )
+    moved = np.zeros_like(found.point.values)
+    parameters._shear(found, 0, 1.0, moved)
+    evaluate(found, found.replica.state, moved)
     steps = np.linspace(-3, 2, 400)[:, None] - start
     along, shape = eta + steps * (found.rows.eta - eta), np.exp(start + steps)
     logs = likelihoods.weibull(along, shape, Y, 1).sum(axis=1, keepdims=True)
@@ -128,10 +131,12 @@ def test_a_shape_takes_the_coefficients_along_a_line(broken, monkeypatch):
     logs += stats.norm.logpdf(start + steps, 0, 0.5)
     if broken:
         right = parameters._shear
-        monkeypatch.setattr(parameters, "_shear", lambda *a: right(*a[:3], abs(a[3]), *a[4:]))
+        monkeypatch.setattr(
+            parameters, "_shear", lambda joint, axis, step, out: right(joint, axis, abs(step), out)
+        )
     rng, drawn = np.random.default_rng(1), []
     for _ in range(2 * SWEEPS):
-        parameters.move_parameters(state, target, found, 0, 0, 0.7, rng)
-        drawn.append([np.log(found.parameters[0, 0]) - start, found.values[0, 1] - slope])
+        parameters.move_parameters(found, 0, 0.7, rng)
+        drawn.append([np.log(found.point.parameters[0]) - start, found.point.values[1] - slope])
     mean = (softmax(logs) * steps).sum()
     verdict(broken, drawn, mean * np.array([1.0, moved[1] - slope]))

@@ -10,10 +10,11 @@ from scipy import stats
 from scipy.special import logit
 
 from pymc_asi.engine import Constraints, Prior, Slab
-from pymc_asi.engine.collapsed.memory import mean_acceptance
-from pymc_asi.engine.collapsed.moves.metropolis import EXCHANGE, FLIP
-from pymc_asi.engine.collapsed.proposals.flips import proposal_at, rebuild_rates
-from pymc_asi.engine.collapsed.proposals.learning import PROPOSAL_WEIGHTS
+from pymc_asi.engine.collapsed.chain import share_vector
+from pymc_asi.engine.collapsed.moves.table import INDEX
+from pymc_asi.engine.collapsed.proposals.flips import rebuild_rates
+from pymc_asi.engine.collapsed.proposals.tuned import proposals_at
+from pymc_asi.engine.collapsed.tallies import EXCHANGE, mean_acceptance
 from pymc_asi.engine.linalg import design
 from pymc_asi.inputs.priors.densities import tabulate
 from pymc_asi.inputs.priors.slabs import named_g, slab_named
@@ -74,7 +75,7 @@ COMPARISONS = 3 * 8 * 18 * (P * (P + 1) // 2 + P + 2)
 def test_every_combination_of_options(method, slab, g, h):
     target, answer = problem(slab, g, h)
     for seed, (swaps, replicas, temperatures) in enumerate(
-        itertools.product([False, True], [1, 3], [1, 3])
+        itertools.product([False, True], [1, 2], [1, 3])
     ):
         settings = {"swaps": swaps, "replicas": replicas, "temperatures": temperatures}
         chain = tuned_chain(target, 4096, seed, method=method, **settings)
@@ -141,10 +142,10 @@ def test_packed_genotypes(cache, slab, monkeypatch):
     assert len(model.design.packed.sums) == 9
     answer = exact.linear(X.astype(float), y, g=2.0, h=0.4, slab=slab, always=always)
     chain = tuned_chain(model.target(y, prior))
-    chain.control.pass_period = 64
+    chain.control.sweep_period = 64
     chain.start_tallies(1, conditionals=True)
     check(chain, answer, period=16)
-    conditionals = chain.tallies.conditionals[0] / chain.control.passes
+    conditionals = chain.tallies.conditionals[0] / chain.control.sweeps
     np.testing.assert_allclose(conditionals, answer.pip, atol=5 * 0.5 / np.sqrt(5000))
 
 
@@ -183,7 +184,7 @@ class TestTwoModes:
         settings = {"method": "add_delete_swap", "swaps": False, "temperatures": "auto"}
         chain = tuned_chain(target, 2**19, **settings)
         check(chain, answer, period=128, sharpness=0.05)
-        assert len(chain.temperatures) > 2
+        assert len(chain.powers) > 2
         assert chain.control.round_trips > 100
         rates = mean_acceptance(chain.tallies.counts[:-1, EXCHANGE])
         assert np.ptp(rates) < 0.2
@@ -198,11 +199,15 @@ def test_a_chain_crosses_between_one_predictor_and_two(slab):
     check(chain, answer)
 
 
+def only(chain, move):
+    chain.cold_shares = chain.hot_shares = share_vector({move: 1.0})
+
+
 def only_swaps(chain):
     """With candidates that have nothing to do with the posterior."""
-    chain.control.swap_share, chain.control.jump_share = 1.0, 0.0
-    chain.ensemble.estimates[:, PROPOSAL_WEIGHTS] = np.where(np.arange(chain.p) % 2, 0.4, 0.08)
-    chain.ensemble.tunings["stale"] = True
+    only(chain, "swap")
+    chain.proposals.candidate_pips[:] = np.where(np.arange(chain.p) % 2, 0.4, 0.08)
+    chain.mark_stale()
 
 
 def edge(name):
@@ -247,7 +252,7 @@ def test_swaps_alone_at_the_edges(name, slab):
 
 def test_an_automatic_ladder_is_not_built_where_not_needed():
     target, _ = problem("independent", "number", "number")
-    assert len(tuned_chain(target, 2**17, temperatures="auto").temperatures) == 1
+    assert len(tuned_chain(target, 2**17, temperatures="auto").powers) == 1
 
 
 def test_the_ideal_proposal_on_a_product_target_is_always_accepted():
@@ -257,13 +262,11 @@ def test_the_ideal_proposal_on_a_product_target_is_always_accepted():
     target = regression(np.zeros((5, 200))).target(np.arange(5.0), prior)
     chain = tuned_chain(target, tune=0, swaps=False)
     chain.run(1)  # Which sets the proposal that is replaced here.
-    proposal = chain.ensemble.proposals
-    proposal.add[0], proposal.drop[0] = (
-        np.minimum(1, pip / (1 - pip)),
-        np.minimum(1, (1 - pip) / pip),
-    )
-    rebuild_rates(proposal_at(proposal, 0))
+    proposal = proposals_at(chain.proposals, 0).flips
+    proposal.add[:] = np.minimum(1, pip / (1 - pip))
+    proposal.drop[:] = np.minimum(1, (1 - pip) / pip)
+    rebuild_rates(proposal)
     chain.start_tallies()
     gamma, _ = engine_draws(chain, 1000, period=8)
-    assert mean_acceptance(chain.tallies.counts[0, FLIP]) == pytest.approx(1.0, abs=1e-12)
+    assert mean_acceptance(chain.tallies.counts[0, INDEX["asi"]]) == pytest.approx(1.0, abs=1e-12)
     assert_mean(gamma, pip, 0.025)

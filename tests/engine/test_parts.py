@@ -5,20 +5,21 @@ import pytest
 from scipy import sparse
 from scipy.special import expit
 
-from pymc_asi.engine import Model, Prior, Slab
+from pymc_asi.engine import Change, Model, Prior, Settings, Slab
 from pymc_asi.engine.collapsed.loop import REFACTOR_PERIOD
 from pymc_asi.engine.collapsed.moves.eia import adapt_individually
-from pymc_asi.engine.collapsed.posterior.state import SLOPES, VARIANCES, state_at
+from pymc_asi.engine.collapsed.posterior.state import state_at
 from pymc_asi.engine.collapsed.proposals.flips import (
     FlipProposal,
     draw_additions,
     margin,
     rebuild_rates,
 )
-from pymc_asi.engine.collapsed.proposals.learning import PROPOSAL_WEIGHTS, TUNING
+from pymc_asi.engine.collapsed.proposals.learning import first_tuning
 from pymc_asi.engine.jit.elementary import vector_exp, vector_log
 from pymc_asi.engine.linalg import design
 from tests import exact, problems
+from tests.engine.test_exactness import only
 from tests.harness import assert_mean, regression, tuned_chain, tuned_sampler
 
 
@@ -47,7 +48,7 @@ def test_an_updated_factor_does_not_drift_on_nearly_collinear_columns():
     chain = tuned_chain(regression(X).target(y, prior))
     for _ in range(5):
         chain.run(REFACTOR_PERIOD - 1)
-        updated = chain.ensemble.states.head["log_evidence"][0]
+        updated = chain.states.head["log_evidence"][0]
         direct = exact.log_marginal_density(
             X[:, chain.members()], y, 100.0, "independent", np.ones(100)
         )
@@ -56,40 +57,41 @@ def test_an_updated_factor_does_not_drift_on_nearly_collinear_columns():
 
 @pytest.mark.parametrize("g", [1.0, 1e8])
 @pytest.mark.parametrize("width", [1, 3])
-def test_the_swept_model_follows_the_factor_through_thousands_of_swaps(width, g):
+def test_the_inverse_follows_the_factor_through_thousands_of_swaps(width, g):
     X, y = problems.correlated(60, n=100, rho=0.9999)
     X[:, 30:36] = X[:, :6]
     prior = Prior(np.full(60 // width, 0.35 * width * np.log(g)), Slab(g))
     target = regression(X, np.arange(0, 61, width)).target(y, prior)
     chain = tuned_chain(target)
-    chain.control.swap_share, chain.control.jump_share, checked = 1.0, 0.0, 0
+    only(chain, "swap")
+    checked = 0
     for _ in range(REFACTOR_PERIOD // 8):
         chain.run(8)
-        state = state_at(chain.ensemble.states, 0)
+        state = state_at(chain.states, 0)
         k = state.head.n_columns
-        if state.head.swept and k:
+        if state.head.has_inverse and k:
             own = X[:, state.columns[:k]] - X[:, state.columns[:k]].mean(axis=0)
             inverse = np.linalg.pinv(np.vstack([own, np.eye(k) / np.sqrt(g)]))
             variances = np.square(inverse).sum(axis=1)
-            np.testing.assert_allclose(state.swept[VARIANCES, :k], variances, rtol=1e-4)
-            off = (state.swept[SLOPES, :k] - inverse[:, :100] @ y) / np.sqrt(variances)
+            np.testing.assert_allclose(state.band[0, :k], variances, rtol=1e-4)
+            off = (state.slopes[:k] - inverse[:, :100] @ y) / np.sqrt(variances)
             assert np.abs(off).max() < 1e-4
             checked += 1
     assert checked >= 30  # With twins and a huge g, it is often due to be worked out afresh.
 
 
-def test_tuning_finds_the_twin_of_a_signal_among_very_many():
-    """No even spread of candidates would: and the twin is of no use beside the signal."""
+def test_the_near_twin_of_a_signal_is_found_among_very_many():
+    """No even spread of candidates would find it, and it is of no use beside the signal."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((60, 50_000))
-    X[:, 40_000] = X[:, 7]
-    prior = Prior(np.full(50_000, -10.0), Slab(10.0))
-    target = regression(X).target(2 * X[:, 7] + rng.standard_normal(60), prior)
-    chain = tuned_chain(target, tune=256)
-    assert chain.ensemble.estimates[0, PROPOSAL_WEIGHTS, [7, 40_000]].min() > 0.3
+    X[:, 40_000] = X[:, 7] + 0.01 * rng.standard_normal(60)
+    y = 2 * X[:, 7] + rng.standard_normal(60)
+    chain = tuned_chain(regression(X).target(y, Prior(np.full(50_000, -14.0), Slab(10.0))), 2048)
     chain.start_tallies(40, 512)
     chain.run(40 * 512)
-    assert_mean(chain.shares()[0, 0][:, [7, 40_000]], [0.5, 0.5], 0.03)
+    answer = exact.linear(X[:, [7, 40_000]], y, g=10.0, h=expit(-14.0))
+    assert answer.pip.min() > 0.2
+    assert_mean(chain.shares()[0, 0][:, [7, 40_000]], answer.pip, 0.03)
 
 
 def test_additions_are_independent_with_the_stated_probabilities():
@@ -110,8 +112,8 @@ def test_additions_are_independent_with_the_stated_probabilities():
 )
 def test_eia_follows_the_papers_equations(acceptance, added, dropped):
     proposal = FlipProposal(np.full(3, 0.5), np.full(3, 0.5), np.zeros(6))
-    tuning = np.zeros(1, TUNING)[0]
-    adapt_individually(proposal, tuning, np.array([1]), np.array([0]), acceptance, (0.01, 0.1))
+    [tuning] = first_tuning(Settings(thresholds=(0.01, 0.1)))
+    adapt_individually(proposal, tuning, Change(np.array([1]), np.array([0]), 0.0), acceptance)
     both = np.array([proposal.add, proposal.drop]).T
     logits = np.log((both - margin(3)) / (1 - both - margin(3)))
     np.testing.assert_allclose(logits, [added, dropped, (0, 0)], atol=1e-12)
@@ -122,12 +124,12 @@ def test_adaptation_stops_when_tuning_does(method):
     X, y = problems.correlated()
     prior = Prior(np.zeros(8), Slab(4.0))
     chain = tuned_chain(regression(X).target(y, prior), method=method, temperatures=3)
-    chain.control.pass_period = 64
+    chain.control.sweep_period = 64
 
     def adapted():
-        ensemble = chain.ensemble
-        parts = (ensemble.tunings, *ensemble.proposals, *ensemble.candidates, *ensemble.table)
-        parts += (ensemble.estimates, ensemble.hot_log_odds)
+        proposals = chain.proposals
+        parts = (proposals.tuning, proposals.pips, proposals.candidate_pips, *proposals.flips)
+        parts += (*proposals.candidates, *proposals.table, chain.ladder.hot_log_odds)
         return [part.tobytes() for part in parts]
 
     chain.run(1)  # Which sets the proposals from all that tuning learnt.
@@ -160,13 +162,13 @@ def test_a_model_can_outgrow_its_first_allocation():
 def test_kept_draws_stay_whole_when_the_memory_shrinks():
     prior = Prior(np.full(200, -6.0), Slab(1.0))
     chain = tuned_chain(regression(np.zeros((5, 200))).target(np.arange(5.0), prior))
-    chain.control.swap_share = 1.0  # A flip could drop them all at once.
+    only(chain, "swap")  # A flip could drop them all at once.
     chain.move_to(Model(np.arange(150), 1.0))
     chain.keep_draws(500, 8)
     chain.run(4000)
-    chain.reshape(chain.temperatures, 1)
+    chain.reshape(chain.powers, 1)
     draws, members, *_ = chain.take_draws()
-    assert draws["model_size"][0] > chain.control.room
+    assert draws["model_size"][0] > chain.control.reserved
     assert ((members >= 0).sum(axis=1) == draws["model_size"]).all()
 
 
@@ -174,10 +176,10 @@ def test_a_proposal_that_wants_everything_does_not_get_room_for_it():
     prior = Prior(np.full(50_000, -9.0), Slab(1.0))
     target = regression(np.zeros((5, 50_000))).target(np.arange(5.0), prior)
     chain = tuned_chain(target, tune=0, swaps=False)
-    chain.ensemble.estimates[:] = 0.5
+    chain.proposals.pips[:] = 0.5
     chain.run(8)
     chain.reserve(1)
-    assert chain.ensemble.states.factor.nbytes < 1e7
+    assert chain.states.factor.nbytes < 1e7
 
 
 def test_large_p_has_no_whole_gram_matrix():

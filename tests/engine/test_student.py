@@ -9,12 +9,9 @@ import pytest
 from scipy import stats
 
 from pymc_asi.engine import FamilySurrogate, Predictors
-from pymc_asi.engine import settings as judgement
-from pymc_asi.engine.collapsed import loop
-from pymc_asi.engine.collapsed.moves import metropolis as change
-from pymc_asi.engine.collapsed.moves import scales as slab
-from pymc_asi.engine.collapsed.moves import swap as swaps
-from pymc_asi.engine.correction import subchain as correction
+from pymc_asi.engine.collapsed.moves import metropolis, scales, swap
+from pymc_asi.engine.correction import settings as judgement
+from pymc_asi.engine.correction import subchain
 from pymc_asi.engine.correction.moves import column, direct
 from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.families.base import FAMILIES, Observed
@@ -54,7 +51,7 @@ def test_the_quadrature_is_that_of_the_normal_slab_over_a_local_scale():
 def test_every_combination_of_options(method, g, h):
     target, answer = problem(g, h)
     for seed, (swapping, temperatures) in enumerate(itertools.product([False, True], [1, 3])):
-        settings = {"swaps": swapping, "temperatures": temperatures, "replicas": temperatures}
+        settings = {"swaps": swapping, "temperatures": temperatures, "replicas": 1 + swapping}
         chain = tuned_chain(target, 4096, seed, method=method, **settings)
         check(chain, answer, 20_000, 16, 0.01, limit_for(18 * 4 * 11))
 
@@ -63,7 +60,7 @@ def test_every_combination_of_options(method, g, h):
 def test_the_conditionals_average_to_the_inclusion_probabilities(h):
     target, answer = problem("half_cauchy", h)
     chain = tuned_chain(target)
-    chain.control.pass_period, means = 16, []
+    chain.control.sweep_period, means = 16, []
     for _ in range(40):
         chain.start_tallies(1, conditionals=True)
         chain.run(16_000)
@@ -77,14 +74,14 @@ def times(factor):
 
 
 BREAKAGES = {
-    "nothing": (slab, "chi_square", times(1.0)),
-    "a flip's local scale": (change, "draw_local_scale", times(300.0)),
-    "a swap's local scale": (swaps, "draw_local_scale", times(300.0)),
-    "the members' local scales": (slab, "chi_square", times(20.0)),
+    "nothing": (scales, "chi_square", times(1.0)),
+    "a flip's local scale": (metropolis, "draw_local_scale", times(300.0)),
+    "a swap's local scale": (swap, "draw_local_scale", times(300.0)),
+    "the members' local scales": (scales, "chi_square", times(20.0)),
     "g given the slopes": (
-        slab,
+        scales,
         "_log_density_of_g",
-        lambda right: lambda *given: right(*given) + 2 * np.log(given[3]),
+        lambda right: lambda *given: right(*given) + 2 * np.log(given[2]),
     ),
 }
 
@@ -156,8 +153,8 @@ def test_a_poor_surrogate_still_gives_the_right_answer(method, swapping, setting
 
 
 CORRECTED_BREAKAGES = {
-    "nothing": (slab, "chi_square", times(1.0)),
-    "the members' local scales": (slab, "chi_square", times(20.0)),
+    "nothing": (scales, "chi_square", times(1.0)),
+    "the members' local scales": (scales, "chi_square", times(20.0)),
     "a direct flip's local scale": (direct, "own_or_drawn_scale", returning(400.0)),
     "a column's local scale": (column, "own_or_drawn_scale", returning(400.0)),
 }
@@ -168,11 +165,11 @@ CORRECTED_BREAKAGES = {
 def test_a_broken_part_of_the_correction_fails(name, monkeypatch):
     module, function, breaking = CORRECTED_BREAKAGES[name]
     chain = with_a_poor_surrogate()
-    chain.control.sizes[correction.SUBCHAIN] = 0.25
+    chain.control.moves_per_iteration = 0.25
     run_loop_as_python(monkeypatch)
     monkeypatch.setattr(judgement, "DIRECT_CHANCE", 0.8)
-    if module is not slab:  # Subchains would make up for it.
-        monkeypatch.setattr(loop, "_make_moves", lambda *_: None)
+    if module is not scales:  # Subchains would make up for it.
+        monkeypatch.setattr(subchain, "make_moves", lambda *_: None)
     if module is direct:  # As would these.
         monkeypatch.setattr(judgement, "COLUMN_CHANCE", 0.0)
     monkeypatch.setattr(module, function, breaking(getattr(module, function)))

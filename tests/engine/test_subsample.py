@@ -8,9 +8,11 @@ import pytest
 from scipy.special import expit
 
 from pymc_asi.engine import Coefficients, FamilySurrogate, Predictors, Regression
-from pymc_asi.engine import settings as judgement
+from pymc_asi.engine.correction import settings as judgement
 from pymc_asi.engine.correction.likelihood import subsample
-from pymc_asi.engine.correction.likelihood.parts import evaluate, make_row_space
+from pymc_asi.engine.correction.likelihood.rows import predict_rows, sum_rows
+from pymc_asi.engine.correction.likelihood.space import make_row_space
+from pymc_asi.engine.correction.points import make_points, point_at
 from pymc_asi.engine.correction.surrogate.bounds import Bounds
 from pymc_asi.families.base import FAMILIES, Observed
 from tests import exact, problems
@@ -50,7 +52,7 @@ def poor_surrogate():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(judgement, "REGION_MARGIN", 2.0)
         patch.setattr(judgement, "FEWEST_COUNTED_ROWS", 0)
-        bounds = Bounds.around(middle[None], eta, *poor._parts())
+        bounds = Bounds.around(middle[None], eta, poor.as_fit())
     assert 0 < np.isinf(bounds.by_row).sum() < N / 4
     return poor.with_shape(poor.shape._replace(bounds=bounds))
 
@@ -65,7 +67,7 @@ def test_the_posterior_is_exact_on_both_sides_of_the_edge(settings):
     assert_exact(engine_draws(chain, 10_000, 128)[0], answer(), 0.015)
     for _ in range(1000):
         chain.run(64)
-        sides.add(int(chain.points.counts[0, subsample.SIDE]))
+        sides.add(int(chain.points.head["side"][0]))
     assert sides >= {subsample.INSIDE, subsample.OUTSIDE}
 
 
@@ -74,7 +76,7 @@ def test_the_posterior_is_exact_on_both_sides_of_the_edge(settings):
 @pytest.mark.parametrize("broken", [False, True])
 def test_without_the_counted_rows_it_is_not(broken, monkeypatch):
     chain = chain_on()
-    chain.control.sizes[0] = 0.25
+    chain.control.moves_per_iteration = 0.25
     run_loop_as_python(monkeypatch)
     monkeypatch.setattr(subsample, "CROSSING_CHANCE", 1.0)
     if broken:
@@ -101,7 +103,7 @@ def test_bounds_are_given_up_as_soon_as_they_cannot_pay_or_time_is_up(
     made, halt, right = [], np.zeros(1, bool), Regression.projected_blocks
     monkeypatch.setattr(Regression, "projected_blocks", blocks)
     monkeypatch.setattr(judgement, "REGION_MARGIN", 2.0)
-    bounds = Bounds.around(middle[None], poor.centre, *poor._parts(), most_rows, halt)
+    bounds = Bounds.around(middle[None], poor.centre, poor.as_fit(), most_rows, halt)
     assert (len(made), bounds is not None) == (passes, found)
 
 
@@ -115,7 +117,7 @@ def test_no_bounds_are_sought_where_the_rows_are_few_for_the_columns(monkeypatch
 
 
 def points_near_the_edge(count):
-    region, rng = poor_surrogate().likelihood.subsample.quadratics[1], np.random.default_rng(0)
+    region, rng = poor_surrogate().likelihood.subsample.region, np.random.default_rng(0)
     middle = np.linalg.solve(region[1:, 1:], -region[0, 1:])
     steps = rng.standard_normal((count, P + 1))
     lengths = np.einsum("da,ab,db->d", steps, region[1:, 1:], steps)
@@ -125,38 +127,44 @@ def points_near_the_edge(count):
     )
 
 
-def remainders(point):
+def remainders(values):
     likelihood = poor_surrogate().likelihood
-    room = np.zeros(16 * N)
-    subsample._find_remainders(likelihood, np.arange(N), np.arange(P), point, room)
-    return room[:N]
+    space = make_row_space(likelihood)
+    space = space._replace(few=space.few._make(np.zeros(16 * N, each.dtype) for each in space.few))
+    subsample._find_remainders(likelihood, np.arange(N), np.arange(P), values, space)
+    return space.few.outputs[:N]
 
 
 def test_the_remainders_make_up_the_likelihood_and_keep_within_their_bounds():
     likelihood = poor_surrogate().likelihood
-    for point in points_near_the_edge(30):
-        arguments = np.arange(P), point
-        whole = evaluate(likelihood, *arguments, likelihood.parameters, make_row_space(likelihood))
-        parabolas = subsample._quadratic(likelihood.subsample, subsample.PARABOLAS, *arguments)
-        assert parabolas + remainders(point).sum() == pytest.approx(whole, abs=1e-9)
-        assert (np.abs(remainders(point)) < likelihood.subsample.parabolas[:, 0]).all()
+    space = make_row_space(likelihood)
+    for values in points_near_the_edge(30):
+        predict_rows(likelihood, np.arange(P), values, np.zeros(0), space)
+        whole = sum_rows(likelihood, likelihood.further.usual, space)
+        parabolas = subsample._quadratic(
+            likelihood.subsample.parabolas_sum, 1, np.arange(P), values
+        )
+        assert parabolas + remainders(values).sum() == pytest.approx(whole, abs=1e-9)
+        assert (np.abs(remainders(values)) < likelihood.subsample.bounds).all()
 
 
 @pytest.mark.parametrize("broken", [False, True])
 def test_the_counts_have_their_conditional_means(broken, monkeypatch):
-    likelihood, rng = poor_surrogate().likelihood, np.random.default_rng(1)
-    [point], ([counts], room) = (
-        points_near_the_edge(1),
-        (subsample.make_counts(likelihood, 1), make_row_space(likelihood).room),
-    )
+    likelihood = poor_surrogate().likelihood
+    rng = np.random.default_rng(1)
+    [values] = points_near_the_edge(1)
+    point = point_at(make_points(likelihood, 1), 0)._replace(values=values)
+    space = make_row_space(likelihood)
     monkeypatch.setattr(subsample, "RECOUNT_CHANCE", 1.0)
     if broken:
         monkeypatch.setattr(subsample, "_thinning", lambda *_: 0.5)
-    bounds, found, totals = likelihood.subsample.parabolas[:, 0], remainders(point), []
+    bounds = likelihood.subsample.bounds
+    found = remainders(values)
     sets = np.array([found > 0, found <= 0]) & np.isfinite(bounds)
+    totals = []
     for _ in range(600):
-        subsample.recount(likelihood, counts, np.arange(P), point, room, rng)
-        totals.append(sets[:, counts[subsample.FIRST :][: counts[subsample.COUNT]]].sum(axis=1))
+        subsample.perhaps_recount(likelihood, point, np.arange(P), space, rng)
+        totals.append(sets[:, point.counted[: point.head.n_counted]].sum(axis=1))
     expected = np.where(sets, bounds + found, 0.0).sum(axis=1)
     if broken:
         with pytest.raises(AssertionError, match="is off by"):

@@ -12,14 +12,11 @@ from pymc_asi.engine import (
     Totals,
     target_from_products,
 )
-from pymc_asi.engine import settings as judgement
-from pymc_asi.engine.collapsed import loop
-from pymc_asi.engine.collapsed.moves import exchange as ladder
-from pymc_asi.engine.collapsed.moves import scales as slab
-from pymc_asi.engine.correction import points
-from pymc_asi.engine.correction import subchain as correction
-from pymc_asi.engine.correction.likelihood.parts import log_normaliser
-from pymc_asi.engine.correction.moves import column, direct, hamiltonian, parameters
+from pymc_asi.engine.collapsed.moves import scales as collapsed_scales
+from pymc_asi.engine.correction import joint, loop, subchain
+from pymc_asi.engine.correction import settings as judgement
+from pymc_asi.engine.correction.likelihood.rows import log_normaliser
+from pymc_asi.engine.correction.moves import column, direct, hamiltonian, parameters, scales
 from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.families.base import FAMILIES, Observed
 from pymc_asi.inputs.priors.densities import tabulate
@@ -98,13 +95,13 @@ def tilted(right):
 
 
 BREAKAGES = {
-    "nothing": (points, "remainder", lambda right: right),
-    "the correction": (points, "remainder", returning(0.0)),
-    "the carried slopes": (points, "standard_normal", lambda right: lambda rng: 2.5 * right(rng)),
+    "nothing": (joint, "remainder", lambda right: right),
+    "the correction": (joint, "remainder", returning(0.0)),
+    "the carried slopes": (joint, "standard_normal", lambda right: lambda rng: 2.5 * right(rng)),
     "the blind flip": (
         direct,
         "_propose_blindly",
-        lambda right: lambda *given: right(*given) + 3.0 - 6.0 * given[3],
+        lambda right: lambda *given: right(*given) + 3.0 - 6.0 * given[2],
     ),
     "a column's move": (
         column,
@@ -117,11 +114,12 @@ BREAKAGES = {
         lambda right: lambda rng: 0.2 * right(rng),
     ),
     "the dispersion": (parameters, "log_density_at", tilted),
-    "g": (slab, "log_g_density", tilted),
+    "g given the slopes": (collapsed_scales, "log_g_density", tilted),
+    "g with the slopes": (scales, "log_g_density", tilted),
     "the exchange": (
-        ladder,
+        loop,
         "correct",
-        lambda right: lambda *given: (right(*given)[0] or True, 1.0),
+        lambda right: lambda *given: right(*given)._replace(accepted=True),
     ),
 }
 
@@ -132,12 +130,14 @@ BREAKAGES = {
 def test_a_broken_part_fails(name, monkeypatch):
     module, function, breaking = BREAKAGES[name]
     chain = with_a_poor_surrogate(temperatures=2 if name in ("nothing", "the exchange") else 1)
-    chain.control.sizes[correction.SUBCHAIN] = 0.25
+    chain.control.moves_per_iteration = 0.25
     run_loop_as_python(monkeypatch)
     if name == "the blind flip":  # Subchains would make up for it.
-        monkeypatch.setattr(loop, "_make_moves", lambda *_: None)
+        monkeypatch.setattr(subchain, "make_moves", lambda *_: None)
     if name not in ("nothing", "a column's move"):  # As would these.
         monkeypatch.setattr(judgement, "COLUMN_CHANCE", 0.0)
+    if name == "g with the slopes":  # As would these.
+        monkeypatch.setattr(judgement, "SCALES_CHANCE", 0.0)
     if name != "the carried slopes":  # Which these would make up for.
         monkeypatch.setattr(judgement, "REFRESH_CHANCE", 0.8)
         monkeypatch.setattr(judgement, "DIRECT_CHANCE", 0.8)

@@ -10,23 +10,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
-from scipy import sparse, special
+from scipy import special
 
-from pymc_asi.engine import Constraints, Focus
-from pymc_asi.engine.adaptation.revision import set_focus
-from pymc_asi.engine.collapsed import loop
-from pymc_asi.engine.collapsed.moves import exchange as ladder
-from pymc_asi.engine.collapsed.moves import metropolis as change
-from pymc_asi.engine.collapsed.moves import swap as swaps
-from pymc_asi.engine.collapsed.posterior import inverse as swept
-from pymc_asi.engine.collapsed.posterior import sizes
-from pymc_asi.engine.collapsed.posterior import state as states
+from pymc_asi.engine import Constraints
+from pymc_asi.engine.collapsed import exchange, loop
+from pymc_asi.engine.collapsed.memory import replica_at
+from pymc_asi.engine.collapsed.moves import (
+    add_delete_swap,
+    asi,
+    eia,
+    jump,
+    relatives,
+    swap,
+    table,
+    trial,
+)
+from pymc_asi.engine.collapsed.posterior import factor, inverse, sizes
 from pymc_asi.engine.collapsed.proposals import flips
-from pymc_asi.engine.collapsed.proposals.learning import PROPOSAL_WEIGHTS
-from pymc_asi.engine.collapsed.proposals.modes import scoped_table
-from pymc_asi.engine.settings import ADD_DELETE_SWAP, ASI
+from pymc_asi.engine.collapsed.proposals.tuned import proposals_at
 from tests import exact, problems
-from tests.engine.test_exactness import prior_of
+from tests.engine.test_exactness import only, prior_of
 from tests.harness import regression, tuned_chain
 from tests.transitions import outcomes
 
@@ -84,28 +87,24 @@ def tempered(name, power):
 def chain_for(name):
     """With proposals that have nothing to do with the posterior."""
     chain = tuned_chain(problem(name)[0], tune=256, temperatures=2)
-    p, draws = chain.p, sparse.csc_array(np.random.default_rng(0).random((9, chain.p)) < 0.6)
-    table = scoped_table(draws, [np.array([1, 0]), np.arange(p)])
-    set_focus(chain, Focus(np.float32([0.1, 0.0, 0.7, 0.2][:p]), table))
-    ensemble = chain.ensemble
-    ensemble.hot_log_odds[:], ensemble.tunings["power"][1] = HOT_LOG_ODDS[:p], POWER
-    ensemble.estimates[:, PROPOSAL_WEIGHTS] = [0.4, 0.08, 0.2, 0.1][:p]
+    p = chain.p
+    chain.ladder.hot_log_odds[:] = HOT_LOG_ODDS[:p]
+    chain.powers[1] = POWER
+    chain.proposals = chain.proposals._replace(error_weights=np.float32([0.1, 0.0, 0.7, 0.2][:p]))
+    chain.proposals.candidate_pips[:] = [0.4, 0.08, 0.2, 0.1][:p]
     for temperature in range(2):
-        loop._set_proposals(ensemble, temperature, chain.control)
-    ensemble.proposals.add[:], ensemble.proposals.drop[:] = (
-        [0.9, 0.2, 0.5, 1][:p],
-        [0.3, 1, 0.6, 0.4][:p],
-    )
+        loop.set_proposals(proposals_at(chain.proposals, temperature), chain.cold_shares)
+    chain.proposals.flips.add[:] = [0.9, 0.2, 0.5, 1][:p]
+    chain.proposals.flips.drop[:] = [0.3, 1, 0.6, 0.4][:p]
     return chain
 
 
 def put(chain, temperature, model):
     """In an order of its own, which no move may depend on."""
-    state = states.state_at(chain.ensemble.states, chain.ensemble.state_index[temperature, 0])
-    assert states.build(
-        state, chain.cold, np.roll(model, sum(model)).astype(int), np.ones(chain.p), 1.0
-    )
-    return state
+    replica = replica_at(chain.memory(), temperature, 0)
+    members = np.roll(model, sum(model)).astype(int)
+    assert factor.build(replica.state, chain.cold, members, np.ones(chain.p), 1.0)
+    return replica
 
 
 def model_at(chain, temperature):
@@ -144,32 +143,21 @@ class Given:
         return self.first.pop(0) if self.first else self.rng.random()
 
 
-# A share of 1 for the move, and the variates that choose it and the scale of flips.
-MOVES = {
-    "flips": ({"swap_share": 0, "method": ASI}, (0.9, 0.2)),
-    "scaled flips": ({"swap_share": 0, "method": ASI}, (0.9, 0.8)),
-    "add-delete-swap": ({"swap_share": 0, "method": ADD_DELETE_SWAP}, (0.9,)),
-    "swap": ({"swap_share": 1}, (0.9,)),
-    "jump": ({"jump_share": 1, "scoped_share": 0}, (0.9,)),
-    "scoped jump": ({"jump_share": 1, "scoped_share": 1}, (0.9,)),
-    "relatives": ({}, (0.0,)),
-}
+# Flips scale ζ by their first variate, which has to be a number.
+FIRST_VARIATES = {"asi": [0.8], "eia": [0.2]}
 
 
 def imbalance_of(move, name, temperature):
-    chain, models = chain_for(name), problem(name)[1]
+    chain = chain_for(name)
+    models = problem(name)[1]
     chain.cold.log_chances[:] = np.nan  # So that this move works them out itself.
     if move == "exchange":
         return imbalance_of_exchanges(chain, name, models)
-    settings, first = MOVES[move]
-    for field, value in ({"jump_share": 0} | settings).items():
-        chain.control[field] = value
+    only(chain, move)
 
     def step(model, rng):
-        parts = chain.ensemble, temperature, chain.cold, chain.control, chain.tallies.counts
-        loop._make_moves(
-            put(chain, temperature, model), *parts, chain.scratch, 1, False, Given(rng, *first)
-        )
+        choosing = Given(rng, 0.5, *FIRST_VARIATES.get(move, []))
+        loop.make_moves(chain.memory(), put(chain, temperature, model), temperature, 1, choosing)
         return model_at(chain, temperature)
 
     with pytest.MonkeyPatch.context() as patch:
@@ -181,8 +169,7 @@ def imbalance_of_exchanges(chain, name, models):
     def step(pair, rng):
         for temperature, model in enumerate(pair):
             put(chain, temperature, model)
-        parts = chain.ensemble, chain.cold, chain.hot, chain.points, chain.control
-        ladder.exchange(*parts, chain.tallies.counts, 0, chain.scratch.trial, rng)
+        exchange.offer_exchanges(chain.memory(), 0, 0, rng)
         return model_at(chain, 0), model_at(chain, 1)
 
     joint = np.outer(tempered(name, 1.0), tempered(name, POWER)).ravel()
@@ -191,9 +178,9 @@ def imbalance_of_exchanges(chain, name, models):
 
 CASES = [
     (move, name, temperature)
-    for move in [*MOVES, "exchange"]
+    for move in [*table.MOVES, "exchange"]
     for name in (["constraints", "nested"] if move == "relatives" else PROBLEMS)
-    for temperature in ([0] if move in ("jump", "scoped jump", "exchange") else [0, 1])
+    for temperature in ([0] if move in ("jump", "exchange") else [0, 1])
 ]
 
 
@@ -204,9 +191,9 @@ def test_a_move_is_reversible(move, name, temperature):
 
 @pytest.mark.parametrize("name", ["blocks", "a g of its own"])
 def test_so_is_a_swap_beside_a_block_that_is_too_wide_for_it(name, monkeypatch):
-    monkeypatch.setattr(swept, "WIDEST_SWAPPED", (2, 2))
+    monkeypatch.setattr(inverse, "WIDEST_SWAPPED", (2, 2))
     assert imbalance_of("swap", name, 0) < ROUNDING
-    monkeypatch.setattr(swaps, "is_too_wide", lambda *_: False)
+    monkeypatch.setattr(swap, "is_too_wide", lambda *_: False)
     assert imbalance_of("swap", name, 0) > 1e6 * ROUNDING
 
 
@@ -234,8 +221,9 @@ def always_moving(choose):
 
 
 def as_if_uncorrelated(measure):
-    def broken(band, *rest):
-        return measure(band * (np.arange(len(band)) <= swept.VARIANCES)[:, None], *rest)
+    def broken(state, *rest):
+        diagonal = state.band * (np.arange(len(state.band)) == 0)[:, None]
+        return measure(state._replace(band=diagonal), *rest)
 
     return broken
 
@@ -249,36 +237,44 @@ class Breakage(NamedTuple):
 
 
 BREAKAGES = [
-    Breakage("flips", "plain", loop, "propose_flips"),
-    Breakage("flips", "a Beta h", change, "log_size_odds", returning(0.0)),
-    Breakage("flips", "constraints", states, "is_allowed", returning(True)),
-    Breakage("flips", "up to a half", sizes, "log_half_beta", lambda _: special.betaln),
-    Breakage("flips", "nested", change, "_log_nested_change", returning(0.0)),
-    Breakage("swap", "nested", swaps, "_charge_nested", returning(None)),
+    Breakage("asi", "plain", asi, "propose_flips"),
+    Breakage("eia", "plain", eia, "propose_flips"),
+    Breakage("asi", "a Beta h", trial, "log_size_odds", returning(0.0)),
+    Breakage("asi", "constraints", trial, "is_allowed", returning(True)),
+    Breakage("asi", "up to a half", sizes, "log_half_beta", lambda _: special.betaln),
+    Breakage("asi", "nested", trial, "_log_nested_change", returning(0.0)),
+    Breakage("asi", "interactions", trial, "interaction", returning(0.0)),
+    Breakage("add_delete_swap", "plain", add_delete_swap, "propose_add_delete_swap"),
+    Breakage("swap", "nested", swap, "log_nested_odds", returning(0.0)),
     Breakage("swap", "nested", sizes, "_made_eligible", returning(1)),
-    Breakage("add-delete-swap", "plain", loop, "propose_add_delete_swap"),
-    Breakage("swap", "plain", swaps, "_weight", returning(0.1)),
-    Breakage("swap", "plain", swaps, "choose_other", always_moving),
-    Breakage("swap", "a Beta h", swaps, "log_size_odds", returning(0.0)),
-    Breakage("swap", "twins", swaps, "_swap_blindly"),
-    Breakage("swap", "blocks", swept, "_measure_block", as_if_uncorrelated),
-    Breakage("swap", "constraints", swaps, "forbid_drops", returning(None)),
-    Breakage("swap", "interactions", swaps, "interaction", returning(0.0)),
-    Breakage("flips", "interactions", change, "interaction", returning(0.0)),
-    Breakage("jump", "plain", loop, "propose_jump"),
-    Breakage("scoped jump", "plain", loop, "propose_jump"),
+    Breakage("swap", "plain", swap, "chance_of", returning(0.1)),
+    Breakage("swap", "plain", swap, "choose_other", always_moving),
+    Breakage("swap", "a Beta h", swap, "log_size_odds", returning(0.0)),
+    Breakage("swap", "twins", swap, "_propose_blind_swap"),
+    Breakage("swap", "blocks", inverse, "_measure_block", as_if_uncorrelated),
+    Breakage("swap", "constraints", inverse, "forbid_drops", returning(None)),
+    Breakage("swap", "interactions", swap, "interaction", returning(0.0)),
+    Breakage("jump", "plain", jump, "propose_jump"),
     Breakage(
-        "relatives", "constraints", loop, "propose_relatives", with_ratio(lambda c: 0.1 * c.n_drops)
+        "relatives",
+        "constraints",
+        relatives,
+        "propose_relatives",
+        with_ratio(lambda change: 0.1 * len(change.drops)),
     ),
-    Breakage("exchange", "plain", ladder, "log_tempered", returning(0.0)),
+    Breakage("exchange", "plain", exchange, "log_tempered", returning(0.0)),
     Breakage(
         "exchange",
         "plain",
-        ladder,
+        exchange,
         "log_tempered",
-        lambda _: lambda state, tempering: tempering.power * state.head.log_evidence,
+        lambda _: lambda replica: replica.state.head.log_evidence,
     ),
 ]
+
+
+def test_every_move_has_a_broken_twin():
+    assert {breakage.move for breakage in BREAKAGES} >= set(table.MOVES)
 
 
 @pytest.mark.parametrize("breakage", BREAKAGES, ids=lambda each: f"{each.move}, {each.function}")

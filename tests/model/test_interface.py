@@ -195,15 +195,7 @@ def test_pymcs_own_arguments_are_taken():
             "compile_kwargs": {"mode": "FAST_COMPILE"},
         }
         first, second = (asi.ASIStep(**given).step(model.initial_point())[0] for _ in range(2))
-        assert sample(asi.ASIStep(), 5, tune=5, target_accept=0.9).posterior.sizes["draw"] == 5
     np.testing.assert_array_equal(first["gamma"], second["gamma"])
-
-
-@pytest.mark.parametrize("wrap", [pm.CompoundStep, list, lambda steps: [pm.CompoundStep(steps)]])
-def test_target_accept_with_nothing_for_nuts_in_any_kind_of_step(wrap):
-    with marginal_model(X, Y):
-        idata = sample(wrap([asi.ASIStep()]), 5, tune=5, target_accept=0.9)
-    assert idata.posterior.sizes["draw"] == 5
 
 
 def test_target_accept_still_reaches_nuts():

@@ -153,14 +153,14 @@ def test_graduates_of_the_states():
 @pytest.mark.parametrize("store", [np.int8, np.float32, sparse.csc_array])
 def test_x_is_read_where_it_lies_and_groups_enter_whole(store, monkeypatch):
     for name in (
-        "posterior.regression.SMALL_MATRIX",
-        "posterior.regression.CHEAP_GRAM",
-        "matrix.design.FULL_GRAM_COLUMNS",
-        "matrix.design.CACHE_BYTES",
-        "surrogate.whitening.COPIED_ENTRIES",
+        "collapsed.posterior.regression.SMALL_MATRIX",
+        "collapsed.posterior.regression.CHEAP_GRAM",
+        "linalg.design.FULL_GRAM_COLUMNS",
+        "linalg.design.CACHE_BYTES",
+        "correction.surrogate.whitening.COPIED_ENTRIES",
     ):
         monkeypatch.setattr(f"pymc_asi.engine.{name}", 0)
-    monkeypatch.setattr("pymc_asi.engine.correction.likelihood.parts.MOST_HELD", 2)
+    monkeypatch.setattr("pymc_asi.engine.correction.likelihood.space.MOST_CACHED_COLUMNS", 2)
     X, y = problems.outcomes("bernoulli", p=5)
     X, groups = np.digitize(X, [0, 1]), [0, 1, 1, 2, 3]
     idata = fit(

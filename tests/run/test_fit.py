@@ -83,7 +83,7 @@ class TestTwoModes:
 
     def test_chains_that_stay_apart_go_back_to_tuning(self, monkeypatch):
         """Tuning is made to end too soon, before any ladder or restart."""
-        monkeypatch.setattr("pymc_asi.engine.settings.LEAST_RESTARTS", 0)
+        monkeypatch.setattr("pymc_asi.engine.adaptation.tuner.Restarts", lambda: None)
         monkeypatch.setattr("pymc_asi.engine.settings.JUMP_SHARE", 0.0)
         monkeypatch.setattr(driver.Window, "agree", lambda *_: True)
         idata = self.fit(precision=0.05, chains=8, draws=100)

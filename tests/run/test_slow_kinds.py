@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse, stats
 
 import pymc_asi as asi
-from pymc_asi.engine import Duplicates, Focus
+from pymc_asi.engine import Duplicates, error_weights
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, assert_pip, fit, quick_fit
 
@@ -78,21 +78,13 @@ class TestDuplicates:
         assert found[5] == found[12] > 0.3
 
 
-def test_a_focus_finds_those_that_move_together():
-    rng = np.random.default_rng(0)
-    gamma = rng.random((2000, 6)) < 0.4
-    gamma[:, 4], gamma[:, 5] = gamma[:, 1], ~gamma[:, 1]
-    errors = np.array([0.001, 0.02, 0.015, 0.001, 0.01, 0.01])
-    focus = Focus.on(errors, np.where(gamma, np.arange(6), -1), None)
-    assert focus.table.scopes.tolist() == [0, 1, 0, 0, 1, 1]
-    assert len(focus.table.keys) == 2
-    np.testing.assert_allclose(focus.weights, errors**2 / (errors**2).sum(), rtol=1e-6)
+def test_a_predictor_keeps_the_weight_that_has_lowered_its_error():
+    first = error_weights(np.array([0.01, 0.03]), None)
+    np.testing.assert_allclose(first, [0.1, 0.9], rtol=1e-6)
+    assert error_weights(np.array([0.01, 0.01]), first)[1] > 0.6
 
 
-def test_a_long_run_that_is_steered_stays_exact(monkeypatch):
-    """Only scoped jumps join these two modes."""
-    monkeypatch.setattr("pymc_asi.engine.adaptation.tuner.revise_table", lambda *_: None)
-    monkeypatch.setattr("pymc_asi.engine.sampler.revise_table", lambda *_: None)
+def test_a_long_run_that_is_steered_stays_exact():
     X, y, g, h = problems.two_modes()
     idata = fit(X, y, g=g, h=h, standardize=False, temperatures=1, chains=8, precision=0.003)
     assert_pip(idata, exact.linear(X, y, g=g, h=h).pip, 0.015)

@@ -7,7 +7,7 @@ from pymc_asi.engine.collapsed.chain import Model
 from pymc_asi.engine.collapsed.posterior.densities import log_quantile
 from pymc_asi.engine.collapsed.posterior.inverse import is_too_wide
 from pymc_asi.engine.collapsed.posterior.target import Target, log_g_density
-from pymc_asi.engine.settings import FEW_EXTRA, MOST_EXTRA, Settings
+from pymc_asi.engine.settings import MOST_EXTRA, MOST_EXTRA_WITH_RESTARTS, Settings
 
 # A very vague prior would start g where a random walk takes long to come back from.
 MODERATE_LOG_G = 10.0
@@ -48,5 +48,5 @@ def random_g(target: Target, rng: np.random.Generator) -> float:
 
 def random_start(target: Target, rng: np.random.Generator, settings: Settings) -> Model:
     """Large models take long to shrink, so they are left to the restarts if there are any."""
-    extra = FEW_EXTRA if settings.swaps else MOST_EXTRA
+    extra = MOST_EXTRA_WITH_RESTARTS if settings.swaps else MOST_EXTRA
     return Model(random_model(target, rng, 0, extra), random_g(target, rng))

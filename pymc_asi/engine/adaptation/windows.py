@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.engine import settings
-from pymc_asi.engine.settings import span
+from pymc_asi.engine.settings import turnover
 
 
 class Window(NamedTuple):
@@ -26,7 +26,7 @@ class Window(NamedTuple):
         mean, spread = _moments([window.cold for window in windows])
         earlier, _ = _moments([window.cold for window in before])
         drift = max(
-            np.abs(mean - earlier).max(), abs(mean.sum() - earlier.sum()) / span(mean.sum())
+            np.abs(mean - earlier).max(), abs(mean.sum() - earlier.sum()) / turnover(mean.sum())
         )
         return bool(max(spread.max(), drift) <= settings.AGREEMENT)
 
@@ -39,7 +39,7 @@ class Window(NamedTuple):
     def needed_depth(windows: list["Window"]) -> float:
         """The hottest temperature for the chains whose windows these were."""
         hottest = min(window.hottest for window in windows)
-        if windows[0].iterations < settings.PATIENCE * span(np.mean([w.size for w in windows])):
+        if windows[0].iterations < settings.PATIENCE * turnover(np.mean([w.size for w in windows])):
             return hottest
         stuck = _moments([window.hot for window in windows])[1].max() > settings.STUCK
         return hottest * (settings.DEEPENING if stuck else 1.0)

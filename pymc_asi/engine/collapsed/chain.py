@@ -1,41 +1,34 @@
 """One chain: its replicas at every temperature, and the memory that they need."""
 
 import copy
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints
-from pymc_asi.engine.collapsed.draws import Draws, make_trace
+from pymc_asi.engine.collapsed.costs import move_cost, sweep_cost
+from pymc_asi.engine.collapsed.draws import SCHEDULE, Draws, Trace
 from pymc_asi.engine.collapsed.loop import advance
-from pymc_asi.engine.collapsed.memory import CONTROL, Ensemble, make_tallies
-from pymc_asi.engine.collapsed.moves.metropolis import EXCHANGE
-from pymc_asi.engine.collapsed.moves.swap import Candidates, make_candidates
+from pymc_asi.engine.collapsed.memory import CONTROL, Ladder, Memory
+from pymc_asi.engine.collapsed.moves.table import INDEX, Situation, shares_in
+from pymc_asi.engine.collapsed.posterior.conditionals import make_sweep_space
+from pymc_asi.engine.collapsed.posterior.constraints import has_relatives
 from pymc_asi.engine.collapsed.posterior.inverse import is_too_wide
-from pymc_asi.engine.collapsed.posterior.pass_space import make_pass_space
-from pymc_asi.engine.collapsed.posterior.state import make_scratch, make_states
+from pymc_asi.engine.collapsed.posterior.state import make_states, make_workspace
 from pymc_asi.engine.collapsed.posterior.target import Target
-from pymc_asi.engine.collapsed.proposals.flips import (
-    MAX_ZETA,
-    STEEPEST_RATE,
-    FlipProposal,
-    make_proposals,
-)
-from pymc_asi.engine.collapsed.proposals.learning import first_tuning
-from pymc_asi.engine.collapsed.proposals.modes import empty_table, make_visits
-from pymc_asi.engine.correction.likelihood.parts import Likelihood
-from pymc_asi.engine.correction.points import make_points
-from pymc_asi.engine.jit.external import MOST_PARAMETERS
+from pymc_asi.engine.collapsed.proposals.flips import MAX_ZETA, STEEPEST_RATE
+from pymc_asi.engine.collapsed.proposals.modes import ModeTable, make_visits
+from pymc_asi.engine.collapsed.proposals.tuned import first_proposals
+from pymc_asi.engine.collapsed.tallies import EXCHANGE, Tallies, make_counts
+from pymc_asi.engine.jit import copy_record, new_record
 from pymc_asi.engine.jit.variates import poisson_bound
 from pymc_asi.engine.linalg.design import with_own_cache
 from pymc_asi.engine.linalg.triangular import row_start
-from pymc_asi.engine.settings import BLOCK_LENGTH, Settings
+from pymc_asi.engine.settings import ROUND_LENGTH, Settings
 
-Point = tuple[
-    Ints, Floats, Floats
-]  # Columns, their slopes, and the noise of all that follows them.
-# Beyond a room that is half again the model. One early pass can call for tens of thousands.
+LEAST_RESERVED = 16
+# Memory is set aside for no more in one round. An early sweep can call for tens of thousands.
 MOST_ADDITIONS = 512
 
 
@@ -50,101 +43,133 @@ class Model(NamedTuple):
 class Chain:
     """Replicas that share one adaptation: one for each of `starts`, at each temperature.
 
-    It begins with one temperature, makes only the paper's moves, and tallies only their counts.
+    It begins with one temperature, and makes only the move of `settings.method`. It writes to the
+    target's cache of Gram rows, so no chain on another thread may share that.
     """
 
     def __init__(
-        self,
-        target: Target,
-        starts: Sequence[Model],
-        settings: Settings,
-        rng: np.random.Generator,
-        likelihood: Likelihood,
+        self, target: Target, starts: Sequence[Model], settings: Settings, rng: np.random.Generator
     ) -> None:
-        """With a `likelihood` the target is its surrogate: see `control.corrected`."""
-        self.p = p = len(target.log_odds)
+        self.p = len(target.log_odds)
         self.rng = rng
-        self.cold = self.hot = target._replace(design=with_own_cache(target.design))
-        self.control = np.zeros(1, CONTROL)[0]
-        self.control.method = Settings.METHODS[settings.method]
-        self.control.target_accept = settings.target_accept
-        self.control.lower_threshold, self.control.upper_threshold = settings.thresholds
-        self.control.sizes = 1.0
-        self.points = make_points(likelihood, 0, 0, 1, None)
-        self._widths = np.diff(target.design.starts)
-        self._widest = int(self._widths.max())
-        swapped = ~is_too_wide(target.design.starts, np.arange(p))
-        self._band = int(self._widths.max(where=swapped, initial=1))
-        self.ensemble = Ensemble(
-            make_states(0, 0),
-            np.zeros((0, 0), np.int64),
-            np.zeros(0, np.int64),
-            *first_tuning(target.inclusion()),
-            make_proposals(1, p),
-            make_candidates(1, p),
-            hot_log_odds=np.zeros(p, np.float32),
-            table=empty_table(),
-            focus=np.zeros(0, np.float32),
-            scoped_table=empty_table(),
-        )
-        self.tallies, self.visits = make_tallies(1), make_visits(0)
-        self._earlier = self.tallies.counts[0].copy()
-        self.space = make_pass_space(len(target.response_products), p, 0)
-        self.keep_draws(0, BLOCK_LENGTH)
+        self.method = settings.method
+        self.cold = target
+        self.hot = target
+        self.control = new_record(CONTROL, moves_per_iteration=1.0)
+        self.proposals = first_proposals(target.inclusion(), settings)
+        self.mix_moves(method_share=1.0)
+
+        self.widths = np.diff(target.design.starts)  # Each predictor's number of columns.
+        self._widest = int(self.widths.max())
+        swapped = ~is_too_wide(target.design.starts, np.arange(self.p))
+        self._widest_swapped = int(self.widths.max(where=swapped, initial=1))
+
+        self.ladder = _ladder(np.ones(1), np.zeros(self.p, np.float32), len(starts))
+        self.tallies = Tallies(make_counts(1))
+        self._earlier_counts = self.tallies.counts[0].copy()
+        self.visits = make_visits()
+        self.sweep_space = make_sweep_space(len(target.response_products), self.p)
+        self.keep_draws(0, ROUND_LENGTH)
         self.restart(starts)
 
-    @property
-    def temperatures(self) -> Floats:
-        return self.ensemble.tunings["power"]
+    # Where it is.
 
     @property
-    def likelihood(self) -> Likelihood:
-        return self.points.likelihood
-
-    @property
-    def corrects(self) -> bool:
-        return bool(self.likelihood.form.address)
+    def powers(self) -> Floats:
+        return self.ladder.powers
 
     @property
     def replicas(self) -> int:
-        return int(self.ensemble.state_index.shape[1])
+        return int(self.ladder.state_index.shape[1])
+
+    @property
+    def adapting(self) -> bool:
+        return bool(self.proposals.tuning["adapting"][0])
 
     def members(self, replica: int = 0, temperature: int = 0) -> Ints:
-        index, states = self.ensemble.state_index[temperature, replica], self.ensemble.states
-        return states.members[index, : states.head["n_members"][index]]
+        index = self.ladder.state_index[temperature, replica]
+        return self.states.members[index, : self.states.head["n_members"][index]]
 
     def g(self, replica: int = 0, temperature: int = 0) -> float:
-        return float(
-            self.ensemble.states.head["g"][self.ensemble.state_index[temperature, replica]]
-        )
+        return float(self.states.head["g"][self.ladder.state_index[temperature, replica]])
 
     def model(self, replica: int = 0, temperature: int = 0) -> Model:
         members = self.members(replica, temperature)
-        index = self.ensemble.state_index[temperature, replica]
-        local_scales = self.ensemble.states.local_scales[index, : len(members)]
+        index = self.ladder.state_index[temperature, replica]
+        local_scales = self.states.local_scales[index, : len(members)]
         return Model(members, self.g(replica, temperature), local_scales)
+
+    # Running.
 
     def run(self, iterations: int, halt: Halt = NEVER) -> int:
         """Returns the iterations made: all, unless halted."""
-        control, start = self.control, int(self.control["iteration"])
-        control["until"] = start + iterations
-        while not advance(
-            self.ensemble, self.cold, self.hot, self.points, control, self.tallies, self.visits,
-            self.trace, self.scratch, self.space, halt, self.rng,
-        ):  # fmt: skip
-            columns = int(self.ensemble.states.head["n_columns"].max())
-            if columns > control.room:
-                self.reserve(columns)
-                continue
-            design = with_own_cache(self.cold.design, columns + columns // 4)
-            self.cold = self.cold._replace(design=design)
-            self.hot = self.hot if control.targets_differ else self.cold
-        if control["impossible"]:
+        start = int(self.control["iteration"])
+        self.control["until"] = start + iterations
+        while not self._advance(halt):
+            self._find_more_memory()
+        if self.control["impossible"]:
             raise ValueError(
                 "The predictors with prior probability 1 are collinear, so under Zellner's slab "
                 "no model is possible. Drop one of them, or use slab='independent'."
             )
-        return int(control["iteration"]) - start
+        return int(self.control["iteration"]) - start
+
+    def memory(self, halt: Halt = NEVER) -> Memory:
+        return Memory(
+            control=self.control,
+            halt=halt,
+            cold=self.cold,
+            hot=self.hot,
+            cold_shares=self.cold_shares,
+            hot_shares=self.hot_shares,
+            states=self.states,
+            ladder=self.ladder,
+            proposals=self.proposals,
+            tallies=self.tallies,
+            visits=self.visits,
+            trace=self.trace,
+            workspace=self.workspace,
+            sweep_space=self.sweep_space,
+        )
+
+    def _advance(self, halt: Halt) -> bool:
+        return advance(self.memory(halt), self.rng)
+
+    def iteration_cost(self) -> float:
+        """Of one replica, in rough nanoseconds."""
+        return float(self.control.moves_per_iteration) * move_cost(self.cold, self.mean_columns)
+
+    def sweep_cost(self) -> float:
+        """In iterations, with as many new Gram rows as the latest sweeps needed."""
+        new_rows = self.control.new_gram_rows / max(1, self.control.sweeps)
+        return sweep_cost(self.cold, self.mean_columns, new_rows) / self.iteration_cost()
+
+    @property
+    def mean_columns(self) -> float:
+        return float(self.states.head["n_columns"].mean())
+
+    # The moves.
+
+    def mix_moves(self, method_share: float) -> None:
+        """The paper's move gets at most this share, and the others theirs as the table says."""
+        self._method_share = method_share
+        relatives = has_relatives(self.cold.constraints)
+        hot = Situation(self.method, method_share, relatives, has_modes=False)
+        # The mode table's weights suit the coldest temperature alone.
+        cold = hot._replace(has_modes=len(self.proposals.table.keys) > 1)
+        self.cold_shares = share_vector(shares_in(cold))
+        self.hot_shares = share_vector(shares_in(hot))
+
+    def set_table(self, table: ModeTable) -> None:
+        self.proposals = self.proposals._replace(table=table)
+        self.mix_moves(self._method_share)
+        self.reserve()
+
+    def mark_stale(self) -> None:
+        """Have the loop set its proposals afresh from their estimates."""
+        self.proposals.tuning["stale"] = True
+
+    # Changing the replicas and their targets.
 
     def move_to(self, model: Model, replica: int = 0, temperature: int = 0) -> None:
         """Put a replica at the given model, or as near to it as has positive probability."""
@@ -152,191 +177,190 @@ class Chain:
         parameters = target.parameters
         members = model.members
         if parameters["n_free"] < self.p:
-            free = members[np.isfinite(target.log_odds[members])]
-            members = np.concatenate([np.flatnonzero(target.log_odds == np.inf), free])
-        columns = len(members) if self._widest == 1 else int(self._widths[members].sum())
-        if columns > parameters["most_columns"]:
+            forced = np.flatnonzero(target.log_odds == np.inf)
+            members = np.concatenate([forced, members[np.isfinite(target.log_odds[members])]])
+        columns = len(members) if self._widest == 1 else int(self.widths[members].sum())
+        if columns > parameters["most_columns"]:  # One too many stays, for the loop to judge.
             columns = int(parameters["most_columns"]) + 1
             members = members[:columns]
-        if columns > self.control["room"]:
+        if columns > self.control["reserved"]:
             self.reserve(columns)
-        index, states = self.ensemble.state_index[temperature, replica], self.ensemble.states
+
         local_scales: list[float] | float = 1.0
         if model.local_scales is not None and parameters["nu"]:
             given = dict(zip(model.members.tolist(), model.local_scales.tolist(), strict=True))
             local_scales = [given.get(member, 1.0) for member in members.tolist()]
-        states.members[index, : len(members)] = members
-        states.local_scales[index, : len(members)] = local_scales
-        g = model.g if parameters["random_g"] else parameters["g"]
-        states.head[index] = (len(members), columns, g, 0.0, 0.0, False, False)
-        if temperature == 0:
-            self.points.heads["placed"][replica] = False
+        index = self.ladder.state_index[temperature, replica]
+        self.states.members[index, : len(members)] = members
+        self.states.local_scales[index, : len(members)] = local_scales
+        head = self.states.head[index]
+        head["n_members"] = len(members)
+        head["n_columns"] = columns
+        head["g"] = model.g if parameters["random_g"] else parameters["g"]
+        head["has_factor"] = False
 
-    def point(self, replica: int = 0) -> Point | None:
-        if not self.points.heads["placed"][replica]:
-            return None
-        columns, flat = self.members(replica).copy(), self.points.likelihood.form["n_flat"]
-        if self._widest > 1:
-            widths, stops = self._widths[columns], self.cold.design.starts[columns + 1]
-            columns = np.arange(widths.sum()) + np.repeat(stops - np.cumsum(widths), widths)
-        values = self.points.values[replica, : flat + len(columns)].copy()
-        effects = self.points.parameters[replica, MOST_PARAMETERS:]
-        return columns, values[flat:], np.concatenate([values[:flat], effects])
-
-    def log_likelihood(self) -> float:
-        """At the first replica's point."""
-        return float(self.points.heads["log_likelihood"][0])
-
-    def place(self, slopes: Floats, noise: Floats, replica: int = 0) -> None:
-        """After `move_to`, with the slopes in the order of those members."""
-        flat = self.likelihood.form["n_flat"]
-        self.points.values[replica, : flat + len(slopes)] = np.concatenate([noise[:flat], slopes])
-        self.points.parameters[replica, MOST_PARAMETERS:] = noise[flat:]
-        self.points.heads["placed"][replica], self.points.heads["measured"][replica] = True, False
+    def take_place_of(self, other: Self) -> None:
+        """Put the first replica where the other chain's is."""
+        self.move_to(other.model())
 
     def restart(self, starts: Sequence[Model]) -> None:
         """Replace all replicas, on a chain of one temperature."""
-        count = len(starts)
-        self.ensemble = self.ensemble._replace(
-            states=make_states(count, 0, self._band),
-            state_index=np.arange(count).reshape(1, count),
-            heading=np.zeros(count, np.int64),
-        )
-        self.control.room, self.points = 0, make_points(self.likelihood, count, 0, 1, None)
-        self.reserve(1)
+        self.states = make_states(len(starts), 0, self._widest_swapped)
+        self.ladder = _ladder(self.powers, self.ladder.hot_log_odds, len(starts))
+        self.control.reserved = 0
+        self.reserve()
         for replica, start in enumerate(starts):
             self.move_to(start, replica)
         self.start_tallies()
 
-    def retarget(self, target: Target, likelihood: Likelihood | None = None) -> None:
-        """Follow a posterior that other variables have changed, or a revised surrogate.
+    def retarget(self, target: Target, everywhere: bool = False) -> None:
+        """Follow a posterior that other variables have changed.
 
-        In the first case, after tuning, the hot replicas keep the posterior that they had: they
-        stay draws from a fixed distribution, and exchanges with the full ratio are exact. Any
-        points have to be placed again.
+        After tuning the hot replicas keep the posterior that they had, unless it is to change
+        `everywhere`. They then stay draws from a fixed distribution, so that exchanges are exact.
         """
-        same_design = target.design.squared_norms is self.cold.design.squared_norms
-        design = self.cold.design if same_design else target.design
-        design = design if same_design or target.parameters["lazy"] else with_own_cache(design)
-        self.cold = target if design is target.design else target._replace(design=design)
-        if likelihood is not None:
-            self.points = self.points._replace(likelihood=likelihood)
-            self.points.moments[:] = self.points.totals[:] = 0.0
-        n_temperatures, revised = len(self.ensemble.tunings), likelihood is not None
-        differ = n_temperatures > 1 and not (self.control["adapting"] or revised)
+        if target.design.squared_norms is self.cold.design.squared_norms:
+            if target.design is not self.cold.design:
+                target = target._replace(design=self.cold.design)  # With its cache.
+        elif not target.parameters["lazy"]:
+            target = target._replace(design=with_own_cache(target.design))
+        self.cold = target
+
+        differ = len(self.powers) > 1 and not (everywhere or self.adapting)
         self.control["targets_differ"] = differ
-        self.hot = self.hot if differ else self.cold
-        for temperature in range(1 if differ else n_temperatures):
+        if not differ:
+            self.hot = target
+        for temperature in range(1 if differ else len(self.powers)):
             for replica in range(self.replicas):
                 self.move_to(self.model(replica, temperature), replica, temperature)
 
-    def reshape(self, temperatures: Floats, replicas: int) -> None:
+    def reshape(self, powers: Floats, replicas: int) -> None:
         """Change the ladder, or drop replicas. A new temperature copies the nearest old one."""
-        old = self.ensemble
-        distance = np.abs(np.log(temperatures)[:, None] - np.log(self.temperatures))
-        same_length = distance.shape[0] == distance.shape[1]
-        nearest = np.arange(len(distance)) if same_length else distance.argmin(axis=1)
-        indices = old.state_index[nearest, :replicas]
-        tunings = old.tunings[nearest]
-        tunings["power"] = temperatures
-        kept = slice(None) if same_length else nearest  # A slice spares the copies.
-        self.ensemble = old._replace(
-            state_index=np.arange(indices.size).reshape(indices.shape),
-            heading=np.zeros(indices.size, np.int64),
-            tunings=tunings,
-            estimates=old.estimates[kept],
-            proposals=FlipProposal._make(field[kept] for field in old.proposals),
-            candidates=Candidates._make(field[kept] for field in old.candidates),
-        )
-        self.control.room = 0
-        self.reserve(int(old.states.head["n_columns"][indices].max()), indices.ravel())
+        nearest: Ints | slice = slice(None)
+        if len(powers) != len(self.powers):
+            nearest = np.abs(np.log(powers)[:, None] - np.log(self.powers)).argmin(axis=1)
+        kept = self.ladder.state_index[nearest, :replicas].ravel()
+        self.proposals = self.proposals.take(nearest)
+        self.ladder = _ladder(powers, self.ladder.hot_log_odds, len(kept) // len(powers))
+        self.control.reserved = 0
+        self.reserve(int(self.states.head["n_columns"][kept].max()), kept)
         self.start_tallies()
 
-    def frozen(self, replicas: int, n_temperatures: int | None = None) -> "Chain":
-        """A copy that no longer adapts, with this chain's first replicas and coldest temperatures.
+    def frozen(self, replicas: int) -> Self:
+        """A copy that no longer adapts, with this chain's first replicas.
 
         It shares the proposals, so it is of no use once this chain has adapted further.
         """
         chain = copy.copy(self)
-        chain.control = np.array([self.control], CONTROL)[0]
-        chain.control.adapting, chain.control.noting = False, 0.0
-        chain.control.iteration = chain.control.round_trips = chain.control.pass_period = 0
-        chain.control.corrected = min(self.control.corrected, replicas)
-        chain.visits = make_visits(0)
-        chain.keep_draws(0, BLOCK_LENGTH)
-        chain.reshape(self.temperatures[:n_temperatures], replicas)
+        chain.control = copy_record(self.control)
+        chain.control.iteration = 0
+        chain.control.round_trips = 0
+        chain.control.sweep_period = 0
+        chain.visits = make_visits()
+        chain.keep_draws(0, ROUND_LENGTH)
+        chain.reshape(self.powers, replicas)
+        chain.proposals.tuning["adapting"] = False
         return chain
+
+    # What it counts and keeps.
 
     def start_tallies(
         self, batches: int = 0, length: int = 2**62, ends: int = 1, conditionals: bool = False
     ) -> None:
         """Count afresh, in batches of this length, at the ladder's cold end or at both."""
-        self._earlier = self.totals()
-        shape = (ends if batches else 0, self.replicas, batches, self.p)
-        self.tallies = make_tallies(len(self.temperatures))._replace(
-            occupancy=np.zeros(shape, np.int32),
+        self._earlier_counts = self.counts()
+        self.tallies = Tallies(
+            make_counts(len(self.powers)),
+            occupancy=np.zeros((ends if batches else 0, self.replicas, batches, self.p), np.int32),
             conditionals=np.zeros((batches if conditionals else 0, self.p)),
         )
-        self.control.origin, self.control.batch_length = self.control.iteration, length
-        self.control.passes = self.control.new_rows = 0
+        self.control.origin = self.control.iteration
+        self.control.batch_length = length
+        self.control.sweeps = 0
+        self.control.new_gram_rows = 0
 
     def shares(self) -> np.ndarray:
         """The occupancy, as shares of a batch, or of as much of the first as has been run."""
         iterations = min(self.control.batch_length, self.control.iteration - self.control.origin)
-        return self.tallies.occupancy.astype(np.float32) / np.float32(
-            max(1, iterations // BLOCK_LENGTH)
-        )
+        rounds = max(1, iterations // ROUND_LENGTH)
+        return self.tallies.occupancy.astype(np.float32) / np.float32(rounds)
 
-    def totals(self) -> Floats:
-        """All counts so far, by kind of move: the cold replicas', and all exchanges."""
-        totals: Floats = self._earlier + self.tallies.counts[0]
+    def counts(self) -> Floats:
+        """All so far, by kind of move: the cold replicas', and all exchanges."""
+        counts: Floats = self._earlier_counts + self.tallies.counts[0]
         if len(self.tallies.counts) > 1:
-            totals[EXCHANGE] += self.tallies.counts[1:, EXCHANGE].sum(axis=0)
-        return totals
+            counts[EXCHANGE] += self.tallies.counts[1:, EXCHANGE].sum(axis=0)
+        return counts
 
     def keep_draws(self, count: int, period: int) -> None:
         """Keep the first replica's next `count` draws, at the multiples of `period`."""
-        first, room = (int(self.control.iteration) // period + 1) * period, int(self.control.room)
-        self.trace = make_trace(count, first, period, room, self.likelihood, self.rng)
+        first = (int(self.control.iteration) // period + 1) * period
+        schedule = new_record(SCHEDULE, next=first, period=period)
+        self.trace = Trace(schedule, self._blank_draws(count))
+
+    def _blank_draws(self, count: int) -> Draws:
+        return Draws.blank(count, int(self.control.reserved))
 
     def take_draws(self) -> Draws:
         """Those kept so far. It keeps no more."""
         draws = self.trace.draws.take(slice(self.trace.schedule.count)).trimmed()
-        self.keep_draws(0, BLOCK_LENGTH)
+        self.keep_draws(0, ROUND_LENGTH)
         return draws
 
-    def reserve(self, columns: int, indices: Ints | None = None) -> None:
-        """Make room for models of this many columns, and for whatever one block could add.
+    # Memory.
 
-        A proposal that doesn't fit is rejected. A block's additions are at most Poisson, and
-        the room left for them makes that less likely than 1e-20, up to MOST_ADDITIONS.
-        """
-        width, ensemble = len(self.cold.response_products), self.ensemble
-        room = min(width, max(int(self.control.room), columns + columns // 2, 16))
-        self.control.room = room
-        # Until the proposals are set, their rates are known only from the estimates.
-        rate = ensemble.proposals.rates[:, 1].max()
-        rate = rate or 2.0 * STEEPEST_RATE * ensemble.estimates[0, 0].sum()
-        mean = BLOCK_LENGTH * (1.0 + MAX_ZETA * rate)
-        additions = min(poisson_bound(mean), MOST_ADDITIONS)
-        tables = ensemble.table.models, ensemble.scoped_table.models
-        tabled = max((models["stop"] - models["start"]).max(initial=0) for models in tables)
-        # The union of two models can hold a predictor twice: see `carry`.
-        most = 2 * width if self.corrects and self.cold.parameters["nu"] else width
-        capacity = min(most, room + (additions + int(tabled)) * self._widest)
+    def reserve(self, columns: int = 1, kept: Ints | None = None) -> None:
+        """For models of this many columns and half as many again. `kept` chooses the states."""
+        wanted = max(int(self.control.reserved), columns + columns // 2, LEAST_RESERVED)
+        reserved = min(wanted, len(self.cold.response_products))
+        self.control.reserved = reserved
+        capacity = min(reserved + self._most_additions() * self._widest, self._most_columns())
 
-        old = ensemble.states
-        indices = np.arange(len(old.head)) if indices is None else indices
-        new = make_states(len(indices), capacity, self._band)
-        new.head[:] = old.head[indices]
-        new.head["swept"] = False
-        k = int(new.head["n_columns"].max())
+        old = self.states
+        kept = np.arange(len(old.head)) if kept is None else kept
+        self.states = make_states(len(kept), capacity, self._widest_swapped)
+        self.states.head[:] = old.head[kept]
+        self.states.head["has_inverse"] = False
+        k = int(self.states.head["n_columns"].max())
         for name in ("members", "local_scales", "columns", "precisions", "fitted"):
-            getattr(new, name)[:, :k] = getattr(old, name)[indices, :k]
-        new.factor[:, : row_start(k)] = old.factor[indices, : row_start(k)]
-        self.ensemble = ensemble._replace(states=new)
-        self.scratch = make_scratch(capacity, self._band)
-        self.points = make_points(self.likelihood, self.replicas, capacity, self._band, self.points)
-        self.space = make_pass_space(width, self.p, room, self.space)
-        if room > self.trace.draws.columns.shape[1]:
-            self.trace = self.trace._replace(draws=self.trace.draws.with_width(room))
+            getattr(self.states, name)[:, :k] = getattr(old, name)[kept, :k]
+        self.states.factor[:, : row_start(k)] = old.factor[kept, : row_start(k)]
+
+        self.workspace = make_workspace(capacity, self._widest_swapped)
+        self.sweep_space = self.sweep_space.for_models_of(reserved)
+        if reserved > self.trace.draws.width:
+            self.trace = self.trace._replace(draws=self.trace.draws.with_width(reserved))
+
+    def _most_additions(self) -> int:
+        """In one round, but for once in 1e20 times. A proposal that doesn't fit is rejected."""
+        rate = self.proposals.flips.rates[:, 1].max()
+        if rate == 0.0:  # The flips are yet to be set.
+            rate = 2.0 * STEEPEST_RATE * self.proposals.pips[0].sum()
+        by_flips = poisson_bound(ROUND_LENGTH * (1.0 + MAX_ZETA * rate))
+        return min(by_flips, MOST_ADDITIONS) + self.proposals.table.largest_size
+
+    def _most_columns(self) -> int:
+        return len(self.cold.response_products)
+
+    def _find_more_memory(self) -> None:
+        """For the largest model itself, or else for its rows of the Gram matrix."""
+        columns = int(self.states.head["n_columns"].max())
+        if columns > self.control.reserved:
+            self.reserve(columns)
+            return
+        design = with_own_cache(self.cold.design, columns + columns // 4)
+        self.cold = self.cold._replace(design=design)
+        if not self.control.targets_differ:
+            self.hot = self.cold
+
+
+def share_vector(shares: Mapping[str, float]) -> Floats:
+    vector = np.zeros(len(INDEX))
+    for name, share in shares.items():
+        vector[INDEX[name]] = share
+    return vector
+
+
+def _ladder(powers: Floats, hot_log_odds: np.ndarray, replicas: int) -> Ladder:
+    state_index = np.arange(len(powers) * replicas).reshape(len(powers), replicas)
+    return Ladder(np.array(powers), hot_log_odds, state_index, np.zeros(state_index.size, np.int64))

@@ -1,317 +1,296 @@
-"""The compiled loop: passes, then moves for every replica, then exchanges."""
+"""The compiled loop. In each round: perhaps a sweep, moves for every replica, then exchanges."""
 
 import math
 
 from numpy.random import Generator
 
-from pymc_asi.arrays import Floats, Halt
-from pymc_asi.engine.collapsed.draws import Trace, keep_if_due
-from pymc_asi.engine.collapsed.memory import ACCEPTANCE, FLIPS, PROPOSED, TRIED, Ensemble, Tallies
-from pymc_asi.engine.collapsed.moves.add_delete_swap import propose_add_delete_swap
-from pymc_asi.engine.collapsed.moves.asi import adapt_zeta, set_asi_proposal
-from pymc_asi.engine.collapsed.moves.eia import adapt_individually, start_eia_proposal
-from pymc_asi.engine.collapsed.moves.exchange import exchange
-from pymc_asi.engine.collapsed.moves.metropolis import FLIP, decide
-from pymc_asi.engine.collapsed.moves.relatives import propose_relatives
-from pymc_asi.engine.collapsed.moves.scales import adapt_g_scale, move_g, move_scales
-from pymc_asi.engine.collapsed.moves.swap import any_candidate, candidates_at, set_candidates, swap
-from pymc_asi.engine.collapsed.posterior.conditionals import conditional_pass
-from pymc_asi.engine.collapsed.posterior.constraints import position, prune
-from pymc_asi.engine.collapsed.posterior.pass_space import PassSpace
+from pymc_asi.arrays import Floats
+from pymc_asi.engine.collapsed.draws import keep_draw
+from pymc_asi.engine.collapsed.exchange import offer_exchanges
+from pymc_asi.engine.collapsed.memory import Memory, replica_at, target_at
+from pymc_asi.engine.collapsed.moves.asi import set_asi_proposal
+from pymc_asi.engine.collapsed.moves.eia import start_eia_proposal
+from pymc_asi.engine.collapsed.moves.scales import has_scales, move_scales
+from pymc_asi.engine.collapsed.moves.table import INDEX, make_move
+from pymc_asi.engine.collapsed.posterior.conditionals import sweep
+from pymc_asi.engine.collapsed.posterior.constraints import prune
+from pymc_asi.engine.collapsed.posterior.factor import build, log_posterior, rebuild
+from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.slab import draw_local_scale
-from pymc_asi.engine.collapsed.posterior.state import (
-    Scratch,
-    State,
-    build,
-    copy_state,
-    log_posterior,
-    members_of,
-    rebuild,
-    state_at,
-)
-from pymc_asi.engine.collapsed.posterior.target import Target, Tempering, measure_column
-from pymc_asi.engine.collapsed.proposals.flips import proposal_at, propose_flips
-from pymc_asi.engine.collapsed.proposals.learning import PIPS, PROPOSAL_WEIGHTS, average_pass
-from pymc_asi.engine.collapsed.proposals.modes import Visits, note_visit, propose_jump
-from pymc_asi.engine.correction.points import Points
-from pymc_asi.engine.correction.subchain import SUBCHAIN, begin_subchain, end_subchain
+from pymc_asi.engine.collapsed.posterior.state import columns_of, copy_state, members_of, state_at
+from pymc_asi.engine.collapsed.posterior.target import measure_column
+from pymc_asi.engine.collapsed.proposals.candidates import set_candidates
+from pymc_asi.engine.collapsed.proposals.learning import average_sweep, count_sweep
+from pymc_asi.engine.collapsed.proposals.modes import note_visit
+from pymc_asi.engine.collapsed.proposals.tuned import Proposals, proposals_at
+from pymc_asi.engine.collapsed.tallies import COLD_END, HOT_END, count_move
 from pymc_asi.engine.jit import Record, entry, kernel, routine
 from pymc_asi.engine.jit.lending import lend
-from pymc_asi.engine.linalg.design import cache_rows, has_room
-from pymc_asi.engine.settings import (
-    ADD_DELETE_SWAP,
-    ASI,
-    BLOCK_LENGTH,
-    EIA,
-    G_MOVES_PER_SPAN,
-    LOCAL_SCALES_SHARE,
-    RELATIVES_SHARE,
-    span,
-)
+from pymc_asi.engine.linalg.gram import cache_rows, can_cache
+from pymc_asi.engine.linalg.vectors import add_multiple, contains, copy
+from pymc_asi.engine.settings import ROUND_LENGTH, SCALE_MOVES_PER_TURNOVER, turnover
 
-REFACTOR_PERIOD = 4096
+REFACTOR_PERIOD = 4096  # Iterations, after which a factor is worked out afresh.
+ASI = INDEX["asi"]
+EIA = INDEX["eia"]
+SWAP = INDEX["swap"]
 
-_span = kernel(span)
+_turnover = kernel(turnover)
 
 
 @entry
-def advance(
-    ensemble: Ensemble,
-    cold: Target,
-    hot: Target,
-    points: Points,
-    control: Record,
-    tallies: Tallies,
-    visits: Visits,
-    trace: Trace,
-    scratch: Scratch,
-    space: PassSpace,
-    halt: Halt,
-    rng: Generator,
-) -> bool:
-    """Run up to `control.until`, or until halted. False if it stopped for want of room."""
-    return _run(
-        lend(ensemble), lend(cold), lend(hot), lend(points), control, lend(tallies), lend(visits),
-        lend(trace), lend(scratch), lend(space), halt, rng,
-    )  # fmt: skip
+def advance(whole: Memory, rng: Generator) -> bool:
+    """Run up to `control.until`, or until halted. False if it stopped for want of memory."""
+    return _run(lend(whole), rng)
 
 
 @routine
-def _run(
-    ensemble: Ensemble,
-    cold: Target,
-    hot: Target,
-    points: Points,
-    control: Record,
-    tallies: Tallies,
-    visits: Visits,
-    trace: Trace,
-    scratch: Scratch,
-    space: PassSpace,
-    halt: Halt,
-    rng: Generator,
-) -> bool:
-    n_temperatures, n_replicas = ensemble.state_index.shape
-    while True:
-        start, period = control.iteration, control.pass_period
-        count = min(control.until, start - start % BLOCK_LENGTH + BLOCK_LENGTH) - start
-        # No pass learns from the start itself.
-        passing = period > 0 and start % period == 0 and (start > 0 or not control.adapting)
-        for temperature in range(n_temperatures):
-            for replica in range(n_replicas):
-                state = state_at(ensemble.states, ensemble.state_index[temperature, replica])
-                if not state.head.factored:
-                    control.impossible |= not _factor(
-                        state, cold if temperature == 0 else hot, scratch
-                    )
-                k = state.head.n_columns
-                if k > control.room or (passing and not has_room(cold.design, k)):
-                    return False
-        first = state_at(ensemble.states, ensemble.state_index[0, 0])
-        keep_if_due(trace, start, first, points, cold.parameters, rng)
-        if count == 0 or halt[0] or control.impossible:
+def _run(memory: Memory, rng: Generator) -> bool:
+    n_temperatures, n_replicas = memory.ladder.state_index.shape
+    while can_start_round(memory):
+        keep_draw_if_due(memory, rng)
+        if is_finished(memory):
             return True
-
-        batch = (start - control.origin) // control.batch_length
         for temperature in range(n_temperatures):
-            target = cold if temperature == 0 else hot
-            if passing and (control.adapting or temperature == 0) and not halt[0]:
-                _make_pass(ensemble, temperature, target, control, space, scratch, rng)
-                if len(tallies.conditionals):
-                    _add(tallies.conditionals[batch], space.probabilities)
-            if ensemble.tunings[temperature].stale:
-                _set_proposals(ensemble, temperature, control)
-            for replica in range(n_replicas):
-                state = state_at(ensemble.states, ensemble.state_index[temperature, replica])
-                counts, moves = tallies.counts, count * control.sizes[SUBCHAIN]
-                corrected = temperature == 0 and replica < control.corrected
-                if corrected:
-                    begin_subchain(points, replica, state, target, rng)
-                    moves = math.ceil(2.0 * moves * (1.0 - rng.random()))
-                if not halt[0]:
-                    _make_moves(
-                        state,
-                        ensemble,
-                        temperature,
-                        target,
-                        control,
-                        counts,
-                        scratch,
-                        math.ceil(moves),
-                        target.parameters.random_g and not corrected,
-                        rng,
-                    )
-                if corrected:
-                    end_subchain(
-                        points, replica, state, target, ensemble, control, counts, scratch, rng
-                    )
-                if points.likelihood.form.of_model or not corrected:
-                    tuning = ensemble.tunings[temperature]
-                    _move_slab(state, target, tuning, control, scratch, count, rng)
-                members = members_of(state)
-                if len(tallies.occupancy) > min(temperature, 1) and (
-                    temperature == 0 or temperature == n_temperatures - 1
-                ):
-                    for i in range(len(members)):
-                        tallies.occupancy[min(temperature, 1), replica, batch, members[i]] += 1
-                if len(visits.models) or len(tallies.levels):
-                    level = log_posterior(state, target)
-                    if len(visits.models):
-                        note_visit(visits, ensemble.table.keys, members, level)
-                    if len(tallies.levels):
-                        tallies.levels[replica, 0] += level
-                        tallies.levels[replica, 1] += level * level
-                due = (start + count) % REFACTOR_PERIOD == 0
-                if due and rebuild(state, target, state.head.g, scratch.trial):
-                    copy_state(scratch.trial, state)
-        control.iteration += count
-        if n_temperatures > 1 and control.iteration % BLOCK_LENGTH == 0:
-            odd = control.iteration // BLOCK_LENGTH % 2
-            exchange(ensemble, cold, hot, points, control, tallies.counts, odd, scratch.trial, rng)
+            update_proposals(memory, temperature, rng)
+            for index in range(n_replicas):
+                update_replica(memory, temperature, index, rng)
+        memory.control.iteration += round_length(memory.control)
+        if is_time_to_exchange(memory):
+            for index in range(n_replicas):
+                offer_exchanges(memory, index, first_to_exchange(memory.control), rng)
+    return False
+
+
+# Where the chain is in its run.
+
+
+@kernel
+def round_length(control: Record) -> int:
+    """A round is cut short at the end of a run, and the next run completes it."""
+    return min(control.until - control.iteration, ROUND_LENGTH - control.iteration % ROUND_LENGTH)  # type: ignore[no-any-return]
+
+
+@kernel
+def is_finished(memory: Memory) -> bool:
+    control = memory.control
+    return bool(control.iteration == control.until or memory.halt[0] or control.impossible)
+
+
+@kernel
+def is_time_to_exchange(memory: Memory) -> bool:
+    return bool(len(memory.ladder.powers) > 1 and memory.control.iteration % ROUND_LENGTH == 0)
+
+
+@kernel
+def first_to_exchange(control: Record) -> int:
+    return control.iteration // ROUND_LENGTH % 2  # type: ignore[no-any-return]
+
+
+@kernel
+def _is_time_to_sweep(memory: Memory) -> bool:
+    control = memory.control
+    if control.sweep_period == 0 or control.iteration % control.sweep_period:
+        return False
+    # Tuning learns nothing from the start itself.
+    return bool(control.iteration > 0 or not memory.proposals.tuning[0].adapting)
+
+
+@kernel
+def _batch(control: Record) -> int:
+    return (control.iteration - control.origin) // control.batch_length  # type: ignore[no-any-return]
+
+
+# The start of a round.
 
 
 @routine
-def _make_moves(
-    state: State,
-    ensemble: Ensemble,
-    temperature: int,
-    target: Target,
-    control: Record,
-    counts: Floats,
-    scratch: Scratch,
-    count: int,
-    with_g: bool,
-    rng: Generator,
-) -> None:
-    """`count` moves of one replica."""
-    tuning, p = ensemble.tunings[temperature], len(target.log_odds)
-    proposal, candidates = (
-        proposal_at(ensemble.proposals, temperature),
-        candidates_at(ensemble.candidates, temperature),
-    )
-    tempering, jump_share = (
-        Tempering(tuning.power, ensemble.hot_log_odds),
-        control.jump_share * (temperature == 0),
-    )
-    relatives_share = RELATIVES_SHARE * (len(target.constraints.relatives) > 0)
-    for _ in range(count):
-        members, choice, acceptance, flips = members_of(state), rng.random(), -1.0, 0
-        if choice < jump_share * control.scoped_share:
-            change = propose_jump(members, ensemble.scoped_table, scratch, rng)
-        elif choice < jump_share:
-            change = propose_jump(members, ensemble.table, scratch, rng)
-        elif choice < jump_share + relatives_share:
-            anyone = any_candidate(candidates, rng)
-            change = propose_relatives(members, anyone, target.constraints, scratch, rng)
-        elif choice < control.swap_share:
-            change, acceptance, flips = swap(state, target, tempering, candidates, scratch, rng)
-        elif control.method == ADD_DELETE_SWAP:
-            change = propose_add_delete_swap(members, p, scratch, rng)
-        else:
-            change = propose_flips(members, proposal, tuning.zeta, scratch, rng)
-        if change.n_drops + change.n_adds:
-            acceptance, flips = decide(state, target, tempering, change, with_g, scratch, rng)
-        kind = change.kind
-        counts[temperature, kind, TRIED] += 1
-        if acceptance < 0.0:  # Nothing was proposed.
-            continue
-        counts[temperature, kind, PROPOSED] += 1
-        counts[temperature, kind, ACCEPTANCE] += acceptance
-        counts[temperature, kind, FLIPS] += flips
-        if control.adapting and kind == FLIP and control.method == ASI:
-            adapt_zeta(tuning, p, acceptance, control.target_accept)
-        elif control.adapting and kind == FLIP and control.method == EIA:
-            drops, adds = scratch.drops[: change.n_drops], scratch.adds[: change.n_adds]
-            thresholds = (control.lower_threshold, control.upper_threshold)
-            adapt_individually(proposal, tuning, drops, adds, acceptance, thresholds)
+def can_start_round(memory: Memory) -> bool:
+    """Factor any replica that has been moved. False if one needs more memory than it has."""
+    n_temperatures, n_replicas = memory.ladder.state_index.shape
+    sweeping = _is_time_to_sweep(memory)
+    for temperature in range(n_temperatures):
+        for index in range(n_replicas):
+            head = memory.states.head[memory.ladder.state_index[temperature, index]]
+            if not head.has_factor and not _factor(replica_at(memory, temperature, index)):
+                memory.control.impossible = True
+            if head.n_columns > memory.control.reserved:
+                return False
+            if sweeping and not can_cache(memory.cold.design, head.n_columns):
+                return False
+    return True
 
 
 @routine
-def _move_slab(
-    state: State,
-    target: Target,
-    tuning: Record,
-    control: Record,
-    scratch: Scratch,
-    count: int,
-    rng: Generator,
-) -> None:
-    """Perhaps. The chance may depend on the model, as the move leaves that alone."""
-    random_g, student = target.parameters.random_g, target.parameters.nu > 0.0
-    if not (random_g or student):
-        return
-    size = max(state.head.n_members, state.head.n_columns / 4)  # A factor costs k/3 additions.
-    chance = G_MOVES_PER_SPAN * BLOCK_LENGTH * control.sizes[SUBCHAIN] / _span(size)
-    if count == BLOCK_LENGTH and rng.random() >= chance:
-        return
-    if student and (not random_g or rng.random() < LOCAL_SCALES_SHARE):
-        move_scales(state, target, tuning.power, scratch, rng)
-    else:
-        acceptance = move_g(state, target, tuning.power, tuning.g_scale, scratch.trial, rng)
-        if control.adapting:
-            adapt_g_scale(tuning, acceptance)
-
-
-@routine
-def _factor(state: State, target: Target, scratch: Scratch) -> bool:
+def _factor(replica: Replica) -> bool:
     """Leave out what breaks a rule or makes the rank deficient. False if that is always in."""
+    state = replica.state
+    target = replica.target
     while True:
-        wanted = scratch.adds[: prune(target.constraints, members_of(state), state.local_scales)]
-        for i in range(len(wanted)):
-            wanted[i] = state.members[i]
+        size = prune(target.constraints, members_of(state), state.local_scales)
+        wanted = replica.workspace.members[:size]
+        copy(state.members, wanted, size)
         if build(state, target, wanted, state.local_scales, state.head.g):
             return True
-        for i in range(len(wanted)):
-            left_out = position(state.members, state.head.n_members, wanted[i]) < 0
-            if left_out and target.log_odds[wanted[i]] == math.inf:
+        for i in range(size):
+            if target.log_odds[wanted[i]] == math.inf and not contains(
+                members_of(state), wanted[i]
+            ):
                 return False
 
 
 @routine
-def _make_pass(
-    ensemble: Ensemble,
-    temperature: int,
-    target: Target,
-    control: Record,
-    space: PassSpace,
-    scratch: Scratch,
-    rng: Generator,
-) -> None:
-    """The replicas take turns."""
-    replica = control.iteration // control.pass_period % ensemble.state_index.shape[1]
-    state = state_at(ensemble.states, ensemble.state_index[temperature, replica])
-    tuning = ensemble.tunings[temperature]
-    for column in range(len(target.response_products) if target.parameters.lazy else 0):
-        measure_column(target, column)
-    control.passes += 1
-    control.new_rows += cache_rows(target.design, state.columns[: state.head.n_columns])
-    tempering = Tempering(tuning.power, ensemble.hot_log_odds)
-    replacing = control.adapting and control.replacing
-    searching = control.adapting and tuning.passes & (tuning.passes + 1) == 0  # Ever more seldom.
-    local_scale = draw_local_scale(target.parameters, rng)
-    conditional_pass(state, target, tempering, space, scratch, replacing, searching, local_scale)
-    if control.adapting:
-        average_pass(ensemble.estimates[temperature], tuning, space.probabilities, space.shares)
+def keep_draw_if_due(memory: Memory, rng: Generator) -> bool:
+    """Of the first replica. Returns whether it kept one."""
+    trace = memory.trace
+    iteration = memory.control.iteration
+    if iteration < trace.schedule.next or trace.schedule.count == len(trace.draws.records):
+        return False
+    first = state_at(memory.states, memory.ladder.state_index[0, 0])
+    keep_draw(trace, iteration, first, memory.cold.parameters, rng)
+    return True
+
+
+# The proposals of one temperature.
 
 
 @routine
-def _set_proposals(ensemble: Ensemble, temperature: int, control: Record) -> None:
-    tuning, estimates = ensemble.tunings[temperature], ensemble.estimates[temperature]
-    if control.method == ASI:
-        set_asi_proposal(proposal_at(ensemble.proposals, temperature), tuning, estimates[PIPS])
-    elif control.method == EIA and tuning.passes == tuning.flip_updates == 0:
-        start_eia_proposal(proposal_at(ensemble.proposals, temperature), tuning, estimates[PIPS])
-    if control.swap_share > 0.0:
+def update_proposals(memory: Memory, temperature: int, rng: Generator) -> None:
+    """After tuning only the coldest temperature sweeps, for the estimates of the PIPs."""
+    proposals = proposals_at(memory.proposals, temperature)
+    wants_sweep = proposals.tuning.adapting or temperature == 0
+    if wants_sweep and _is_time_to_sweep(memory) and not memory.halt[0]:
+        _make_sweep(memory, temperature, proposals, rng)
+    if proposals.tuning.stale:
+        set_proposals(proposals, memory.cold_shares)
+
+
+@kernel
+def _make_sweep(memory: Memory, temperature: int, proposals: Proposals, rng: Generator) -> None:
+    """The replicas take turns."""
+    control = memory.control
+    tuning = proposals.tuning
+    target = target_at(memory, temperature)
+    index = control.iteration // control.sweep_period % memory.ladder.state_index.shape[1]
+    replica = replica_at(memory, temperature, index)
+    if target.parameters.lazy:
+        for column in range(len(target.response_products)):
+            measure_column(target, column)
+    control.sweeps += 1
+    control.new_gram_rows += cache_rows(target.design, columns_of(replica.state))
+
+    # Wide blocks are dear, so they are scored in the first sweep, the second, the fourth and so on.
+    scores_wide = tuning.adapting and _is_power_of_two(tuning.sweeps + 1)
+    sweep(replica, memory.sweep_space, draw_local_scale(target.parameters, rng), scores_wide)
+    conditionals = memory.sweep_space.probabilities
+    if tuning.adapting:
+        count_sweep(tuning)
+        average_sweep(proposals.pips, conditionals, tuning.sweeps)
+        average_sweep(proposals.candidate_pips, conditionals, tuning.sweeps)
+    if len(memory.tallies.conditionals):
+        add_multiple(memory.tallies.conditionals[_batch(control)], 1.0, conditionals)
+
+
+@kernel
+def _is_power_of_two(number: int) -> bool:
+    return number & (number - 1) == 0
+
+
+@routine
+def set_proposals(proposals: Proposals, shares: Floats) -> None:
+    """From the estimates, for the moves that are in use."""
+    tuning = proposals.tuning
+    if shares[ASI] > 0.0:
+        set_asi_proposal(proposals.flips, tuning, proposals.pips)
+    if shares[EIA] > 0.0 and tuning.sweeps == 0 and tuning.flip_updates == 0:
+        start_eia_proposal(proposals.flips, tuning, proposals.pips)
+    if shares[SWAP] > 0.0:
         set_candidates(
-            candidates_at(ensemble.candidates, temperature),
-            estimates[PROPOSAL_WEIGHTS],
-            ensemble.focus,
-            control.idle_share,
+            proposals.candidates,
+            proposals.candidate_pips,
+            proposals.error_weights,
+            tuning.no_candidate_share,
         )
     tuning.stale = False
 
 
+# One replica's part of a round.
+
+
 @routine
-def _add(total: Floats, values: Floats) -> None:
-    for j in range(len(total)):
-        total[j] += values[j]
+def update_replica(memory: Memory, temperature: int, index: int, rng: Generator) -> None:
+    replica = replica_at(memory, temperature, index)
+    moves = round_length(memory.control) * memory.control.moves_per_iteration
+    make_moves(memory, replica, temperature, math.ceil(moves), rng)
+    perhaps_move_scales(memory, replica, temperature, rng)
+    finish_replica(memory, replica, temperature, index)
+
+
+@routine
+def make_moves(
+    memory: Memory, replica: Replica, temperature: int, count: int, rng: Generator
+) -> None:
+    """Each is drawn at random from the table."""
+    if memory.halt[0]:
+        return
+    proposals = proposals_at(memory.proposals, temperature)
+    shares = memory.hot_shares if temperature else memory.cold_shares
+    counts = memory.tallies.counts[temperature]
+    for _ in range(count):
+        move = _choose_move(shares, rng.random())
+        count_move(counts[move], make_move(move, replica, proposals, rng))
+
+
+@kernel
+def _choose_move(shares: Floats, level: float) -> int:
+    chosen = 0
+    for move in range(len(shares)):
+        if shares[move] > 0.0:  # So that rounding can't choose one that is not in use.
+            chosen = move
+            level -= shares[move]
+            if level < 0.0:
+                break
+    return chosen
+
+
+@routine
+def perhaps_move_scales(memory: Memory, replica: Replica, temperature: int, rng: Generator) -> None:
+    """The chance may depend on the model, as the move leaves that alone."""
+    if not has_scales(replica.target):
+        return
+    control = memory.control
+    head = replica.state.head
+    size = max(head.n_members, head.n_columns / 4)  # A new factor costs about k/3 additions.
+    moves = ROUND_LENGTH * control.moves_per_iteration
+    chance = SCALE_MOVES_PER_TURNOVER * moves / _turnover(size)
+    # A caller who asks for less than a round at a time must still see g move.
+    if round_length(control) < ROUND_LENGTH or rng.random() < chance:
+        move_scales(replica, memory.proposals.tuning[temperature], rng)
+
+
+@routine
+def finish_replica(memory: Memory, replica: Replica, temperature: int, index: int) -> None:
+    """Tally where it is, and now and then rid its factor of rounding errors."""
+    control = memory.control
+    tallies = memory.tallies
+    state = replica.state
+    members = members_of(state)
+    end = HOT_END if temperature else COLD_END
+    is_at_an_end = temperature == 0 or temperature == len(memory.ladder.powers) - 1
+    if is_at_an_end and end < len(tallies.occupancy):
+        occupancy = tallies.occupancy[end, index, _batch(control)]
+        for i in range(len(members)):
+            occupancy[members[i]] += 1
+
+    if len(memory.visits.models) or len(tallies.log_posteriors):
+        value = log_posterior(state, replica.target)
+        if len(memory.visits.models):
+            note_visit(memory.visits, memory.proposals.table, members, value)
+        if len(tallies.log_posteriors):
+            tallies.log_posteriors[index] += value
+            tallies.log_posterior_squares[index] += value * value
+
+    trial = replica.workspace.trial
+    is_due = (control.iteration + round_length(control)) % REFACTOR_PERIOD == 0
+    if is_due and rebuild(state, replica.target, state.head.g, trial):
+        copy_state(trial, state)

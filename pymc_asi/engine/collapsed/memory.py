@@ -1,89 +1,79 @@
-"""The arrays that the compiled loop works on."""
+"""The arrays that the compiled loop works on. `Chain` owns them."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.collapsed.moves.metropolis import EXCHANGE
-from pymc_asi.engine.collapsed.moves.swap import Candidates
-from pymc_asi.engine.collapsed.posterior.state import State
-from pymc_asi.engine.collapsed.proposals.flips import FlipProposal
-from pymc_asi.engine.collapsed.proposals.learning import Estimates
-from pymc_asi.engine.collapsed.proposals.modes import ModeTable
-from pymc_asi.engine.jit import Records, record_type
-from pymc_asi.engine.jit.external import MOST_PARAMETERS
+from pymc_asi.arrays import Floats, Halt, Ints
+from pymc_asi.engine.collapsed.draws import Trace
+from pymc_asi.engine.collapsed.posterior.conditionals import SweepSpace
+from pymc_asi.engine.collapsed.posterior.replica import Replica
+from pymc_asi.engine.collapsed.posterior.state import State, Workspace, state_at
+from pymc_asi.engine.collapsed.posterior.target import Target
+from pymc_asi.engine.collapsed.proposals.modes import Visits
+from pymc_asi.engine.collapsed.proposals.tuned import Proposals
+from pymc_asi.engine.collapsed.tallies import Tallies
+from pymc_asi.engine.jit import Record, kernel, record_type, view
+from pymc_asi.engine.jit.lending import lend
 
-TRIED, PROPOSED, ACCEPTANCE, FLIPS = range(4)  # PROPOSED: tries that offered a change.
 CONTROL = record_type(
-    method=np.int64,
-    target_accept=np.float64,
-    lower_threshold=np.float64,
-    upper_threshold=np.float64,
-    swap_share=np.float64,  # With the jumps.
-    idle_share=np.float64,  # Of the swaps.
-    jump_share=np.float64,  # On the coldest temperature: the table's weights suit no other.
-    scoped_share=np.float64,  # Of the jumps.
     iteration=np.int64,
     until=np.int64,
-    origin=np.int64,  # The iteration at which the tallies began.
+    moves_per_iteration=np.float64,
+    # Since the tallies began.
+    origin=np.int64,  # The iteration at which they did.
     batch_length=np.int64,
-    pass_period=np.int64,  # 0 for no passes.
-    passes=np.int64,
-    new_rows=np.int64,
+    sweeps=np.int64,
+    new_gram_rows=np.int64,  # That the sweeps had to work out.
+    sweep_period=np.int64,  # 0 for no sweeps.
     round_trips=np.int64,
-    room=np.int64,  # The most columns with which a replica may start a block.
-    corrected=np.int64,  # The first so many replicas follow the true likelihood, if there is one.
-    # The moves in an iteration, and step sizes: see `correction`. Then their adaptations.
-    sizes=(np.float64, 4 + MOST_PARAMETERS),
-    updates=(np.int64, 4 + MOST_PARAMETERS),
-    longest_subchain=np.float64,
-    noting=np.float64,  # The share of new coefficients that count towards the next surrogate.
-    adapting=np.bool_,
-    replacing=np.bool_,  # In tuning, passes score replacements too.
-    targets_differ=np.bool_,
+    reserved=np.int64,  # The most columns with which a replica may start a round.
+    targets_differ=np.bool_,  # See `Chain.retarget`.
     impossible=np.bool_,  # A replica couldn't hold all the predictors that are always in.
 )
 
 
-class Ensemble(NamedTuple):
-    """The replicas of one chain. Temperature 0 is the posterior; higher temperatures are hotter."""
+class Ladder(NamedTuple):
+    """Which state is at which temperature. Temperature 0 is the posterior, and 1 is hotter."""
 
+    powers: Floats  # By temperature.
+    hot_log_odds: NDArray[np.float32]  # By predictor. See `Replica`.
+    state_index: Ints  # By temperature and replica. An exchange swaps two of these.
+    heading: Ints  # By state, the end of the ladder that it is bound for.
+
+
+class Memory(NamedTuple):
+    control: Record
+    halt: Halt
+    cold: Target  # Of temperature 0.
+    hot: Target  # Of the others. It is usually the same.
+    cold_shares: Floats  # Of each move, likewise.
+    hot_shares: Floats
     states: State
-    state_index: Ints  # By temperature and replica.
-    heading: Ints  # By state, to count round trips.
-    tunings: Records  # By temperature, as are the next three.
-    estimates: Estimates
-    proposals: FlipProposal
-    candidates: Candidates
-    hot_log_odds: NDArray[np.float32]  # By predictor. See `Tempering`.
-    table: ModeTable
-    focus: NDArray[np.float32]  # These two are a `Focus`. Without one, they are empty.
-    scoped_table: ModeTable
+    ladder: Ladder
+    proposals: Proposals
+    tallies: Tallies
+    visits: Visits
+    trace: Trace
+    workspace: Workspace
+    sweep_space: SweepSpace
 
 
-class Tallies(NamedTuple):
-    """What the loop counts. It skips an array that is empty."""
-
-    counts: Floats  # By temperature, kind of move, and TRIED to FLIPS.
-    # Blocks that ended with a predictor in, by end of the ladder, replica, batch and predictor.
-    occupancy: NDArray[np.int32]
-    conditionals: Floats  # Summed over the passes after tuning, by batch and predictor.
-    levels: Floats  # By replica, sums over blocks of the log posterior and of its square.
+@kernel
+def target_at(memory: Memory, temperature: int) -> Target:
+    return memory.hot if temperature else memory.cold
 
 
-def make_tallies(n_temperatures: int) -> Tallies:
-    """With nothing but the counts."""
-    return Tallies(
-        counts=np.zeros((n_temperatures, EXCHANGE + 1, FLIPS + 1)),
-        occupancy=np.zeros((0, 0, 0, 0), np.int32),
-        conditionals=np.zeros((0, 0)),
-        levels=np.zeros((0, 2)),
+@view
+def replica_at(memory: Memory, temperature: int, index: int) -> Replica:
+    return lend(
+        Replica(
+            state_at(memory.states, memory.ladder.state_index[temperature, index]),
+            target_at(memory, temperature),
+            memory.ladder.powers[temperature],
+            memory.ladder.hot_log_odds,
+            target_at(memory, temperature).parameters.random_g,
+            memory.workspace,
+        )
     )
-
-
-def mean_acceptance(counts: Floats) -> Floats:
-    """Of the proposals that offered a change. NaN where there were none."""
-    with np.errstate(invalid="ignore"):
-        return np.divide(counts[..., ACCEPTANCE], counts[..., PROPOSED])

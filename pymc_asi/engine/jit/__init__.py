@@ -1,10 +1,10 @@
-"""How the engine is compiled and cached."""
+"""How the engine is compiled and cached. docs/development.md has the rules for compiled code."""
 
 import gc
 import logging
-import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -13,10 +13,11 @@ import numpy as np
 from numba.core import event
 from numba.core.ccallback import CFunc
 from numba.core.typing.templates import infer_global
-from numba.extending import register_jitable
+from numba.extending import models, register_model
 
 from pymc_asi.engine.jit.cache import DiskCache
 from pymc_asi.engine.jit.shortcut import KernelCompiler
+from pymc_asi.interrupts import held_back
 
 Record = Any
 Records = Any
@@ -27,6 +28,20 @@ _ARITHMETIC: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model
 _OPTIONS = _ARITHMETIC | {"no_cfunc_wrapper": True}
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": KernelCompiler}
 _COMPILED: list[Any] = []
+# The entries that take long enough to compile for the user to be told.
+_ANNOUNCED = {"advance": "engine", "advance_corrected": "engine for other likelihoods"}
+
+
+class _KernelType(numba.types.Dispatcher):
+    """Numba's own would compile a kernel again for each constant that it is called with."""
+
+    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+        return super().get_call_type(
+            context, tuple(map(numba.types.unliteral, arguments)), keywords
+        )
+
+
+register_model(_KernelType)(models.OpaqueModel)
 
 
 def _internal(function: Function, inline: bool, body: Any = None) -> Function:
@@ -34,7 +49,7 @@ def _internal(function: Function, inline: bool, body: Any = None) -> Function:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     compiled = numba.njit(_nrt=False, forceinline=inline, **_INTERNAL)(body or function)
-    infer_global(function, numba.types.Dispatcher(compiled))
+    infer_global(function, _KernelType(compiled))
     _COMPILED.append(compiled)  # The type holds only a weak reference.
     return function
 
@@ -53,13 +68,29 @@ def compiled_as(body: Callable[..., Any]) -> Callable[[Function], Function]:
 
 
 def routine(function: Function) -> Function:
-    """A kernel that is called, not inlined: for long ones that are off the hottest path."""
+    """A kernel that is called, not inlined: for long ones, and those with many callers."""
     return _internal(function, inline=False)
 
 
 def view(function: Function) -> Function:
-    """A kernel that is pasted into its callers. Only so can it return views of arrays."""
-    return cast(Function, register_jitable(inline="always", _nrt=True, **_INTERNAL)(function))
+    """Paste `function` into compiled callers. Only so can it return an array, or lend a tuple.
+
+    These attributes have Numba paste it before types are inferred. Its public way, an inlined
+    overload, silently deletes stores to arrays that it doesn't see to be the caller's.
+    """
+    function.targetoptions = {"inline": "always"}  # type: ignore[attr-defined]
+    function.py_func = function  # type: ignore[attr-defined]
+    infer_global(function, numba.types.Dummy("view"))  # So a call that is not pasted fails.
+    return function
+
+
+def one_of(kernels: Sequence[Callable[[Any, Any, Any], Any]]) -> Callable[..., Any]:
+    """A kernel that calls `kernels[index](a, b, c)`. Numba can't index a list of functions."""
+    first = kernels[0]
+    if len(kernels) == 1:
+        return kernel(lambda index, a, b, c: first(a, b, c))
+    rest = one_of(kernels[1:])
+    return kernel(lambda index, a, b, c: rest(index - 1, a, b, c) if index else first(a, b, c))
 
 
 def entry(function: Function) -> Function:
@@ -67,13 +98,8 @@ def entry(function: Function) -> Function:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache, unwatched = DiskCache(function.__name__), compiled.compile
-
-    def compile_watched(signature: Any) -> Any:
-        with _Watch() as watch, event.install_listener("numba:compile", watch):
-            return unwatched(signature)
-
-    compiled.compile = compile_watched
+    compiled._cache = DiskCache(function.__name__)
+    compiled.compile = _compiling()(compiled.compile)
     return cast(Function, compiled)
 
 
@@ -81,7 +107,7 @@ def c_function(function: Callable[..., float], arguments: tuple[Any, ...], folde
     """The address of `function`, compiled for C, and cached for the sources in `folder` too."""
     compiled = CFunc(function, (arguments, numba.float64), {}, dict(_ARITHMETIC))
     compiled._cache = DiskCache(function.__qualname__, folder)
-    with _Watch():
+    with _compiling():
         compiled.compile()
     _COMPILED.append(compiled)
     return int(compiled.address)
@@ -92,43 +118,54 @@ def record_type(**fields: Any) -> np.dtype[Any]:
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
-class _Watch(event.Listener):
-    """Says that the engine is being compiled, and holds Ctrl-C back until a kernel begins.
+def new_record(dtype: np.dtype[Any], **values: Any) -> Record:
+    """The other fields are 0."""
+    record = np.zeros(1, dtype)[0]
+    for name, value in values.items():
+        record[name] = value
+    return record
+
+
+def copy_record(record: Record) -> Record:
+    """Kernels can change only a record that lies in an array, and `record.copy()` doesn't."""
+    return np.array([record], record.dtype)[0]
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """The garbage collector rests, since it would take a tenth of the time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with held_back() as release, event.install_listener("numba:compile", _Listener(release)):
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+class _Listener(event.Listener):
+    """Announces a long compile, and lets Ctrl-C through as each of our kernels begins.
 
     Anywhere else it could land in Numba's lazy set-up or in a callback of LLVM, and neither
-    recovers. The garbage collector rests too: its sweeps would take a tenth of the time.
+    recovers.
     """
 
-    def __enter__(self) -> "_Watch":
-        self.thread, self.collecting = threading.current_thread(), gc.isenabled()
-        self.handler: Any = signal.getsignal(signal.SIGINT)
-        self.holding = self.thread is threading.main_thread() and callable(self.handler)
-        self.held: list[tuple[Any, ...]] = []
-        if self.holding:
-            signal.signal(signal.SIGINT, lambda *arguments: self.held.append(arguments))
-        gc.disable()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self.collecting:
-            gc.enable()
-        if self.holding:
-            signal.signal(signal.SIGINT, self.handler)
-        self._deliver()
+    def __init__(self, release_interrupt: Callable[[], None]) -> None:
+        self.release_interrupt = release_interrupt
+        self.thread = threading.current_thread()
 
     def on_start(self, started: event.Event) -> None:
         function = started.data["dispatcher"].py_func
         ours = function.__module__.startswith("pymc_asi")
-        if ours and function.__name__ == "advance":
-            message = "Compiling the pymc-asi engine. This happens once, in about 30 seconds."
-            logging.getLogger("pymc.asi").warning(message)
-        if ours and threading.current_thread() is self.thread:
-            self._deliver()
+        if not ours or threading.current_thread() is not self.thread:
+            return
+        if function.__name__ in _ANNOUNCED:
+            logging.getLogger("pymc.asi").warning(
+                "Compiling the pymc-asi %s. This happens once, in about 20 seconds.",
+                _ANNOUNCED[function.__name__],
+            )
+        self.release_interrupt()
 
     def on_end(self, _: event.Event) -> None:
         pass
-
-    def _deliver(self) -> None:
-        held, self.held = self.held, []
-        for arguments in held:
-            self.handler(*arguments)

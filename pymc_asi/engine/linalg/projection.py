@@ -44,10 +44,13 @@ class Projection:
         out *= self.root_weights
         others = len(self.basis) > self.intercept
         before = squared_norms(out) if others else 0.0
+        directions = (
+            self.basis * 2 if others else self.basis
+        )  # A second round removes the rounding.
         rows = max(1, 2**16 // out.shape[1])
         for first in range(0, len(out), rows):
             block = out[first : first + rows]
-            for direction in self.basis * (1 + others):  # A second round removes the rounding.
+            for direction in directions:
                 block -= np.einsum("ji,i->j", block, direction)[:, None] * direction
         if others:
             out[squared_norms(out) <= NEGLIGIBLE_SPREAD**2 * before] = 0.0

@@ -9,8 +9,10 @@ from scipy import sparse
 from pymc_asi.arrays import STORED_TYPES, Floats, Ints, Matrix
 from pymc_asi.engine.jit import Record, entry, kernel, record_type, routine
 from pymc_asi.engine.jit.lending import lend
+from pymc_asi.engine.linalg.vectors import add_multiple, dot, fill
 
 BY_COLUMN, BY_ROW, SPARSE, GIVEN = range(4)  # GIVEN: the matrix holds the cross products.
+INT8, FLOAT32, FLOAT64 = range(3)  # In the order of STORED_TYPES.
 LAYOUT = record_type(order=np.int64, type=np.int64, factor=np.float64)
 BUFFERS = 8
 STREAMED_CHUNK = 2048
@@ -22,14 +24,15 @@ class Source(NamedTuple):
     int8: NDArray[np.int8]
     float32: NDArray[np.float32]
     float64: Floats
-    rows: NDArray[np.int32]  # Of a sparse matrix's values, as are the next's column starts.
+    # Of a sparse matrix: each value's row, and where each column starts.
+    rows: NDArray[np.int32]
     pointers: Ints
     layout: Record
     centres: Floats
     scales: Floats
     root_weights: Floats
-    basis: Floats
-    buffers: Floats
+    basis: Floats  # Of the flat columns, one direction to a row.
+    buffers: Floats  # For columns that have been read.
 
 
 def make_source(matrix: Matrix, centres: Floats, scales: Floats, buffers: int = BUFFERS) -> Source:
@@ -43,12 +46,24 @@ def make_source(matrix: Matrix, centres: Floats, scales: Floats, buffers: int = 
     else:
         layout.order = BY_COLUMN if matrix.flags.f_contiguous else BY_ROW
         values = np.asarray(matrix).ravel(order="K")
-    stores = [_read_only(values if t == values.dtype else np.zeros(0, t)) for t in STORED_TYPES]
+    int8, float32, float64 = (
+        _read_only(values if dtype == values.dtype else np.zeros(0, dtype))
+        for dtype in STORED_TYPES
+    )
     n = matrix.shape[0]
     return Source(
-        stores[0], stores[1], stores[2], _read_only(rows), pointers, layout,
-        centres, scales, np.ones(n), np.zeros((0, n)), np.zeros((buffers, n)),
-    )  # fmt: skip
+        int8=int8,
+        float32=float32,
+        float64=float64,
+        rows=_read_only(rows),
+        pointers=pointers,
+        layout=layout,
+        centres=centres,
+        scales=scales,
+        root_weights=np.ones(n),
+        basis=np.zeros((0, n)),
+        buffers=np.zeros((buffers, n)),
+    )
 
 
 def given_products(matrix: Matrix, factor: float) -> Source:
@@ -64,7 +79,7 @@ def given_products(matrix: Matrix, factor: float) -> Source:
 def read_given(source: Source, row: int, first: int, out: Floats) -> None:
     start, factor = row * len(source.scales) + first, source.layout.factor
     narrow, wide = source.float32[start:], source.float64[start:]
-    if source.layout.type == 1:
+    if source.layout.type == FLOAT32:
         for j in range(len(out)):
             out[j] = factor * narrow[j]
     else:
@@ -82,31 +97,11 @@ def _read_only(values: NDArray[Any]) -> NDArray[Any]:
 NO_SOURCE = given_products(np.zeros((0, 0)), 1.0)
 
 
-@kernel
-def dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
-def copy(values: NDArray[Any], out: NDArray[Any], count: int) -> None:
-    for i in range(count):
-        out[i] = values[i]
-
-
-@kernel
-def subtract(out: Floats, multiple: float, values: Floats) -> None:
-    for i in range(len(out)):
-        out[i] -= multiple * values[i]
-
-
 @routine
 def read_scaled(source: Source, column: int, out: Floats) -> None:
-    if source.layout.type == 0:
+    if source.layout.type == INT8:
         _read(source.int8, source, column, out)
-    elif source.layout.type == 1:
+    elif source.layout.type == FLOAT32:
         _read(source.float32, source, column, out)
     else:
         _read(source.float64, source, column, out)
@@ -120,14 +115,19 @@ def read_rows(source: Source, column: int, rows: Ints, out: Floats) -> None:
     """Some entries of a dense matrix, as `read_scaled` gives them."""
     width = len(source.scales)
     n = (len(source.int8) + len(source.float32) + len(source.float64)) // width
-    first, step = (column * n, 1) if source.layout.order == BY_COLUMN else (column, width)
+    by_column = source.layout.order == BY_COLUMN
+    first = column * n if by_column else column
+    step = 1 if by_column else width
     centre, scale, kind = source.centres[column], source.scales[column], source.layout.type
     for i in range(len(rows)):
         at = first + rows[i] * step
-        narrow = (
-            float(source.int8[at]) if kind == 0 else float(source.float32[at]) if kind == 1 else 0.0
-        )
-        out[i] = ((source.float64[at] if kind == 2 else narrow) - centre) * scale
+        if kind == INT8:
+            value = float(source.int8[at])
+        elif kind == FLOAT32:
+            value = float(source.float32[at])
+        else:
+            value = source.float64[at]
+        out[i] = (value - centre) * scale
 
 
 @routine
@@ -135,7 +135,14 @@ def read_projected(source: Source, column: int, out: Floats) -> None:
     read_scaled(source, column, out)
     weigh_rows(source, out)
     for q in range(len(source.basis)):
-        subtract(out, dot(out, source.basis[q]), source.basis[q])
+        add_multiple(out, -dot(out, source.basis[q]), source.basis[q])
+
+
+@kernel
+def load_column(source: Source, column: int, out: Floats) -> None:
+    """In the form that `products` takes."""
+    read_projected(source, column, out)
+    weigh_rows(source, out)
 
 
 @routine
@@ -143,8 +150,7 @@ def _read(values: NDArray[Any], source: Source, column: int, out: Floats) -> Non
     scales, rows = source.scales, source.rows
     n = len(out)
     if source.layout.order == SPARSE:
-        for i in range(n):
-            out[i] = 0.0
+        fill(out, 0.0)
         for at in range(source.pointers[column], source.pointers[column + 1]):
             out[rows[at]] = values[at]
     elif source.layout.order == BY_COLUMN:
@@ -170,9 +176,9 @@ def products(source: Source, vector: Floats, first: int, out: Floats) -> None:
 
     The vector is already projected, so the columns needn't be.
     """
-    if source.layout.type == 0:
+    if source.layout.type == INT8:
         _products(source.int8, source, vector, first, out)
-    elif source.layout.type == 1:
+    elif source.layout.type == FLOAT32:
         _products(source.float32, source, vector, first, out)
     else:
         _products(source.float64, source, vector, first, out)
@@ -213,11 +219,11 @@ def _products(
                 total += (own[i] - centre) * vector[i]
             out[j] = total
     else:
-        for j in range(len(out)):
-            out[j] = 0.0
+        fill(out, 0.0)
         for i in range(0, n, 2):  # Two rows at a time halve the traffic through `out`.
             second = min(i + 1, n - 1)
             upper, lower = values[i * width + first :], values[second * width + first :]
-            a, b = vector[i], vector[second] * (second > i)
+            a = vector[i]
+            b = vector[second] if second > i else 0.0
             for j in range(len(out)):
                 out[j] += a * (upper[j] - centres[j]) + b * (lower[j] - centres[j])

@@ -15,7 +15,7 @@ def row_start(row: int) -> int:
 @routine
 def solve_lower(factor: Floats, values: Floats) -> None:
     """Replace `values` by L⁻¹ times them."""
-    whole = len(values) & ~3
+    whole = len(values) // 4 * 4
     for i in range(0, whole, 4):
         r0, r1 = factor[row_start(i) :], factor[row_start(i + 1) :]
         r2, r3 = factor[row_start(i + 2) :], factor[row_start(i + 3) :]
@@ -39,7 +39,7 @@ def solve_lower(factor: Floats, values: Floats) -> None:
 @routine
 def solve_transposed(factor: Floats, values: Floats) -> None:
     """Replace `values` by L⁻ᵀ times them."""
-    whole = len(values) & ~3
+    whole = len(values) // 4 * 4
     for i in range(len(values) - 1, whole - 1, -1):
         row = factor[row_start(i) :]
         values[i] = x = values[i] * row[i]

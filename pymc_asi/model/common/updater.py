@@ -10,7 +10,7 @@ import pymc as pm
 from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.engine import BLOCK_LENGTH, Sampler, Settings
+from pymc_asi.engine import ROUND_LENGTH, CorrectedSampler, Sampler, Settings
 from pymc_asi.model.common.callback import Callback, Density
 from pymc_asi.model.common.indicators import Indicators
 from pymc_asi.model.common.thinning import StepsPerDraw, Thinning
@@ -83,10 +83,10 @@ class CompiledUpdater(Updater):
 
     def run_subchains(self, callback: Callback, density: Density, most: int) -> None:
         """As many as make a draw's moves, each corrected by the `density`."""
-        assert self.sampler is not None
+        assert isinstance(self.sampler, CorrectedSampler)
         count = self.sampler.subchains_for(self.thinning.moves)
         count = min(count, most) if self.thinning.automatic else count
-        callback.run(self.sampler, BLOCK_LENGTH * count, density)
+        callback.run(self.sampler, ROUND_LENGTH * count, density)
 
     def refresh_values(self, point: PointType) -> set[str]:
         """Bring `values` up to date, and name those that have changed."""

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from scipy.special import expit
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine import BLOCK_LENGTH, PaperMoves, Sampler
+from pymc_asi.engine import RATES, ROUND_LENGTH, Change, PaperMoves
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.model.common.indicators import Indicators
 from pymc_asi.model.common.packing import PackedFunction, Packing
@@ -81,7 +81,7 @@ class GeneralUpdater(Updater):
         self.proposals = PaperMoves(p, settings)
         count = len(self.proposals.at)
         self.ladders = [[Replica(gamma) for _ in range(count)] for _ in range(settings.replicas)]
-        self.rates = dict.fromkeys(Sampler.RATES, 0.0)
+        self.rates = dict.fromkeys(RATES, 0.0)
         self.redraws = Redraws(self.switched or [])
         weighed = np.zeros(p, bool)
         for j, entries in enumerate(self.switched or []):
@@ -133,8 +133,10 @@ class GeneralUpdater(Updater):
             for replica, density in zip(ladder, densities, strict=True):
                 replica.logp = density(replica.gamma)
 
-        self.seen: dict[str, list[float]] = {name: [] for name in (*Sampler.RATES, "flips")}
-        iterations = 0 if held is not None and not self.alone else self._sweep(densities, tune, rng)
+        self.seen: dict[str, list[float]] = {name: [] for name in (*RATES, "flips")}
+        iterations = (
+            0 if held is not None and not self.alone else self._make_moves(densities, tune, rng)
+        )
         cold = self.ladders[0][0]
         self.start.note(before, cold.gamma)
         if cold.logp == -math.inf and not tune:
@@ -144,9 +146,7 @@ class GeneralUpdater(Updater):
                 "Start from a possible one with `initvals`, and see `model.debug()`."
             )
         self.indicators.write(point, cold.gamma)
-        self.rates |= {
-            n: sum(self.seen[n]) / len(self.seen[n]) for n in Sampler.RATES if self.seen[n]
-        }
+        self.rates |= {n: sum(self.seen[n]) / len(self.seen[n]) for n in RATES if self.seen[n]}
         iterations *= len(self.ladders)
         return self.rates | {
             "flips": sum(self.seen["flips"]) / max(iterations, 1),
@@ -158,13 +158,13 @@ class GeneralUpdater(Updater):
             "round_trips": self.round_trips,
         }
 
-    def _sweep(self, densities: list[Density], tune: bool, rng: np.random.Generator) -> int:
+    def _make_moves(self, densities: list[Density], tune: bool, rng: np.random.Generator) -> int:
         """By default a Gibbs scan, and as many adaptive moves as earn their evaluations."""
         if self.steps_per_draw != "auto":
             for _ in range(self.steps_per_draw):
                 self._iterate(densities, tune, rng)
             return self.steps_per_draw
-        p, flips = self.proposals.p, self.seen["flips"]
+        p, flips = self.indicators.size, self.seen["flips"]
         for ladder in self.ladders:
             for temperature, replica in enumerate(ladder):
                 self._scan(temperature, replica, densities[temperature], tune, rng)
@@ -190,7 +190,7 @@ class GeneralUpdater(Updater):
         rng: np.random.Generator,
     ) -> None:
         """Offer each flip in turn, in place. What they would gain also tunes the proposals."""
-        gamma, power = replica.gamma.copy(), float(self.proposals.temperatures[temperature])
+        gamma, power = replica.gamma.copy(), float(self.proposals.powers[temperature])
         order = rng.permutation(len(gamma))
         order = order if tune else order[rng.random(len(order)) < SCAN_SHARE]
         thresholds = -rng.standard_exponential(len(order))
@@ -210,20 +210,20 @@ class GeneralUpdater(Updater):
         if temperature == 0 and len(order):
             self.seen["flips"] += [flips / len(order)] * len(order)
         if tune and self.settings.method == "asi":
-            self.proposals.at[temperature].learn_from_pass(expit(np.nan_to_num(log_odds)))
+            self.proposals.at[temperature].learn_from_sweep(expit(np.nan_to_num(log_odds)))
 
     def _iterate(self, densities: list[Density], tune: bool, rng: np.random.Generator) -> None:
-        period = max(16, self.proposals.p)  # A pass costs p evaluations.
-        passing = self.steps_per_draw != "auto" and self.settings.method == "asi"
-        if tune and passing and self.iteration % period == 0:
+        period = max(16, self.indicators.size)  # A sweep costs p evaluations.
+        sweeping = self.steps_per_draw != "auto" and self.settings.method == "asi"
+        if tune and sweeping and self.iteration % period == 0:
             ladder = self.ladders[self.iteration // period % len(self.ladders)]
             for temperature, replica in enumerate(ladder):
-                self._learn_from_pass(temperature, replica, densities[temperature])
+                self._learn_from_sweep(temperature, replica, densities[temperature])
         for ladder in self.ladders:
             for temperature, replica in enumerate(ladder):
                 self._move(temperature, replica, densities[temperature], tune, rng)
         self.iteration += 1
-        if len(self.proposals.at) > 1 and self.iteration % BLOCK_LENGTH == 0:
+        if len(self.proposals.at) > 1 and self.iteration % ROUND_LENGTH == 0:
             rejections = [self._exchange(ladder, densities, rng) for ladder in self.ladders]
             self.proposals.learn_from_exchanges(rejections if tune else [])
 
@@ -238,19 +238,21 @@ class GeneralUpdater(Updater):
         own, members = self.proposals.at[temperature], np.flatnonzero(replica.gamma)
         swapping = self.settings.swaps and rng.random() < SWAP_SHARE
         if not swapping:
-            drops, adds, log_proposal_ratio = own.propose(members, rng)
+            change = own.propose(members, rng)
         elif 0 < len(members) < own.p:
-            outsiders, log_proposal_ratio = np.flatnonzero(replica.gamma == 0), 0.0
-            drops, adds = (each[[rng.integers(len(each))]] for each in (members, outsiders))
+            outsiders = np.flatnonzero(replica.gamma == 0)
+            leaving = members[[rng.integers(len(members))]]
+            change = Change(leaving, outsiders[[rng.integers(len(outsiders))]], 0.0)
         else:
             return
+        drops, adds, log_proposal_ratio = change
         if len(drops) + len(adds) == 0:
             return
         proposed = replica.gamma.copy()
         proposed[drops], proposed[adds] = 0, 1
         logp, acceptance = density(proposed), 1.0
         if replica.logp > -math.inf:  # An impossible start wanders until it finds its way out.
-            log_ratio = self.proposals.temperatures[temperature] * (logp - replica.logp)
+            log_ratio = self.proposals.powers[temperature] * (logp - replica.logp)
             acceptance = _chance(log_ratio + log_proposal_ratio)
         accepted = rng.random() < acceptance
         if accepted:
@@ -259,9 +261,9 @@ class GeneralUpdater(Updater):
             self.seen["swap_acceptance" if swapping else "acceptance"].append(acceptance)
             self.seen["flips"].append(accepted * (len(drops) + len(adds)))
         if tune and not swapping:
-            own.learn_from_acceptance(drops, adds, acceptance)
+            own.learn_from_acceptance(change, acceptance)
 
-    def _learn_from_pass(self, temperature: int, replica: Replica, density: Density) -> None:
+    def _learn_from_sweep(self, temperature: int, replica: Replica, density: Density) -> None:
         if replica.logp == -math.inf:
             return
         own, gamma = self.proposals.at[temperature], replica.gamma.copy()
@@ -270,7 +272,7 @@ class GeneralUpdater(Updater):
             gamma[j] ^= 1
             log_odds[j] = (density(gamma) - replica.logp) * (1 if gamma[j] else -1)
             gamma[j] ^= 1
-        own.learn_from_pass(expit(self.proposals.temperatures[temperature] * log_odds))
+        own.learn_from_sweep(expit(self.proposals.powers[temperature] * log_odds))
 
     def _exchange(
         self, ladder: list[Replica], densities: list[Density], rng: np.random.Generator
@@ -283,7 +285,7 @@ class GeneralUpdater(Updater):
             if temperature == 0:  # These two see the other variables at different values.
                 down = densities[0](hotter.gamma)
                 up = densities[1](colder.gamma)
-            t_cold, t_hot = self.proposals.temperatures[temperature : temperature + 2].tolist()
+            t_cold, t_hot = self.proposals.powers[temperature : temperature + 2].tolist()
             log_ratio = t_cold * (down - colder.logp) + t_hot * (up - hotter.logp)
             acceptance = 0.0 if math.isnan(log_ratio) else _chance(log_ratio)
             rejection[temperature] = 1.0 - acceptance

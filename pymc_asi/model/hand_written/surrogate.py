@@ -43,7 +43,7 @@ class ModelSurrogate(Surrogate):
         return np.concatenate(self.coordinates.decode(columns, slopes, noise))
 
     def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
-        self.note(columns, self.eta(columns, slopes, np.zeros(self.callback.flat)))
+        self.note(columns, self.eta(columns, slopes, np.zeros(self.callback.n_flat)))
         self.centre, self._sums[:] = centre, 0.0
         self.revise(centre)
         return self

@@ -11,7 +11,7 @@ import numpy as np
 from pymc.blocking import PointType
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine import BLOCK_LENGTH, Model, Sampler, warm_up
+from pymc_asi.engine import ROUND_LENGTH, CorrectedSampler, Model, warm_up
 from pymc_asi.inputs.checks.names import some
 from pymc_asi.model.common.graph import Unsuitable, random_inputs
 from pymc_asi.model.common.indicators import Indicators, binary_variables
@@ -40,6 +40,7 @@ SHARES_OF_THE_WAY = (1.0, 0.5, 0.25, 0.1, 0.01, 0.0)
 
 class HandWrittenUpdater(CompiledUpdater):
     usual_moves = 512
+    sampler: CorrectedSampler | None
 
     def __init__(
         self, points: Points, indicators: Indicators, form: Form, options: Options
@@ -61,7 +62,7 @@ class HandWrittenUpdater(CompiledUpdater):
         self.refresh_values(start)
         indicators.prior(self.values, start)  # Which checks it.
         width = len(Effects(model, form).owners)
-        warm_up((width if true.design is None else len(true.columns[0]), width), moving=True)
+        warm_up((width if true.design is None else len(true.columns[0]), width), corrected=True)
         self.reset()
         moved = some([each.name for each in (*form.carriers, *form.always)])
         self.path = f"the compiled path, which also moves {moved}"
@@ -158,7 +159,7 @@ class HandWrittenUpdater(CompiledUpdater):
         sampler.place(*coordinates.encode(columns, others, whole[first:], rng))
         self.run_subchains(self._surrogate.callback, self._density, MOST_SUBCHAINS)
         # In tuning a restart, which knows only the surrogate, may have put it anywhere.
-        if (reached := sampler.point()) is None:
+        if (reached := sampler.position()) is None:
             return gamma, np.flatnonzero(effects.is_in(gamma)), whole
         others, values = coordinates.decode(*reached)
         if sampler.tuning and self._is_plunge(gamma, whole, reached[0], others, values):
@@ -177,7 +178,7 @@ class HandWrittenUpdater(CompiledUpdater):
         """
         first, own = self._true.n_others, np.flatnonzero(self._effects.is_in(gamma))
         before = self._logp_at(own, whole[:first], whole[first:])
-        drawn = len(own) + len(columns) + self._surrogate.callback.flat
+        drawn = len(own) + len(columns) + self._surrogate.callback.n_flat
         allowance = PLUNGE + drawn * np.log(2.0 + len(gamma))
         return not self._logp_at(columns, others, values) > before - allowance
 
@@ -203,7 +204,7 @@ class HandWrittenUpdater(CompiledUpdater):
             total -= self._tilt.pairs(gamma.nonzero()[0])
         return total + float(self._logp(gamma, moved)[0])
 
-    def _open(self, point: PointType, tune: bool, rng: np.random.Generator) -> Sampler:
+    def _open(self, point: PointType, tune: bool, rng: np.random.Generator) -> CorrectedSampler:
         """Find a surrogate from a random model. Tuning starts at a draw from it."""
         self.indicators.require_binary(point)
         self._effects, self._counts = Effects(self.model, self.form), np.zeros(2)
@@ -214,9 +215,9 @@ class HandWrittenUpdater(CompiledUpdater):
         first = ModelSurrogate(self._true, effects, self._prior, whole)
         with np.errstate(all="ignore"):
             self._surrogate, scout = first.approach(None, rng)
-        _, _, [columns], [slopes], *_ = scout.draw(1, BLOCK_LENGTH)
+        _, _, [columns], [slopes], *_ = scout.draw(1, ROUND_LENGTH)
         if tune:
-            noise = rng.standard_normal(first.callback.flat)
+            noise = rng.standard_normal(first.callback.n_flat)
             effects.draw_pseudo_priors(np.flatnonzero(effects.is_in(gamma)), slots, rng)
             drawn = np.concatenate(first.coordinates.decode(columns, slopes, noise))
             others, values = self._on_the_way(columns, whole, drawn)
@@ -225,7 +226,7 @@ class HandWrittenUpdater(CompiledUpdater):
                 self.indicators.write(point, gamma)
                 self._true.moved.write(point, moved)
         start = Model(np.flatnonzero(self.indicators.read(point)), 1.0)
-        return Sampler(first.target, self.options.settings, rng, first.likelihood, start)
+        return CorrectedSampler(first.target, first.likelihood, self.options.settings, rng, start)
 
     def _on_the_way(self, columns: Ints, start: Floats, drawn: Floats) -> tuple[Floats, Floats]:
         """The others and the effects: as drawn, unless the logp is far higher part of the way."""
@@ -233,13 +234,13 @@ class HandWrittenUpdater(CompiledUpdater):
         points = [start + share * (drawn - start) for share in SHARES_OF_THE_WAY]
         logps = np.array([self._logp_at(columns, each[:first], each[first:]) for each in points])
         logps[np.isnan(logps)] = -np.inf
-        allowance = PLUNGE + len(columns) + self._surrogate.callback.flat
+        allowance = PLUNGE + len(columns) + self._surrogate.callback.n_flat
         chosen = points[np.argmax(logps >= np.max(logps) - allowance)]
         return chosen[:first], chosen[first:]
 
     def _give_up(self, rng: np.random.Generator) -> bool:
         assert self.sampler is not None
-        counts = self.sampler.corrections()
+        counts = np.array(self.sampler.subchain_counts())
         proposed, accepted = counts - self._counts
         if accepted >= 1.0:  # A stuck chain proposes too little for one window to tell.
             self._counts = counts

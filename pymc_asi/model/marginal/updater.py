@@ -9,7 +9,17 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Join, MakeVector
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine import Coefficients, Model, Prior, Regression, Sampler, Slab, Target, warm_up
+from pymc_asi.engine import (
+    Coefficients,
+    CorrectedSampler,
+    Model,
+    Prior,
+    Regression,
+    Sampler,
+    Slab,
+    Target,
+    warm_up,
+)
 from pymc_asi.inputs.priors.densities import read_positive, tabulate_distribution
 from pymc_asi.inputs.regression.data import stored_by_column
 from pymc_asi.inputs.tables.rows import Rows
@@ -178,7 +188,12 @@ class MarginalUpdater(CompiledUpdater):
         self.path = f"the compiled path, through the {kind} {likelihood.name!r}"
         form = self._read_model(read(model).start)
         shape = form.data.predictors.matrix.shape if isinstance(form, MarginalForm) else (1, 1)
-        warm_up(shape, bool(self.inputs.moving or others), form.reweighted)
+        warm_up(
+            shape,
+            moving=bool(self.inputs.moving),
+            reweighted=form.reweighted,
+            corrected=bool(others),
+        )
 
     def reset(self) -> None:
         super().reset()
@@ -246,12 +261,13 @@ class MarginalUpdater(CompiledUpdater):
 
     def _first_sampler(self, start: Model, tune: bool, rng: np.random.Generator) -> Sampler:
         """PyMC starts every chain at one point, so that their agreement would mean nothing."""
-        likelihood = None if self._callback is None else self._callback.likelihood
         widths = np.diff(self._target.design.starts)
         self._owners = np.repeat(np.arange(len(widths)), widths)
-        return Sampler(
-            self._target, self.options.settings, rng, likelihood, None if tune else start
-        )
+        first = None if tune else start
+        settings = self.options.settings
+        if self._callback is None:
+            return Sampler(self._target, settings, rng, first)
+        return CorrectedSampler(self._target, self._callback.likelihood, settings, rng, first)
 
     def _is_possible(self, gamma: np.ndarray, point: PointType) -> bool:
         if self._other_terms is None:
@@ -260,11 +276,14 @@ class MarginalUpdater(CompiledUpdater):
         return self._other_terms(gamma) > -np.inf
 
     def _move(self, point: PointType, sampler: Sampler, start: Model) -> np.ndarray:
-        if self._callback is not None and self._other_terms is not None:
+        if isinstance(sampler, CorrectedSampler):
+            assert self._callback is not None and self._other_terms is not None
             self._other_terms.hold(point)
             sampler.move_to(start)
             self.run_subchains(self._callback, self._remainder, MOST_SUBCHAINS)
-            if sampler.point() is None:  # In tuning a restart may put it where the model can't be.
+            if (
+                sampler.position() is None
+            ):  # In tuning a restart may put it where the model can't be.
                 sampler.move_to(start)
         else:
             if not _is_same(sampler.model, start):

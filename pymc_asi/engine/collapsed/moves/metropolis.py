@@ -1,57 +1,30 @@
-"""A proposed change of model, and the Metropolis-Hastings decision on it."""
+"""The Metropolis-Hastings decision on a proposed change of model."""
 
 import math
 from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_asi.arrays import Ints
 from pymc_asi.engine.collapsed.moves.rescaling import rescale
-from pymc_asi.engine.collapsed.posterior.constraints import interaction, is_allowed, position
-from pymc_asi.engine.collapsed.posterior.inverse import drop_swept, sweep_from
-from pymc_asi.engine.collapsed.posterior.sizes import count_nested, log_nested_prior, log_size_odds
+from pymc_asi.engine.collapsed.moves.trial import log_prior_change, try_change
+from pymc_asi.engine.collapsed.posterior.factor import add_predictor, score
+from pymc_asi.engine.collapsed.posterior.inverse import drop_with_inverse, extend_inverse
+from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.slab import draw_local_scale
-from pymc_asi.engine.collapsed.posterior.state import (
-    Scratch,
-    State,
-    add_predictor,
-    copy_state,
-    evaluate_change,
-    members_of,
-    score,
-)
-from pymc_asi.engine.collapsed.posterior.target import Target, Tempering, tempered_log_odds
+from pymc_asi.engine.collapsed.posterior.state import copy_state
+from pymc_asi.engine.collapsed.proposals.change import Change
 from pymc_asi.engine.jit import kernel, routine
-from pymc_asi.engine.linalg.source import copy
-
-# What a move is counted as.
-FLIP, SWAP, JUMP, RELATIVES, CORRECTION, EXCHANGE = range(6)
 
 
-class Change(NamedTuple):
-    """What a move proposes. The predictors are in `Scratch.drops` and `Scratch.adds`."""
+class Outcome(NamedTuple):
+    """What a move reports, for tuning and for the statistics."""
 
-    kind: int
-    n_drops: int
-    n_adds: int
-    log_proposal_ratio: float  # The way back over the way there.
-
-
-@kernel
-def no_change(kind: int) -> Change:
-    return Change(kind, 0, 0, 0.0)
+    proposed: bool  # Whether it offered any change.
+    acceptance: float  # The probability with which that was taken.
+    flips: int  # Indicators that changed.
 
 
-@kernel
-def random_index(count: int, rng: Generator) -> int:
-    return int(rng.random() * count)
-
-
-@kernel
-def bactrian_step(rng: Generator) -> float:
-    """For a random walk whose steps are dear, so that none is tiny."""
-    step = 2.0 * rng.random() - 1.0
-    return step + math.copysign(0.5, step)
+NOTHING_PROPOSED = Outcome(False, 0.0, 0)
 
 
 @kernel
@@ -59,111 +32,54 @@ def acceptance_probability(log_ratio: float) -> float:
     return 1.0 if log_ratio >= 0.0 else math.exp(log_ratio)
 
 
-@routine
-def log_prior_change(
-    target: Target, tempering: Tempering, members: Ints, change: Change, scratch: Scratch
-) -> float:
-    total, size, ties = 0.0, len(members), target.constraints
-    drops, adds = scratch.drops[: change.n_drops], scratch.adds[: change.n_adds]
-    for i in range(len(drops)):
-        total -= tempered_log_odds(target.log_odds, tempering, drops[i])
-        total -= interaction(ties, members, drops[i]) - interaction(ties, drops[:i], drops[i])
-    for i in range(len(adds)):
-        total += tempered_log_odds(target.log_odds, tempering, adds[i])
-        total += interaction(ties, members, adds[i]) - interaction(ties, drops, adds[i])
-        total += interaction(ties, adds[:i], adds[i])
-    if total > -math.inf:
-        new_size = size - change.n_drops + change.n_adds
-        for others in range(min(size, new_size), max(size, new_size)):
-            odds = log_size_odds(target, others)
-            total += odds if new_size > size else -odds
-        if target.parameters.nested:
-            total += _log_nested_change(target, members, drops, adds, scratch.trial.members)
-    return total
+@kernel
+def decide(replica: Replica, change: Change, rng: Generator) -> Outcome:
+    """Make the change, or leave the replica as it is."""
+    if len(change.drops) + len(change.adds) == 0:
+        return NOTHING_PROPOSED
+    return _decide(replica, change, rng)
 
 
 @routine
-def _log_nested_change(
-    target: Target, members: Ints, drops: Ints, adds: Ints, changed: Ints
-) -> float:
-    """`changed` is room for the new members."""
-    if len(members) - len(drops) + len(adds) > len(changed):
-        return -math.inf
-    size = len(adds)
-    copy(adds, changed, size)
-    for i in range(len(members)):
-        if position(drops, len(drops), members[i]) < 0:
-            changed[size] = members[i]
-            size += 1
-    if not is_allowed(target.constraints, changed[:size]):
-        return -math.inf
-    before = log_nested_prior(target, count_nested(target, members))
-    return log_nested_prior(target, count_nested(target, changed[:size])) - before
-
-
-@kernel
-def log_prior_flip(
-    state: State,
-    target: Target,
-    tempering: Tempering,
-    predictor: int,
-    leaving: int,
-    local_scale: float,
-    scratch: Scratch,
-) -> float:
-    """Of one predictor's flip, which it leaves in `scratch` for `evaluate_change`."""
-    scratch.drops[0] = scratch.adds[0] = predictor
-    scratch.added_scales[0] = local_scale
-    change = Change(FLIP, leaving, 1 - leaving, 0.0)
-    return log_prior_change(target, tempering, members_of(state), change, scratch)
-
-
-@kernel
-def decide(
-    state: State,
-    target: Target,
-    tempering: Tempering,
-    change: Change,
-    with_g: bool,
-    scratch: Scratch,
-    rng: Generator,
-) -> tuple[float, int]:
-    """Returns the probability of acceptance, and the number of indicators that changed."""
-    log_ratio = change.log_proposal_ratio
-    log_ratio += log_prior_change(target, tempering, members_of(state), change, scratch)
+def _decide(replica: Replica, change: Change, rng: Generator) -> Outcome:
+    log_ratio = change.log_proposal_ratio + log_prior_change(replica, change)
     if log_ratio == -math.inf:
-        return 0.0, 0
-    for i in range(change.n_adds):
-        scratch.added_scales[i] = draw_local_scale(target.parameters, rng)
-    gain = evaluate_change(state, target, scratch, change.n_drops, change.n_adds)
-    if with_g and gain > -math.inf and rng.random() < 0.5:
-        log_ratio += rescale(state, target, scratch, change.n_drops, change.n_adds, rng)
-        gain = scratch.trial.head.log_evidence - state.head.log_evidence
-    probability = acceptance_probability(log_ratio + tempering.power * gain)
+        return Outcome(True, 0.0, 0)
+
+    # The new members' local scales come from their prior, which then cancels in the ratio.
+    workspace = replica.workspace
+    for i in range(len(change.adds)):
+        workspace.added_scales[i] = draw_local_scale(replica.target.parameters, rng)
+    gain = try_change(replica, change)
+    if replica.moves_g and gain > -math.inf and rng.random() < 0.5:
+        log_ratio += rescale(replica, change, rng)
+        gain = workspace.trial.head.log_evidence - replica.state.head.log_evidence
+
+    probability = acceptance_probability(log_ratio + replica.power * gain)
     if rng.random() >= probability:
-        return probability, 0
-    count = change.n_drops + change.n_adds
-    if (
-        state.head.swept
-        and 4 * count < state.head.n_members
-        and scratch.trial.head.g == state.head.g
-    ):
-        _follow_swept(state, target, change, scratch)
-    else:
-        copy_state(scratch.trial, state)
-    return probability, count
+        return Outcome(True, probability, 0)
+    _accept_trial(replica, change)
+    return Outcome(True, probability, len(change.drops) + len(change.adds))
 
 
 @routine
-def _follow_swept(state: State, target: Target, change: Change, scratch: Scratch) -> None:
-    """Making a small change again costs less than sweeping the trial from its first column."""
-    for i in range(change.n_drops):
-        drop_swept(state, target.design.starts, scratch.drops[i], scratch.vectors)
-    first = state.head.n_columns
-    for i in range(change.n_adds):
-        if not add_predictor(state, target, scratch.adds[i], scratch.added_scales[i]):
-            copy_state(scratch.trial, state)  # Only rounding can bring this about.
+def _accept_trial(replica: Replica, change: Change) -> None:
+    """The trial has no inverse. A small change is made again, which costs less than a new one."""
+    state = replica.state
+    target = replica.target
+    workspace = replica.workspace
+    is_small = 4 * (len(change.drops) + len(change.adds)) < state.head.n_members
+    if not (state.head.has_inverse and is_small and workspace.trial.head.g == state.head.g):
+        copy_state(workspace.trial, state)
+        return
+
+    for i in range(len(change.drops)):
+        drop_with_inverse(state, target, change.drops[i], workspace)
+    first_new = state.head.n_columns
+    for i in range(len(change.adds)):
+        if not add_predictor(state, target, change.adds[i], workspace.added_scales[i]):
+            copy_state(workspace.trial, state)  # Only rounding can bring this about.
             return
-    if state.head.swept:
-        sweep_from(state, first, scratch.vectors[0])
+    if state.head.has_inverse:
+        extend_inverse(state, first_new, workspace)
     score(state, target.parameters)

@@ -5,61 +5,68 @@ import math
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.collapsed.posterior.constraints import position
+from pymc_asi.engine.collapsed.posterior.factor import build
 from pymc_asi.engine.collapsed.posterior.slab import (
     RESIDUAL_FLOOR,
     g_of_model,
     residual_freedom,
     shrinkage,
 )
-from pymc_asi.engine.collapsed.posterior.state import State, build, state_at
+from pymc_asi.engine.collapsed.posterior.state import State
 from pymc_asi.engine.collapsed.posterior.target import Target
 from pymc_asi.engine.jit import Record, entry, routine
 from pymc_asi.engine.jit.lending import lend
-from pymc_asi.engine.jit.variates import chi_square
+from pymc_asi.engine.jit.variates import chi_square, normal_pair
 from pymc_asi.engine.linalg.triangular import solve_transposed
+from pymc_asi.engine.linalg.vectors import copy, index_of
 
 
 @routine
 def draw_slopes(
-    state: State, parameters: Record, columns: Ints, slopes: Floats, rng: Generator
+    state: State, parameters: Record, slopes: Floats, rng: Generator
 ) -> tuple[float, float]:
-    """Fill the start of `columns` and `slopes`. Returns σ, and the model's own g."""
-    variance, k, explained = parameters.noise_variance, state.head.n_columns, state.head.explained
-    g = g_of_model(parameters, state.head.g, k, explained, state.work)
-    shrink, spare, total = shrinkage(parameters, g), 0.0, parameters.total_squares
+    """Fill the start of `slopes`. Returns σ, and the model's own g."""
+    k = state.head.n_columns
+    explained = state.head.explained
+    g = g_of_model(parameters, state.head.g, k, explained, state.evidence_space)
+    shrink = shrinkage(parameters, g)
+    variance = parameters.noise_variance
     if variance == 0.0:
+        total = parameters.total_squares
         residual = max(total - shrink * explained, RESIDUAL_FLOOR * total)
         variance = residual / chi_square(residual_freedom(parameters, k), rng)
-    for i in range(k):
-        noise = spare
-        if i % 2 == 0:  # Box and Muller's pair of normals.
-            radius = math.sqrt(-2.0 * shrink * variance * math.log(1.0 - rng.random()))
-            angle = 2.0 * math.pi * rng.random()
-            noise, spare = radius * math.cos(angle), radius * math.sin(angle)
-        columns[i], slopes[i] = state.columns[i], shrink * state.fitted[i] + noise
+
+    sd = math.sqrt(shrink * variance)
+    for i in range(0, k, 2):
+        first, second = normal_pair(rng)
+        slopes[i] = shrink * state.fitted[i] + sd * first
+        if i + 1 < k:
+            slopes[i + 1] = shrink * state.fitted[i + 1] + sd * second
     solve_transposed(state.factor, slopes[:k])
     return math.sqrt(variance), g
 
 
 @entry
 def draw_for_models(
-    states: State,
+    space: State,
     target: Target,
-    members: Ints,
-    local_scales: Floats,
-    g: Floats,
-    columns: Ints,
-    slopes: Floats,
-    sigma: Floats,
+    models: tuple[Ints, Floats, Floats],
+    out: tuple[Ints, Floats, Floats],
     rng: Generator,
 ) -> None:
-    """Fill a row of `columns`, `slopes` and `sigma` for each of `members`: NaN if impossible."""
-    state, width = state_at(states, 0), members.shape[1]
+    """From members, local scales and g, to columns, slopes and σ. Each has a row for each model.
+
+    The members are padded with -1. σ is NaN for a model that is impossible.
+    """
+    members, local_scales, g = models
+    columns, slopes, sigma = out
+    state = lend(space)
     for i in range(len(members)):
-        size = position(members[i], width, -1)
-        model = members[i, : size if size >= 0 else width]
-        if build(state, lend(target), model, local_scales[i], g[i]):
-            sigma[i] = draw_slopes(state, target.parameters, columns[i], slopes[i], rng)[0]
+        size = index_of(members[i], -1)
+        if size < 0:
+            size = members.shape[1]
+        if build(state, lend(target), members[i, :size], local_scales[i], g[i]):
+            copy(state.columns, columns[i], state.head.n_columns)
+            sigma[i], _ = draw_slopes(state, target.parameters, slopes[i], rng)
         else:
             sigma[i] = math.nan

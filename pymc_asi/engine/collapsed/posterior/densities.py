@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_asi.arrays import Floats, Ints
+from pymc_asi.arrays import Floats
 from pymc_asi.engine.jit import routine
+from pymc_asi.engine.linalg.vectors import first_above
 
 
 @routine
@@ -18,19 +19,6 @@ def log_density_at(nodes: Floats, values: Floats, log_value: float) -> float:
     if low == -math.inf or high == -math.inf:
         return -math.inf
     return low + (high - low) * (log_value - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
-
-
-@routine
-def first_above(ascending: Floats | Ints, value: float) -> int:
-    """The first index whose entry exceeds `value`, or the last index if none does."""
-    low, high = 0, len(ascending) - 1
-    while low < high:
-        middle = (low + high) >> 1
-        if ascending[middle] > value:
-            high = middle
-        else:
-            low = middle + 1
-    return low
 
 
 def log_quantile(table: Floats, share: float) -> float:

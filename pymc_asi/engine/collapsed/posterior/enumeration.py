@@ -9,19 +9,12 @@ from scipy.special import logsumexp
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.collapsed.posterior.constraints import is_allowed
 from pymc_asi.engine.collapsed.posterior.densities import log_quantile
-from pymc_asi.engine.collapsed.posterior.state import (
-    State,
-    add_predictor,
-    build,
-    log_posterior,
-    make_states,
-    members_of,
-    score,
-    state_at,
-)
+from pymc_asi.engine.collapsed.posterior.factor import add_predictor, build, log_posterior, score
+from pymc_asi.engine.collapsed.posterior.state import State, make_state, members_of
 from pymc_asi.engine.collapsed.posterior.target import Target, log_g_density
 from pymc_asi.engine.jit import entry
 from pymc_asi.engine.jit.lending import lend
+from pymc_asi.engine.linalg.design import width_of
 
 PANEL = np.polynomial.legendre.leggauss(6)
 NEGLIGIBLE, MINOR = math.log(1e-12), math.log(1e-5)
@@ -41,7 +34,7 @@ def model_probabilities(target: Target) -> Floats:
 
 def all_models(target: Target, g: float) -> Floats:
     logs = np.full(2 ** len(target.log_odds), -np.inf)
-    _fill(make_states(1, len(target.response_products)), target, g, logs)
+    _fill(make_state(len(target.response_products)), target, g, logs)
     return logs
 
 
@@ -71,25 +64,31 @@ def _nodes(target: Target, start: float, end: float) -> Iterator[tuple[float, fl
 
 
 @entry
-def _fill(states: State, target: Target, g: float, logs: Floats) -> None:
+def _fill(space: State, whole: Target, g: float, logs: Floats) -> None:
     """Depth first, so that each model costs one more row of its parent's factor."""
-    state, starts, p = state_at(states, 0), target.design.starts, len(target.log_odds)
-    forced, lent = 0, lend(target)
+    state = lend(space)
+    target = lend(whole)
+    head = state.head
+    p = len(target.log_odds)
+    forced = 0  # Sets of predictors are the bits of a number.
     for j in range(p):
-        forced |= int(target.log_odds[j] == math.inf) << j
-    head, model, j = state.head, 0, 0
-    build(state, lent, state.members[:0], state.local_scales, g)
+        if target.log_odds[j] == math.inf:
+            forced |= 1 << j
+    build(state, target, state.members[:0], state.local_scales, g)
     if not forced:
-        logs[0] = log_posterior(state, lent)
+        logs[0] = log_posterior(state, target)
+
+    model = 0
+    j = 0
     while j < p or head.n_members:
-        if j == p:
+        if j == p:  # Take the last member off, and go on from there.
             head.n_members -= 1
             j = state.members[head.n_members]
-            head.n_columns -= starts[j + 1] - starts[j]
+            head.n_columns -= width_of(target.design, j)
             model ^= 1 << j
-        elif target.log_odds[j] > -math.inf and add_predictor(state, lent, j, 1.0):
+        elif target.log_odds[j] > -math.inf and add_predictor(state, target, j, 1.0):
             model |= 1 << j
-            if model & forced == forced and is_allowed(lent.constraints, members_of(state)):
+            if model & forced == forced and is_allowed(target.constraints, members_of(state)):
                 score(state, target.parameters)
-                logs[model] = log_posterior(state, lent)
+                logs[model] = log_posterior(state, target)
         j += 1

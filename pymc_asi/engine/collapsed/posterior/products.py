@@ -18,11 +18,11 @@ def target_from_products(
     """
     p, small = len(products), len(products) <= FULL_GRAM_COLUMNS
     source = NO_SOURCE if small else given_products(matrix, factor)
-    design = make_design(unpacked(), np.zeros((0, 0)), source, np.arange(p + 1), p * small)
+    design = make_design(unpacked(), np.zeros((0, 0)), source, np.arange(p + 1), p if small else 0)
     design.squared_norms[:] = diagonal
     if small:
         np.add(matrix, matrix.T, out=design.gram_rows, dtype=np.float64)
         design.gram_rows[:] *= 0.5 * factor
         np.fill_diagonal(design.gram_rows, diagonal)
-        design.slot_of[:] = design.slots["column"] = np.arange(p)
+        design.mark_all_rows()
     return make_target(design, np.zeros(0), np.array(products, np.float64), totals, prior)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints, as_floats, squared_norms
 from pymc_asi.engine.collapsed.posterior.coefficients import draw_for_models
-from pymc_asi.engine.collapsed.posterior.state import make_states
+from pymc_asi.engine.collapsed.posterior.state import make_state
 from pymc_asi.engine.collapsed.posterior.target import (
     Prior,
     Target,
@@ -19,7 +19,8 @@ from pymc_asi.engine.collapsed.posterior.target import (
     make_target,
     measure_columns,
 )
-from pymc_asi.engine.linalg.design import fill_rows, fill_whole, make_design, whole_gram_pays
+from pymc_asi.engine.linalg.design import is_copied, is_packed, make_design, whole_gram_pays
+from pymc_asi.engine.linalg.gram import fill_rows, fill_whole
 from pymc_asi.engine.linalg.packed import pack, unpacked
 from pymc_asi.engine.linalg.predictors import TRANSPOSED_ROWS, Predictors
 from pymc_asi.engine.linalg.projection import NEGLIGIBLE_SPREAD, Projection
@@ -63,8 +64,8 @@ class Coefficients(NamedTuple):
         slopes, target = np.zeros(columns.shape), target.with_fixed(target.log_odds, 1.0)
         target.parameters.random_g = True  # Each draw brings its own.
         local_scales = np.zeros(members.shape) + local_scales
-        states = make_states(1, widest)
-        draw_for_models(states, target, members, local_scales, g, columns, slopes, sigma, rng)
+        models = members, local_scales, g
+        draw_for_models(make_state(widest), target, models, (columns, slopes, sigma), rng)
         return cls(columns, slopes, np.zeros((len(members), 1)), sigma)
 
 
@@ -82,33 +83,48 @@ class Regression:
             starts=np.require(predictors.starts, np.int64, ["C", "W"]),
             always=as_floats(predictors.always),
         )
-        self.predictors, weights = predictors, as_floats(weights)
-        self.projection = projection = Projection(weights, predictors.always, predictors.intercept)
+        weights = as_floats(weights)
         matrix = predictors.matrix
         n, width = matrix.shape
-        whole, table = _holds_whole_gram(n, width, reweighted), is_table(n, width, reweighted)
-        halt = NEVER if len(predictors.starts) - 1 <= UNHALTED_GRAM_PREDICTORS else halt
-        self.lazy = reweighted and not whole
-        source = make_source(matrix, predictors.centres, predictors.scales)._replace(
-            root_weights=projection.root_weights, basis=projection.basis_matrix()
+        self.predictors = predictors
+        self.projection = Projection(weights, predictors.always, predictors.intercept)
+        self.known_loadings = np.full((width, len(self.projection.basis)), np.nan)
+        self._source = make_source(matrix, predictors.centres, predictors.scales)._replace(
+            root_weights=self.projection.root_weights, basis=self.projection.basis_matrix()
         )
+
+        # X is packed if it is large and can be. Else it is copied if that takes little more memory,
+        # unless one read of it is enough.
+        whole_gram = _holds_whole_gram(n, width, reweighted)
+        table = is_table(n, width, reweighted)
         small = table or n * width <= SMALL_MATRIX
-        packable = not (small or reweighted) and predictors.intercept and np.ptp(weights) == 0
-        packed, norms = (pack(matrix, source) if packable else None) or (unpacked(), 0.0)
-        self._by_blocks = by_blocks = whole and not (
-            small or len(packed.sums) or sparse.issparse(matrix)
+        packed = None
+        if not (small or reweighted) and predictors.intercept and np.ptp(weights) == 0:
+            packed = pack(matrix, self._source)
+        self.lazy = reweighted and not whole_gram
+        self._by_blocks = whole_gram and not (small or packed or sparse.issparse(matrix))
+        copied = (predictors.is_plain or small) and not (self.lazy or self._by_blocks or packed)
+
+        columns = np.zeros((0, n))
+        if copied:
+            columns = self.projection.apply(predictors.columns(slice(None)))
+        self.design = make_design(
+            packed[0] if packed else unpacked(),
+            columns,
+            NO_SOURCE if table else self._source,
+            predictors.starts,
+            cached_rows=width if whole_gram else 0,
         )
-        copied = (predictors.is_plain or small) and not (self.lazy or by_blocks or len(packed.sums))
-        self._source, self.known_loadings = source, np.full((width, len(projection.basis)), np.nan)
-        columns = projection.apply(predictors.columns(slice(None))) if copied else np.zeros((0, n))
-        self.design = make_design(packed, columns, source, predictors.starts, width if whole else 0)
-        self.design.squared_norms[:] = squared_norms(columns) if copied else norms
+        if packed or copied:
+            self.design.squared_norms[:] = packed[1] if packed else squared_norms(columns)
+
+        if len(predictors.starts) - 1 <= UNHALTED_GRAM_PREDICTORS:
+            halt = NEVER
         if table:
-            self.design = self.design._replace(source=NO_SOURCE)
             fill_whole(self.design, [columns])
-        elif by_blocks:
+        elif self._by_blocks:
             self._fill_by_blocks(halt)
-        elif whole:
+        elif whole_gram:
             fill_rows(self.design, np.arange(width), np.arange(width), halt)
 
     def projected_blocks(self, halt: Halt = NEVER) -> Iterator[tuple[slice, Floats]]:
@@ -169,10 +185,10 @@ class Regression:
             float(squared_norms(projected)), freedom, len(projected), noise_variance or 0.0
         )
         target = make_target(self.design, projected, products, totals, prior, self.lazy)
-        if len(self.design.packed.sums) or self._by_blocks:
+        if is_packed(self.design) or self._by_blocks:
             informative = self.design.squared_norms > 0
             target.response_products[:] = informative * all_products(self.design.source, projected)
-        elif len(self.design.columns):
+        elif is_copied(self.design):
             np.einsum("ji,i->j", self.design.columns, projected, out=target.response_products)
         elif not self.lazy:
             measure_columns(target)

@@ -10,9 +10,10 @@ import math
 from typing import NamedTuple
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.collapsed.posterior.constraints import Constraints, position
+from pymc_asi.engine.collapsed.posterior.constraints import Constraints, interaction
 from pymc_asi.engine.collapsed.posterior.target import Target
 from pymc_asi.engine.jit import kernel, routine
+from pymc_asi.engine.linalg.vectors import contains
 
 
 class Nesting(NamedTuple):
@@ -21,6 +22,19 @@ class Nesting(NamedTuple):
     plain: int  # Members that require none.
     nested: int  # The other members.
     eligible: int  # Nested predictors, in or out, that have all that they require.
+
+
+@routine
+def log_prior(target: Target, members: Ints) -> float:
+    """A model's log prior, up to a constant. Predictors that are always in add nothing."""
+    total = 0.0
+    for i in range(len(members)):
+        total += interaction(target.constraints, members[:i], members[i])
+        if target.log_odds[members[i]] < math.inf:
+            total += target.log_odds[members[i]] + log_size_odds(target, i)
+    if target.parameters.nested:
+        total += log_nested_prior(target, count_nested(target, members))
+    return total
 
 
 @routine
@@ -91,7 +105,7 @@ def count_nested(target: Target, members: Ints) -> Nesting:
 @routine
 def log_nested_odds(target: Target, members: Ints, nesting: Nesting, predictor: int) -> float:
     """The prior log odds of one predictor, given the others. Both models must be allowed."""
-    step = 1 if position(members, len(members), predictor) < 0 else -1
+    step = -1 if contains(members, predictor) else 1
     is_nested = int(_is_nested(target.constraints, predictor))
     flipped = Nesting(
         nesting.plain + step * (1 - is_nested),
@@ -117,7 +131,7 @@ def _made_eligible(target: Target, members: Ints, predictor: int) -> int:
         for above in range(constraints.starts[child], constraints.splits[child]):
             parent = constraints.relatives[above]
             if eligible and parent != predictor:
-                eligible = position(members, len(members), parent) >= 0
+                eligible = contains(members, parent)
         count += eligible
     return count
 

@@ -91,20 +91,18 @@ class Slab:
         spare = self.own_g is not None or not self.shrinks
         return degrees_of_freedom - int(spare) if self.zellner else math.inf
 
-    def fields(self, degrees_of_freedom: float) -> tuple[Any, ...]:
-        """The last of FIELDS."""
-        address = 0 if self.own_g is None else _own_g_address(self.own_g)
-        most, tolerance = self.most_columns(degrees_of_freedom), RANK_TOLERANCE * self.zellner
-        return (
-            self.g,
-            self.g_table is not None,
-            self.nu,
-            self.zellner,
-            self.shrinks,
-            address,
-            most,
-            tolerance,
-        )
+    def fields(self, degrees_of_freedom: float) -> dict[str, Any]:
+        """Those of FIELDS that the slab sets."""
+        return {
+            "g": self.g,
+            "random_g": self.g_table is not None,
+            "nu": self.nu,
+            "zellner": self.zellner,
+            "shrinks": self.shrinks,
+            "own_g": 0 if self.own_g is None else _own_g_address(self.own_g),
+            "most_columns": self.most_columns(degrees_of_freedom),
+            "rank_tolerance": RANK_TOLERANCE if self.zellner else 0.0,
+        }
 
 
 @cache
@@ -182,20 +180,28 @@ def scored(parameters: Record, g: float, sizes: Floats, explained: Floats, out: 
 
 @kernel
 def log_evidence(
-    parameters: Record, g: float, size: int, explained: float, log_determinant: float, work: Floats
+    parameters: Record, g: float, size: int, explained: float, log_determinant: float, space: Floats
 ) -> float:
-    """Of one model. `work` has room for three numbers."""
-    work[0], work[1], work[2] = size, explained, log_determinant
-    score_models(parameters, g, work[:1], work[1:2], work[2:3])
-    return work[2]  # type: ignore[no-any-return]
+    """Of one model. `score_models` takes arrays, so the caller lends `space` for three numbers."""
+    sizes, fits, out = space[:1], space[1:2], space[2:]
+    sizes[0] = size
+    fits[0] = explained
+    out[0] = log_determinant
+    score_models(parameters, g, sizes, fits, out)
+    return out[0]  # type: ignore[no-any-return]
 
 
 @kernel
-def g_of_model(parameters: Record, g: float, size: int, explained: float, work: Floats) -> float:
-    work[0], work[1], work[2] = size, explained, g
-    if parameters.own_g:
-        call(parameters.own_g, 1, 1, work, parameters, work[1:], work[2:])
-    return work[2]  # type: ignore[no-any-return]
+def g_of_model(parameters: Record, g: float, size: int, explained: float, space: Floats) -> float:
+    """`space` is as for `log_evidence`."""
+    if not parameters.own_g:
+        return g
+    sizes, fits, out = space[:1], space[1:2], space[2:]
+    sizes[0] = size
+    fits[0] = explained
+    out[0] = g
+    call(parameters.own_g, 1, 1, sizes, parameters, fits, out)
+    return out[0]  # type: ignore[no-any-return]
 
 
 @kernel

@@ -5,24 +5,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import betainc
 
 from pymc_asi.arrays import Floats, as_floats
 from pymc_asi.engine.collapsed.posterior.constraints import UNCONSTRAINED, Constraints
 from pymc_asi.engine.collapsed.posterior.densities import log_density_at
 from pymc_asi.engine.collapsed.posterior.slab import FIELDS, Slab, scored
-from pymc_asi.engine.jit import Record, entry, kernel, record_type, routine
+from pymc_asi.engine.jit import Record, copy_record, entry, kernel, new_record, record_type, routine
 from pymc_asi.engine.jit.lending import lend
 from pymc_asi.engine.linalg.design import Design
-from pymc_asi.engine.linalg.source import dot, read_projected, weigh_rows
+from pymc_asi.engine.linalg.source import read_projected, weigh_rows
+from pymc_asi.engine.linalg.vectors import dot
 
 MOST_REMEMBERED = 256  # Sizes, and numbers of eligible predictors, in `Target.log_chances`.
 PARAMETERS = record_type(
     **FIELDS,
-    a=np.float64,
+    a=np.float64,  # These two are of a Beta h, and else 0.
     b=np.float64,
-    n_free=np.int64,
+    n_free=np.int64,  # Predictors that are neither always in nor ruled out.
     n_plain=np.int64,  # Of those, the ones that require none.
     truncated=np.bool_,  # These two are explained in `sizes`.
     nested=np.bool_,
@@ -94,12 +94,13 @@ class Target(NamedTuple):
     parameters: Record
 
     def with_prior(self, prior: Prior) -> "Target":
-        values = self.parameters.item()
-        return make_target(*self[:3], Totals(*values[: len(Totals._fields)]), prior, values[-1])
+        totals = Totals._make(self.parameters[name] for name in Totals._fields)
+        lazy = self.parameters["lazy"]
+        return make_target(self.design, self.response, self.response_products, totals, prior, lazy)
 
     def with_fixed(self, log_odds: Floats, g: float) -> "Target":
         """With no prior on h or g."""
-        parameters = np.array([self.parameters], PARAMETERS)[0]
+        parameters = copy_record(self.parameters)
         parameters.g, parameters.random_g = g, False
         parameters.a = parameters.b = 0.0
         parameters.truncated = parameters.nested = False
@@ -109,17 +110,6 @@ class Target(NamedTuple):
         a, b = self.parameters.a, self.parameters.b
         beta = (a, b) if a else None
         return Prior(self.log_odds, beta=beta, truncated=self.parameters.truncated).inclusion()
-
-
-class Tempering(NamedTuple):
-    """The evidence to a power t, times exp((1 - t) · the members' `hot_log_odds`).
-
-    Those stand for the predictors' log Bayes factors. So tempering lowers the barriers between
-    models, and keeps the predictors that matter in play.
-    """
-
-    power: float
-    hot_log_odds: NDArray[np.float32]
 
 
 def make_target(
@@ -141,11 +131,19 @@ def make_target(
 
 
 def _parameters(totals: Totals, prior: Prior, lazy: bool = False) -> Record:
-    slab = prior.slab.fields(totals.degrees_of_freedom)
-    counts = np.count_nonzero(np.isfinite(prior.log_odds)), np.count_nonzero(prior.plain)
-    sizes = (*(prior.beta or (0, 0)), *counts, prior.truncated, prior.nested)
-    values = (*totals, *slab, *sizes, False, lazy)
-    return np.array([values], PARAMETERS)[0]
+    a, b = prior.beta or (0.0, 0.0)
+    return new_record(
+        PARAMETERS,
+        **totals._asdict(),
+        **prior.slab.fields(totals.degrees_of_freedom),
+        a=a,
+        b=b,
+        n_free=np.count_nonzero(np.isfinite(prior.log_odds)),
+        n_plain=np.count_nonzero(prior.plain),
+        truncated=prior.truncated,
+        nested=prior.nested,
+        lazy=lazy,
+    )
 
 
 @routine
@@ -163,12 +161,6 @@ def measure_column(target: Target, column: int) -> None:
 def measure_columns(target: Target) -> None:
     for column in range(len(target.response_products)):
         measure_column(lend(target), column)
-
-
-@kernel
-def tempered_log_odds(log_odds: Floats, tempering: Tempering, predictor: int) -> float:
-    total: float = log_odds[predictor] + (1.0 - tempering.power) * tempering.hot_log_odds[predictor]
-    return total
 
 
 @kernel

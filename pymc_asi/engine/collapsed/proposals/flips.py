@@ -4,13 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.collapsed.moves.metropolis import FLIP, Change, no_change
-from pymc_asi.engine.collapsed.posterior.constraints import position
-from pymc_asi.engine.collapsed.posterior.state import Scratch
-from pymc_asi.engine.jit import kernel, routine, view
-from pymc_asi.engine.jit.lending import lend
+from pymc_asi.engine.collapsed.posterior.state import Workspace
+from pymc_asi.engine.collapsed.proposals.change import Change, no_change
+from pymc_asi.engine.jit import kernel, routine
+from pymc_asi.engine.jit.variates import log_uniform
+from pymc_asi.engine.linalg.vectors import contains
 
 # With ζ near 1 on a flat target every indicator flips in every step, and the chain is periodic.
 MAX_ZETA = 0.9
@@ -20,8 +21,8 @@ STEEPEST_RATE = -math.log1p(-MAX_ZETA) / MAX_ZETA
 class FlipProposal(NamedTuple):
     """Predictor j is added with probability ζ·add[j] and dropped with ζ·drop[j].
 
-    `rates` is a binary tree of sums whose leaves, from index p on, bound the Poisson rate of
-    each addition. With one more leading axis on every field, one proposal a temperature.
+    `rates` is a binary tree of sums, whose root is entry 1. Its leaves, from entry p on, bound the
+    Poisson rate of each addition.
     """
 
     add: Floats
@@ -29,18 +30,13 @@ class FlipProposal(NamedTuple):
     rates: Floats
 
 
-def make_proposals(count: int, p: int) -> FlipProposal:
-    return FlipProposal(np.zeros((count, p)), np.zeros((count, p)), np.zeros((count, 2 * p)))
+def make_flips(p: int) -> FlipProposal:
+    return FlipProposal(np.zeros(p), np.zeros(p), np.zeros(2 * p))
 
 
-@view
-def proposal_at(stack: FlipProposal, i: int) -> FlipProposal:
-    return lend(FlipProposal(stack.add[i], stack.drop[i], stack.rates[i]))
-
-
-@kernel
+@routine
 def propose_flips(
-    members: Ints, proposal: FlipProposal, zeta: float, scratch: Scratch, rng: np.random.Generator
+    members: Ints, proposal: FlipProposal, zeta: float, workspace: Workspace, rng: Generator
 ) -> Change:
     """Half the time ζ is scaled down at random.
 
@@ -48,19 +44,23 @@ def propose_flips(
     and goes nowhere.
     """
     zeta *= min(1.0, 2.0 * (1.0 - rng.random()))
-    n_adds = draw_additions(proposal, zeta, members, scratch.adds, rng)
+    adds = workspace.adds
+    n_adds = draw_additions(proposal, zeta, members, adds, rng)
     if n_adds < 0:
-        return no_change(FLIP)
-    n_drops, log_ratio = 0, 0.0
-    for i in range(len(members) - 1, -1, -1):  # The last rows are the cheapest to drop.
+        return no_change(workspace)
+
+    drops = workspace.drops
+    n_drops = 0
+    log_ratio = 0.0
+    for i in range(len(members) - 1, -1, -1):  # The last rows of a factor are the cheapest to drop.
         j = members[i]
         if rng.random() < zeta * proposal.drop[j]:
-            scratch.drops[n_drops] = j
+            drops[n_drops] = j
             n_drops += 1
             log_ratio += math.log(proposal.add[j] / proposal.drop[j])
     for i in range(n_adds):
-        log_ratio += math.log(proposal.drop[scratch.adds[i]] / proposal.add[scratch.adds[i]])
-    return Change(FLIP, n_drops, n_adds, log_ratio)
+        log_ratio += math.log(proposal.drop[adds[i]] / proposal.add[adds[i]])
+    return Change(drops[:n_drops], adds[:n_adds], log_ratio)
 
 
 @kernel
@@ -81,7 +81,7 @@ def shift_logit(value: float, shift: float, low: float, high: float) -> float:
 def _rate_bound(add: float) -> float:
     """-log(1 - ζ·add) is at most ζ times this, for every allowed ζ.
 
-    For -log(1 - x)/x rises with x, and is at most 1/√(1 - x).
+    That is because -log(1 - x)/x rises with x, and is at most 1/√(1 - x).
     """
     return add * min(1.0 / math.sqrt(1.0 - MAX_ZETA * add), STEEPEST_RATE)
 
@@ -89,14 +89,16 @@ def _rate_bound(add: float) -> float:
 @routine
 def rebuild_rates(proposal: FlipProposal) -> None:
     add = proposal.add
-    rates, p = proposal.rates, len(add)
+    rates = proposal.rates
+    p = len(add)
     leaves = rates[p:]
     for j in range(p):
         leaves[j] = _rate_bound(add[j])
     stop = p
     while stop > 1:  # In runs of nodes whose children are all done.
         start = (stop + 1) >> 1
-        nodes, children = rates[start:stop], rates[2 * start :]
+        nodes = rates[start:stop]
+        children = rates[2 * start :]
         for i in range(len(nodes)):
             nodes[i] = children[2 * i] + children[2 * i + 1]
         stop = start
@@ -104,7 +106,8 @@ def rebuild_rates(proposal: FlipProposal) -> None:
 
 @kernel
 def set_add(proposal: FlipProposal, predictor: int, add: float) -> None:
-    rates, node = proposal.rates, len(proposal.add) + predictor
+    rates = proposal.rates
+    node = len(proposal.add) + predictor
     proposal.add[predictor] = add
     rates[node] = _rate_bound(add)
     while node > 1:
@@ -114,35 +117,41 @@ def set_add(proposal: FlipProposal, predictor: int, add: float) -> None:
 
 @kernel
 def draw_additions(
-    proposal: FlipProposal,
-    zeta: float,
-    members: Ints,
-    out: Ints,
-    rng: np.random.Generator,
+    proposal: FlipProposal, zeta: float, members: Ints, out: Ints, rng: Generator
 ) -> int:
     """Draw the outsiders to add, in O(log p) each. Returns their number, or -1 if too many.
 
     A predictor is added if its Poisson process, of rate -log(1 - ζ·add), has any event. The
     events come from one process over the tree's bounds, thinned to the true rates.
     """
-    rates, p = proposal.rates, len(proposal.add)
-    count, clock = 0, 0.0
+    rates = proposal.rates
+    p = len(proposal.add)
+    count = 0
+    clock = 0.0
     while True:
-        clock -= math.log(1.0 - rng.random()) / zeta
+        clock -= log_uniform(rng) / zeta
         if clock >= rates[1]:
             return count
-        node, offset = 1, clock
-        while node < p:
-            left = rates[2 * node]
-            right = offset >= left
-            offset -= left * right
-            node = 2 * node + right
-        predictor = node - p
-        if position(members, len(members), predictor) < 0 and position(out, count, predictor) < 0:
-            chance = zeta * proposal.add[predictor]
-            level = rng.random() * zeta * rates[node]
-            if level < chance or level < -math.log1p(-chance):
-                if count == len(out):
-                    return -1
-                out[count] = predictor
-                count += 1
+        leaf = _leaf_at(rates, clock)
+        predictor = leaf - p
+        if contains(members, predictor) or contains(out[:count], predictor):
+            continue
+        chance = zeta * proposal.add[predictor]
+        level = rng.random() * zeta * rates[leaf]
+        if level < chance or level < -math.log1p(-chance):  # The first test spares a logarithm.
+            if count == len(out):
+                return -1
+            out[count] = predictor
+            count += 1
+
+
+@kernel
+def _leaf_at(rates: Floats, offset: float) -> int:
+    """Where `offset` falls, with the leaves laid end to end. No branch has to be predicted."""
+    node = 1
+    while 2 * node < len(rates):
+        left = rates[2 * node]
+        goes_right = offset >= left
+        offset -= left * goes_right
+        node = 2 * node + goes_right
+    return node

@@ -8,92 +8,79 @@ that were counted. Outside the region every row is read. The rows with a large M
 
 import math
 
-import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.collapsed.posterior.densities import first_above
-from pymc_asi.engine.correction.likelihood.parts import (
-    Likelihood,
-    RowSpace,
-    Subsample,
-    evaluate,
+from pymc_asi.engine.correction.likelihood.parts import Likelihood
+from pymc_asi.engine.correction.likelihood.rows import (
     gather_data,
-    most_rows,
+    predict_rows,
+    sum_few_rows,
+    sum_rows,
 )
+from pymc_asi.engine.correction.likelihood.space import RowSpace
+from pymc_asi.engine.correction.points import Point
+from pymc_asi.engine.correction.settings import CROSSING_CHANCE, RECOUNT_CHANCE
 from pymc_asi.engine.jit import kernel, routine
-from pymc_asi.engine.jit.external import SPARE_OUTPUTS, call
-from pymc_asi.engine.linalg.source import read_rows, subtract
-from pymc_asi.engine.settings import CROSSING_CHANCE, RECOUNT_CHANCE
+from pymc_asi.engine.jit.variates import log_uniform
+from pymc_asi.engine.linalg.source import read_rows
+from pymc_asi.engine.linalg.vectors import add_multiple, first_above
 
-BOUND, CONSTANT, LINEAR, SQUARE = range(4)  # The columns of `Subsample.parabolas`.
-PARABOLAS, REGION = range(2)
-COUNT, SIDE, FIRST = range(3)  # A replica's counts are these two, and then its rows.
-EITHER, INSIDE, OUTSIDE = range(3)
-
-
-def make_counts(likelihood: Likelihood, replicas: int) -> Ints:
-    always, counts = (
-        likelihood.subsample.always,
-        np.zeros((replicas, FIRST + most_rows(likelihood)), np.int64),
-    )
-    counts[:, COUNT], counts[:, FIRST : FIRST + len(always)] = len(always), always
-    return counts
+EITHER, INSIDE, OUTSIDE = range(3)  # The side of the region's edge to which a point is held.
 
 
 @routine
-def evaluate_given(
-    likelihood: Likelihood,
-    counts: Ints,
-    columns: Ints,
-    point: Floats,
-    rows: RowSpace,
+def evaluate_given_counts(
+    likelihood: Likelihood, point: Point, columns: Ints, values: Floats, space: RowSpace
 ) -> float:
-    """The log likelihood given the counts, or -inf on the wrong side of the region's edge."""
-    subsample, room = likelihood.subsample, rows.room
-    side = _side(subsample, columns, point)
-    if counts[SIDE] != EITHER and counts[SIDE] != side:
+    """The log likelihood of these values, given the point's counts. -inf on the wrong side."""
+    subsample = likelihood.subsample
+    side = _side(likelihood, columns, values)
+    if point.head.side != EITHER and point.head.side != side:
         return -math.inf
     if side == OUTSIDE:
-        return evaluate(likelihood, columns, point, likelihood.parameters, rows)
-    chosen = counts[FIRST : FIRST + counts[COUNT]]
-    _find_remainders(likelihood, chosen, columns, point, room)
-    total = _quadratic(subsample, PARABOLAS, columns, point)
+        predict_rows(likelihood, columns, values, point.effect_noise, space)
+        return sum_rows(likelihood, likelihood.further.usual, space)
+
+    total = _quadratic(subsample.parabolas_sum, likelihood.n_flat, columns, values)
+    chosen = point.counted[: point.head.n_counted]
+    _find_remainders(likelihood, chosen, columns, values, space)
+    remainders = space.few.outputs
     for i in range(len(subsample.always)):
-        total += room[i]
+        total += remainders[i]
     for i in range(len(subsample.always), len(chosen)):
-        total += _log_factor(room[i], subsample.parabolas[chosen[i], BOUND])
-    return total if total < math.inf else -math.inf
+        total += _log_factor(remainders[i], subsample.bounds[chosen[i]])
+    return total
 
 
 @routine
-def recount(
-    likelihood: Likelihood,
-    counts: Ints,
-    columns: Ints,
-    point: Floats,
-    room: Floats,
-    rng: Generator,
-) -> bool:
-    """Perhaps draw new counts. And mostly keep the next moves on this side, as crossing is dear."""
+def perhaps_recount(
+    likelihood: Likelihood, point: Point, columns: Ints, space: RowSpace, rng: Generator
+) -> None:
+    """It also mostly holds the next moves to this side of the edge, as crossing is dear."""
     subsample = likelihood.subsample
-    side, first = _side(subsample, columns, point), len(subsample.always)
-    counts[SIDE] = EITHER if rng.random() < CROSSING_CHANCE else side
+    side = _side(likelihood, columns, point.values)
+    point.head.side = EITHER if rng.random() < CROSSING_CHANCE else side
     if rng.random() >= RECOUNT_CHANCE:
-        return False
-    chosen, count, clock = counts[FIRST + first :], 0, -0.5 * math.log(1.0 - rng.random())
-    while clock < subsample.totals[-1] and count < len(chosen):  # At twice the rate M.
+        return
+
+    # Events come at twice the rate M, and are thinned to M + r.
+    chosen = point.counted[len(subsample.always) :]
+    count = 0
+    clock = -0.5 * log_uniform(rng)
+    while clock < subsample.totals[-1] and count < len(chosen):
         chosen[count] = first_above(subsample.totals, clock)
-        count, clock = count + 1, clock - 0.5 * math.log(1.0 - rng.random())
-    _find_remainders(likelihood, chosen[:count], columns, point, room)
+        count += 1
+        clock -= 0.5 * log_uniform(rng)
+    _find_remainders(likelihood, chosen[:count], columns, point.values, space)
     kept = 0
     for i in range(count):
-        remainder = room[i] if side == INSIDE else 0.0
-        if rng.random() < _thinning(remainder, subsample.parabolas[chosen[i], BOUND]):
+        remainder = space.few.outputs[i] if side == INSIDE else 0.0
+        if rng.random() < _thinning(remainder, subsample.bounds[chosen[i]]):
             chosen[kept] = chosen[i]
             kept += 1
-    counts[COUNT] = first + kept
-    return True
+    point.head.n_counted = len(subsample.always) + kept
+    point.head.evaluated = False
 
 
 @kernel
@@ -107,48 +94,54 @@ def _thinning(remainder: float, bound: float) -> float:
 
 
 @kernel
-def _side(subsample: Subsample, columns: Ints, point: Floats) -> int:
-    return INSIDE if _quadratic(subsample, REGION, columns, point) < 0.0 else OUTSIDE
+def _side(likelihood: Likelihood, columns: Ints, values: Floats) -> int:
+    form = _quadratic(likelihood.subsample.region, likelihood.n_flat, columns, values)
+    return INSIDE if form < 0.0 else OUTSIDE
 
 
 @routine
-def _quadratic(subsample: Subsample, which: int, columns: Ints, point: Floats) -> float:
-    matrix, flat = subsample.quadratics[which], len(subsample.loadings)
+def _quadratic(matrix: Floats, n_flat: int, columns: Ints, values: Floats) -> float:
+    """The matrix has a row for 1, for each flat column and for every column of X."""
     total: float = matrix[0, 0]
-    for i in range(flat + len(columns)):
-        row = matrix[1 + (i if i < flat else flat + columns[i - flat])]
+    for i in range(n_flat + len(columns)):
+        row = matrix[_row_of(i, n_flat, columns)]
         inner = 2.0 * row[0]
-        for j in range(flat + len(columns)):
-            inner += row[1 + (j if j < flat else flat + columns[j - flat])] * point[j]
-        total += inner * point[i]
+        for j in range(n_flat + len(columns)):
+            inner += row[_row_of(j, n_flat, columns)] * values[j]
+        total += inner * values[i]
     return total
+
+
+@kernel
+def _row_of(value: int, n_flat: int, columns: Ints) -> int:
+    return 1 + (value if value < n_flat else n_flat + columns[value - n_flat])
 
 
 @routine
 def _find_remainders(
-    likelihood: Likelihood,
-    chosen: Ints,
-    columns: Ints,
-    point: Floats,
-    room: Floats,
+    likelihood: Likelihood, chosen: Ints, columns: Ints, values: Floats, space: RowSpace
 ) -> None:
-    """Of the chosen rows, at the start of `room`."""
+    """Of the chosen rows, at the start of `space.few.outputs`."""
+    linear = likelihood.linear
     subsample = likelihood.subsample
-    m, flat, outputs = len(chosen), len(subsample.loadings), 2 + SPARE_OUTPUTS
-    values, eta, data = room[:m], room[outputs * m : (outputs + 1) * m], room[(outputs + 1) * m :]
+    m = len(chosen)
+    slopes = values[likelihood.n_flat :]
+    eta = space.few.eta[:m]
     for i in range(m):
-        eta[i] = likelihood.base[chosen[i]]
+        eta[i] = linear.base[chosen[i]]
     for j in range(len(columns)):
-        read_rows(likelihood.source, columns[j], chosen, values)
-        subtract(eta, -point[flat + j], values)
-    for q in range(flat):
-        shift = point[q]
+        read_rows(linear.source, columns[j], chosen, space.few.column)
+        add_multiple(eta, slopes[j], space.few.column)
+    for q in range(likelihood.n_flat):
+        shift = values[q]
         for j in range(len(columns)):
-            shift -= subsample.loadings[q, columns[j]] * point[flat + j]
+            shift -= subsample.loadings[q, columns[j]] * slopes[j]
         for i in range(m):
-            eta[i] += shift * likelihood.directions[q, chosen[i]]
-    gather_data(likelihood, chosen, data)
-    call(likelihood.form.address, m, 1, data, likelihood.parameters, eta, room)
+            eta[i] += shift * linear.directions[q, chosen[i]]
+
+    gather_data(likelihood, chosen, space)
+    sum_few_rows(likelihood, m, likelihood.further.usual, space)
+    remainders = space.few.outputs
     for i in range(m):
         parabola = subsample.parabolas[chosen[i]]
-        values[i] -= parabola[CONSTANT] + eta[i] * (parabola[LINEAR] + eta[i] * parabola[SQUARE])
+        remainders[i] -= parabola[0] + eta[i] * (parabola[1] + eta[i] * parabola[2])

@@ -1,137 +1,174 @@
 """Many tries at one column's slope and indicator, which read only the rows that it changes.
 
 A column that few rows speak about has a skewed posterior that no parabola fits. The flat columns
-take up its commonest value, so the other rows keep their η.
+take up its commonest value, so the other rows keep their η. The few are the column's support.
 """
 
 import math
+from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_asi.arrays import Floats
-from pymc_asi.engine.collapsed.moves.metropolis import log_prior_flip, random_index
-from pymc_asi.engine.collapsed.posterior.constraints import position
-from pymc_asi.engine.collapsed.posterior.state import Scratch, State, copy_state, evaluate_change
-from pymc_asi.engine.collapsed.posterior.target import Target, Tempering
-from pymc_asi.engine.correction.likelihood.parts import (
-    Likelihood,
-    RowSpace,
-    gather_data,
-    read_column,
-)
+from pymc_asi.engine.collapsed.moves.trial import log_prior_change, try_change
+from pymc_asi.engine.collapsed.posterior.replica import Replica
+from pymc_asi.engine.collapsed.posterior.state import columns_of, copy_state
+from pymc_asi.engine.collapsed.proposals.change import flip_of
+from pymc_asi.engine.correction.joint import Joint, evaluate_point, slopes_of
+from pymc_asi.engine.correction.likelihood.rows import gather_data, read_column, sum_few_rows
 from pymc_asi.engine.correction.moves.direct import (
     blind_slope,
     log_slab_over_blind,
     own_or_drawn_scale,
 )
-from pymc_asi.engine.correction.points import Points, measure
+from pymc_asi.engine.correction.settings import COLUMN_TRIES
 from pymc_asi.engine.jit import kernel, routine
-from pymc_asi.engine.jit.external import SPARE_OUTPUTS, call
-from pymc_asi.engine.settings import COLUMN_TRIES
+from pymc_asi.engine.jit.variates import log_uniform, random_index
+from pymc_asi.engine.linalg.design import width_of
+from pymc_asi.engine.linalg.vectors import index_of, remove_at
 
-# Rows of the room, after that of the column's values.
-OUTPUTS, ETA, DATA = 1, 3 + SPARE_OUTPUTS, 4 + SPARE_OUTPUTS
+
+class Column(NamedTuple):
+    """What the tries need to know of it."""
+
+    support: int  # The number of rows.
+    squared_norm: float
+    variance: float  # Of its slab.
+    log_flip_odds: float  # Under the prior.
+
+
+class Slope(NamedTuple):
+    is_in: bool
+    value: float
+    gain: float  # In log likelihood, over the slope that the column had.
 
 
 @routine
-def move_column(
-    state: State,
-    target: Target,
-    tempering: Tempering,
-    predictor: int,
-    points: Points,
-    replica: int,
-    at_point: bool,
-    scratch: Scratch,
-    rng: Generator,
-) -> bool:
-    """Of a block it moves one slope. Takes and returns whether the rows' η is at the point."""
-    likelihood, rows, starts = points.likelihood, points.rows, target.design.starts
-    width, k = starts[predictor + 1] - starts[predictor], state.head.n_columns
-    column = starts[predictor] + random_index(width, rng)
-    at, flat, point = (
-        position(state.columns, k, column),
-        likelihood.form.n_flat,
-        points.values[replica],
-    )
-    m = _find_support(likelihood, rows, column) if at >= 0 or width == 1 else 0
-    if m == 0:
-        return at_point
-    if not at_point:
-        measure(state, points, replica, point)
-    local_scale = own_or_drawn_scale(state, target, predictor, rng)
-    g = state.head.g * local_scale
-    was_in, flip_odds = int(at >= 0), -math.inf
-    if width == 1:
-        flip_odds = log_prior_flip(
-            state, target, tempering, predictor, was_in, local_scale, scratch
-        )
-    if (
-        flip_odds > -math.inf
-        and evaluate_change(state, target, scratch, was_in, 1 - was_in) == -math.inf
-    ):
-        flip_odds = -math.inf
+def move_column(joint: Joint, predictor: int, rows_are_at_point: bool, rng: Generator) -> bool:
+    """Of a block it moves one slope. If it tries at all, it returns True, with η at the point."""
+    replica = joint.replica
+    state = replica.state
+    design = replica.target.design
+    is_block = width_of(design, predictor) > 1
+    index = design.starts[predictor] + random_index(width_of(design, predictor), rng)
+    at = index_of(columns_of(state), index)
+    was_in = at >= 0
+    if is_block and not was_in:
+        return False
+    support = _find_support(joint, index)
+    if support == 0:
+        return False
+    if not rows_are_at_point:
+        evaluate_point(joint)
 
-    # An independence sampler, which proposes in and out equally often.
-    gather_data(likelihood, rows.support[:m], rows.room[DATA * m :])
-    norm, parameters = target.design.squared_norms[column], points.parameters[replica]
-    is_in, slope = was_in, point[flat + at] if was_in else 0.0
-    old = slope
-    fit = before = _sum_support(likelihood, parameters, rows, m, 0.0)
-    rest = log_slab_over_blind(slope, norm, g) if was_in else 0.0
-    for _ in range(COLUMN_TRIES if rest > -math.inf else 0):
-        entering = int(rng.random() < 0.5)
-        proposed = blind_slope(norm, g, rng) if entering else 0.0
-        new_rest = log_slab_over_blind(proposed, norm, g) if entering else 0.0
-        new_rest += flip_odds if entering != was_in else 0.0
-        if new_rest > -math.inf and (entering or is_in):
-            value = _sum_support(likelihood, parameters, rows, m, proposed - old)
-            if math.log(1.0 - rng.random()) < value + new_rest - (fit + rest) < math.inf:
-                is_in, slope, fit, rest = entering, proposed, value, new_rest
+    local_scale = own_or_drawn_scale(replica, predictor, rng)
+    odds = -math.inf if is_block else _try_flip(replica, predictor, was_in, local_scale)
+    column = Column(support, design.squared_norms[index], state.head.g * local_scale, odds)
+    slopes = slopes_of(joint, joint.point.values)
+    old = Slope(was_in, slopes[at] if was_in else 0.0, 0.0)
+    new = _try_slopes(joint, column, old, rng)
 
-    _shift(likelihood, rows, m, slope - old, point)
-    points.heads[replica].log_likelihood += fit - before
-    if is_in:
-        point[flat + (at if was_in else k)] = slope
-    for i in range(flat + at, flat + k - 1 if was_in and not is_in else 0):
-        point[i] = point[i + 1]
-    if is_in != was_in:
-        copy_state(scratch.trial, state)
+    _shift_rows(joint, support, new.value - old.value)
+    joint.point.head.log_likelihood += new.gain
+    if new.is_in:
+        slopes[at if was_in else state.head.n_columns] = new.value
+    elif was_in:
+        remove_at(slopes[: state.head.n_columns], at)
+    if new.is_in != was_in:
+        copy_state(replica.workspace.trial, state)
     return True
 
 
-@routine
-def _find_support(likelihood: Likelihood, rows: RowSpace, column: int) -> int:
-    """The rows that differ from the commonest value, if three rows show one. 0 if too many."""
-    values, support, changes, m = read_column(likelihood, rows, column), rows.support, rows.room, 0
-    first, middle, last = values[0], values[len(values) // 2], values[-1]
-    usual = first if first in (middle, last) else middle if middle == last else 0.0
-    for i in range(len(values)):
-        if values[i] != usual:
-            if m == len(support):
-                return 0
-            support[m], changes[m] = i, values[i] - usual
-            m += 1
-    return m
-
-
-@routine
-def _sum_support(
-    likelihood: Likelihood, parameters: Floats, rows: RowSpace, m: int, step: float
-) -> float:
-    """Its log likelihood, were the slope larger by `step`."""
-    room, support, present = rows.room, rows.support, rows.eta
-    eta, data, outputs = room[ETA * m :], room[DATA * m :], room[OUTPUTS * m :]
-    for i in range(m):
-        eta[i] = present[support[i]] + step * room[i]
-    return call(likelihood.form.address, m, 1, data, parameters, eta, outputs)
+@kernel
+def _try_flip(replica: Replica, predictor: int, is_member: bool, local_scale: float) -> float:
+    """The prior log odds of the flip, which it leaves in the workspace's `trial`."""
+    replica.workspace.added_scales[0] = local_scale
+    change = flip_of(predictor, is_member, replica.workspace)
+    log_odds = log_prior_change(replica, change)
+    if log_odds > -math.inf and try_change(replica, change) > -math.inf:
+        return log_odds
+    return -math.inf
 
 
 @kernel
-def _shift(likelihood: Likelihood, rows: RowSpace, m: int, step: float, point: Floats) -> None:
-    """η, and the flat columns' noise."""
-    for i in range(m if step else 0):
-        row, change = rows.support[i], step * rows.room[i]
-        rows.eta[row] += change
-        for q in range(likelihood.form.n_flat):
-            point[q] += change * likelihood.loadings[q, row]
+def _try_slopes(joint: Joint, column: Column, old: Slope, rng: Generator) -> Slope:
+    """An independence sampler, which proposes in and out equally often."""
+    weight = _log_weight(column, old.is_in, old.value)
+    if weight == -math.inf:  # No proposal could come back to it.
+        return old
+    gather_data(joint.likelihood, joint.rows.few.chosen[: column.support], joint.rows)
+    before = _sum_support(joint, column.support, 0.0)
+    current = old
+    for _ in range(COLUMN_TRIES):
+        is_in = rng.random() < 0.5
+        value = blind_slope(column.squared_norm, column.variance, rng) if is_in else 0.0
+        new_weight = _log_weight(column, is_in, value)
+        if is_in != old.is_in:
+            new_weight += column.log_flip_odds
+        if new_weight > -math.inf and (is_in or current.is_in):
+            gain = _sum_support(joint, column.support, value - old.value) - before
+            if log_uniform(rng) < gain + new_weight - (current.gain + weight) < math.inf:
+                current = Slope(is_in, value, gain)
+                weight = new_weight
+    return current
+
+
+@kernel
+def _log_weight(column: Column, is_in: bool, slope: float) -> float:
+    """The slope's prior density over its proposal's."""
+    return log_slab_over_blind(slope, column.squared_norm, column.variance) if is_in else 0.0
+
+
+@routine
+def _find_support(joint: Joint, column: int) -> int:
+    """The number of rows that differ from the commonest value. 0 if they are too many.
+
+    It leaves them in `few.chosen`, and their differences in `few.column`.
+    """
+    values = read_column(joint.likelihood, joint.rows, column)
+    first = values[0]
+    middle = values[len(values) // 2]
+    last = values[-1]
+    commonest = 0.0  # A guess, unless two of three rows agree.
+    if first in (middle, last):
+        commonest = first
+    elif middle == last:
+        commonest = middle
+
+    chosen = joint.rows.few.chosen
+    differences = joint.rows.few.column
+    count = 0
+    for i in range(len(values)):
+        if values[i] != commonest:
+            if count == len(chosen):
+                return 0
+            chosen[count] = i
+            differences[count] = values[i] - commonest
+            count += 1
+    return count
+
+
+@routine
+def _sum_support(joint: Joint, support: int, step: float) -> float:
+    """Its log likelihood, were the slope larger by `step`."""
+    few = joint.rows.few
+    chosen = few.chosen
+    differences = few.column
+    eta = few.eta
+    present = joint.rows.eta
+    for i in range(support):
+        eta[i] = present[chosen[i]] + step * differences[i]
+    return sum_few_rows(joint.likelihood, support, joint.point.parameters, joint.rows)
+
+
+@kernel
+def _shift_rows(joint: Joint, support: int, step: float) -> None:
+    """η, and the flat columns' noise, for a slope that is larger by `step`."""
+    if step == 0.0:
+        return
+    few = joint.rows.few
+    for i in range(support):
+        row = few.chosen[i]
+        change = step * few.column[i]
+        joint.rows.eta[row] += change
+        for q in range(joint.likelihood.n_flat):
+            joint.point.values[q] += change * joint.likelihood.linear.loadings[q, row]

@@ -5,147 +5,204 @@ import math
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.collapsed.moves.metropolis import acceptance_probability, bactrian_step
-from pymc_asi.engine.collapsed.posterior.state import State
-from pymc_asi.engine.correction.likelihood.effects import (
-    FIRST_SUMS,
-    SAVED,
-    SECOND_SUMS,
-    VALUES,
-    WANTED,
+from pymc_asi.engine.collapsed.moves.metropolis import acceptance_probability
+from pymc_asi.engine.correction.joint import Joint, evaluate_point
+from pymc_asi.engine.correction.likelihood.parts import n_groupings
+from pymc_asi.engine.correction.likelihood.rows import (
     add_to_groups,
     add_to_rows,
+    effect_variance,
+    effects_of,
+    log_normaliser,
+    sum_rows,
 )
-from pymc_asi.engine.correction.likelihood.parts import effect_variance, log_normaliser, sum_rows
 from pymc_asi.engine.correction.moves.parameters import log_parameter_prior
-from pymc_asi.engine.correction.points import Points, measure
+from pymc_asi.engine.correction.settings import (
+    DIRECT_EFFECT_SHARE,
+    DIRECT_GROUPS,
+    EFFECT_WALK_SHARE,
+)
 from pymc_asi.engine.jit import kernel, routine
-from pymc_asi.engine.jit.external import MOST_PARAMETERS
-from pymc_asi.engine.jit.variates import standard_normal
-from pymc_asi.engine.linalg.source import copy
-from pymc_asi.engine.settings import DIRECT_EFFECT_SHARE, DIRECT_GROUPS, EFFECT_WALK_SHARE
+from pymc_asi.engine.jit.variates import bactrian_step, log_uniform, standard_normal
+from pymc_asi.engine.linalg.vectors import copy, fill
 
 
 @routine
-def move_effects(points: Points, replica: int, grouping: int, rng: Generator) -> None:
+def move_effects(joint: Joint, grouping: int, rng: Generator) -> None:
     """Each group is accepted on its own, by its own rows.
 
     Where the rows' terms only approximate the likelihood, that then judges the sweep as a whole.
     The terms can shut out a tail that it allows, so some sweeps of a few groups go to it directly.
     """
-    likelihood, rows, head = points.likelihood, points.rows, points.heads[replica]
-    effects, width, room = likelihood.effects, likelihood.form.n_linear, rows.effects
-    saved, wanted, gains, ratios = room[SAVED], room[WANTED], room[FIRST_SUMS], room[SECOND_SUMS]
-    variance = effect_variance(likelihood, points.parameters[replica], grouping)
-    first, stop = effects.starts[grouping], effects.starts[grouping + 1]
-    share = 1.0 if likelihood.form.separable else 2.0 * rng.random() ** 2
-    direct = not likelihood.form.separable and rng.random() < DIRECT_EFFECT_SHARE
-    share = min(1.0, DIRECT_GROUPS / (stop - first)) if direct else share
-    _find_linear_terms(points, grouping)
-    for group in range(first, stop):
-        choice, gain, ratio = rng.random() / min(share, 1.0), 0.0, 0.0
-        for at in range(group * width, (group + 1) * width):
-            sd, present = 1.0 / math.sqrt(effects.precisions[at] + 1.0 / variance), saved[at]
-            mean, noise = wanted[at] * sd * sd, standard_normal(rng)
-            if choice < EFFECT_WALK_SHARE:  # On any scale up to the prior's, for a skewed one.
-                reach = (8.0 * math.sqrt(variance) / sd) ** (choice / EFFECT_WALK_SHARE)
-                wanted[at] = present + 0.25 * sd * reach * noise
-            elif choice < 1.0:
-                wanted[at] = mean + sd * noise
-                ratio += _log_proposal_ratio((present - mean) / sd, noise)
-            else:
-                wanted[at] = present
-            gain -= 0.5 * (wanted[at] - present) * (wanted[at] + present) / variance
-        gains[group], ratios[group] = gain, ratio
+    likelihood = joint.likelihood
+    rows = joint.rows
+    space = rows.effects
+    width = likelihood.linear.width
+    first = likelihood.effects.starts[grouping]
+    stop = likelihood.effects.starts[grouping + 1]
+    share = 1.0  # Of the groups, those that get a proposal.
+    is_direct = False
+    if not likelihood.rows.separable:
+        share = min(1.0, 2.0 * rng.random() ** 2)
+        is_direct = rng.random() < DIRECT_EFFECT_SHARE
+    if is_direct:
+        share = min(1.0, DIRECT_GROUPS / (stop - first))
 
-    add_to_groups(effects.codes[grouping], rows.outputs, 1, -1.0, gains)
-    _go_to(points, replica, grouping, wanted)
-    add_to_groups(effects.codes[grouping], rows.outputs, 1, 1.0, gains)
-    expected = head.log_likelihood
+    _find_linear_terms(joint, grouping)
+    variance = effect_variance(likelihood, joint.point.parameters, grouping)
     for group in range(first, stop):
-        if direct:
-            expected -= ratios[group]
-        elif math.log(1.0 - rng.random()) < gains[group] + ratios[group] < math.inf:
-            expected += gains[group]
+        _propose_for_group(joint, group, variance, rng.random() / share, rng)
+
+    # Add to each group's gain in log prior that of its rows' terms.
+    codes = likelihood.effects.codes[grouping]
+    add_to_groups(codes, rows.outputs, 1, -1.0, space.gains)
+    _go_to(joint, grouping, space.proposed)
+    add_to_groups(codes, rows.outputs, 1, 1.0, space.gains)
+
+    expected = joint.point.head.log_likelihood  # What the sweep would bring, were the terms exact.
+    for group in range(first, stop):
+        if is_direct:
+            expected -= space.log_proposal_ratios[group]
+        elif _accepts(space.gains[group] + space.log_proposal_ratios[group], rng):
+            expected += space.gains[group]
         else:
-            copy(saved[group * width :], wanted[group * width :], width)
-    value = _go_to(points, replica, grouping, wanted)
-    if likelihood.form.separable or _judge_sweep(value - expected, rng):
-        head.log_likelihood = value
+            copy(space.saved[group * width :], space.proposed[group * width :], width)
+    value = _go_to(joint, grouping, space.proposed)
+    if _keeps_sweep(joint, value - expected, rng):
+        joint.point.head.log_likelihood = value
     else:
-        _go_to(points, replica, grouping, saved)
+        _go_to(joint, grouping, space.saved)
+
+
+@kernel
+def _propose_for_group(
+    joint: Joint, group: int, variance: float, choice: float, rng: Generator
+) -> None:
+    """By `choice`: a random walk if small, a draw from the parabolas up to 1, and else nothing."""
+    space = joint.rows.effects
+    width = joint.likelihood.linear.width
+    gain = 0.0
+    log_ratio = 0.0
+    for at in range(group * width, (group + 1) * width):
+        present = space.saved[at]
+        sd = 1.0 / math.sqrt(joint.likelihood.effects.precisions[at] + 1.0 / variance)
+        mean = space.linear_terms[at] * sd * sd
+        noise = standard_normal(rng)
+        proposed = present
+        if choice < EFFECT_WALK_SHARE:  # On any scale up to the prior's, for a skewed posterior.
+            reach = (8.0 * math.sqrt(variance) / sd) ** (choice / EFFECT_WALK_SHARE)
+            proposed = present + 0.25 * sd * reach * noise
+        elif choice < 1.0:
+            proposed = mean + sd * noise
+            log_ratio += _log_proposal_ratio((present - mean) / sd, noise)
+        space.proposed[at] = proposed
+        gain -= 0.5 * (proposed - present) * (proposed + present) / variance
+    space.gains[group] = gain
+    space.log_proposal_ratios[group] = log_ratio
 
 
 @routine
-def move_sd(points: Points, replica: int, grouping: int, scale: float, rng: Generator) -> float:
+def move_sd(joint: Joint, grouping: int, scale: float, rng: Generator) -> float:
     """Each effect keeps its quantile under the parabolas, so small groups don't hold the sd back.
 
     Returns the probability of acceptance.
     """
-    likelihood, head, values = points.likelihood, points.heads[replica], points.parameters[replica]
-    effects, width, room = likelihood.effects, likelihood.form.n_linear, points.rows.effects
-    which, saved, wanted = likelihood.form.n_own + grouping, room[SAVED], room[WANTED]
-    present, before = values[which], 1.0 / effect_variance(likelihood, values, grouping)
-    log_ratio = -log_parameter_prior(likelihood, values)
-    values[which] *= math.exp(scale * bactrian_step(rng))
-    log_ratio += log_parameter_prior(likelihood, values)
-    after = 1.0 / effect_variance(likelihood, values, grouping)
-    _find_linear_terms(points, grouping)
-    for at in range(effects.starts[grouping] * width, effects.starts[grouping + 1] * width):
-        old, new = effects.precisions[at] + before, effects.precisions[at] + after
-        wanted[at] = wanted[at] / new + math.sqrt(old / new) * (saved[at] - wanted[at] / old)
+    likelihood = joint.likelihood
+    head = joint.point.head
+    parameters = joint.point.parameters
+    space = joint.rows.effects
+    which = likelihood.further.n_own + grouping
+    old_sd = parameters[which]
+    old_prior_precision = 1.0 / effect_variance(likelihood, parameters, grouping)
+    log_ratio = -log_parameter_prior(likelihood.further, parameters)
+    parameters[which] *= math.exp(scale * bactrian_step(rng))
+    log_ratio += log_parameter_prior(likelihood.further, parameters)
+    new_prior_precision = 1.0 / effect_variance(likelihood, parameters, grouping)
+
+    _find_linear_terms(joint, grouping)
+    first, stop = effects_of(likelihood, grouping)
+    for at in range(first, stop):
+        old = likelihood.effects.precisions[at] + old_prior_precision
+        new = likelihood.effects.precisions[at] + new_prior_precision
+        distance = space.saved[at] - space.linear_terms[at] / old
+        space.proposed[at] = space.linear_terms[at] / new + math.sqrt(old / new) * distance
         log_ratio += _log_jacobian(old, new)
-    value, rest = _go_to(points, replica, grouping, wanted), log_normaliser(likelihood, values)
-    log_ratio += value - head.log_likelihood + (rest - head.log_normaliser)
+
+    value = _go_to(joint, grouping, space.proposed)
+    normaliser = log_normaliser(likelihood, parameters)
+    log_ratio += value - head.log_likelihood + (normaliser - head.log_normaliser)
     probability = acceptance_probability(log_ratio) if log_ratio < math.inf else 0.0
     if rng.random() < probability:
-        head.log_likelihood, head.log_normaliser = value, rest
+        head.log_likelihood = value
+        head.log_normaliser = normaliser
     else:
-        values[which] = present
-        _go_to(points, replica, grouping, saved)
+        parameters[which] = old_sd
+        _go_to(joint, grouping, space.saved)
     return probability
 
 
 @routine
-def trade_effects(points: Points, replica: int, rng: Generator) -> None:
+def trade_effects(joint: Joint, rng: Generator) -> None:
     """Add to one grouping's effects what is taken from another's, which leaves η as it is.
 
     The priors alone judge that, in each set of groups that rows connect, and it is drawn exactly.
     """
-    likelihood, values, room = points.likelihood, points.parameters[replica], points.rows.effects
-    effects, width, pair = likelihood.effects, likelihood.form.n_linear, 0
-    precisions, shifts, starts = room[FIRST_SUMS], room[SECOND_SUMS], effects.starts
-    for one in range(len(effects.codes)):
+    space = joint.rows.effects
+    pair = 0
+    for one in range(n_groupings(joint.likelihood)):
         for other in range(one):
-            for at in range(len(shifts)):
-                precisions[at] = shifts[at] = 0.0
-            for turn in range(4):  # Sum over each of the two, and then shift each.
-                grouping, sign = (other, -1.0) if turn % 2 else (one, 1.0)
-                precision = 1.0 / effect_variance(likelihood, values, grouping)
-                for at in range(len(shifts) if turn == 2 else 0):
-                    if precisions[at] > 0.0:
-                        noise = standard_normal(rng) * math.sqrt(precisions[at])
-                        shifts[at] = (shifts[at] + noise) / precisions[at]
-                for at in range(starts[grouping] * width, starts[grouping + 1] * width):
-                    component = effects.components[pair, at // width] * width + at % width
-                    if turn < 2:
-                        precisions[component] += precision
-                        shifts[component] -= sign * precision * room[VALUES, at]
-                    else:
-                        room[VALUES, at] += sign * shifts[component]
-                        values[MOST_PARAMETERS + at] += sign * shifts[component]
+            fill(space.precisions, 0.0)
+            fill(space.shifts, 0.0)
+            _add_prior_of_shift(joint, pair, one, 1.0)
+            _add_prior_of_shift(joint, pair, other, -1.0)
+            for at in range(len(space.shifts)):
+                precision = space.precisions[at]
+                if precision > 0.0:
+                    noise = standard_normal(rng) * math.sqrt(precision)
+                    space.shifts[at] = (space.shifts[at] + noise) / precision
+            _shift_effects(joint, pair, one, 1.0)
+            _shift_effects(joint, pair, other, -1.0)
             pair += 1
-    points.heads[replica].log_likelihood = sum_rows(likelihood, values, points.rows)
+    joint.point.head.log_likelihood = sum_rows(joint.likelihood, joint.point.parameters, joint.rows)
 
 
 @routine
-def keep_effects(state: State, points: Points, replica: int) -> None:
+def _add_prior_of_shift(joint: Joint, pair: int, grouping: int, sign: float) -> None:
+    """To each component's precision, and to its precision times its mean."""
+    space = joint.rows.effects
+    precision = 1.0 / effect_variance(joint.likelihood, joint.point.parameters, grouping)
+    first, stop = effects_of(joint.likelihood, grouping)
+    for at in range(first, stop):
+        component = _component(joint, pair, at)
+        space.precisions[component] += precision
+        space.shifts[component] -= sign * precision * space.values[at]
+
+
+@routine
+def _shift_effects(joint: Joint, pair: int, grouping: int, sign: float) -> None:
+    space = joint.rows.effects
+    first, stop = effects_of(joint.likelihood, grouping)
+    for at in range(first, stop):
+        shift = sign * space.shifts[_component(joint, pair, at)]
+        space.values[at] += shift
+        joint.point.effect_noise[at] += shift
+
+
+@kernel
+def _component(joint: Joint, pair: int, effect: int) -> int:
+    width = joint.likelihood.linear.width
+    return joint.likelihood.effects.components[pair, effect // width] * width + effect % width  # type: ignore[no-any-return]
+
+
+@routine
+def keep_effects(joint: Joint) -> None:
     """After a change of the point that the effects were not to follow. It uses up the rows."""
-    room, noise = points.rows.effects, points.parameters[replica, MOST_PARAMETERS:]
-    copy(room[VALUES], room[SAVED], len(noise))
-    measure(state, points, replica, points.values[replica])
+    space = joint.rows.effects
+    noise = joint.point.effect_noise
+    copy(space.values, space.saved, len(noise))
+    evaluate_point(joint)
     for at in range(len(noise)):
-        noise[at] += room[SAVED, at] - room[VALUES, at]
+        noise[at] += space.saved[at] - space.values[at]
 
 
 @kernel
@@ -159,32 +216,49 @@ def _log_jacobian(old_precision: float, new_precision: float) -> float:
 
 
 @kernel
-def _judge_sweep(log_ratio: float, rng: Generator) -> bool:
-    return math.log(1.0 - rng.random()) < log_ratio < math.inf
+def _accepts(log_ratio: float, rng: Generator) -> bool:
+    """An overflow is refused."""
+    return log_uniform(rng) < log_ratio < math.inf
+
+
+@kernel
+def _keeps_sweep(joint: Joint, shortfall: float, rng: Generator) -> bool:
+    """`shortfall` is what the rows' terms miss of the change in the log likelihood."""
+    return joint.likelihood.rows.separable or _accepts(shortfall, rng)
 
 
 @routine
-def _find_linear_terms(points: Points, grouping: int) -> None:
-    """Save the effects, and put in WANTED the slope of each one's parabolas, were it 0."""
-    effects, room, n = points.likelihood.effects, points.rows.effects, points.likelihood.form.n_rows
-    width, codes, sums = len(effects.weights), effects.codes[grouping], room[WANTED]
-    for at in range(effects.starts[grouping] * width, effects.starts[grouping + 1] * width):
-        room[SAVED, at], sums[at] = room[VALUES, at], effects.precisions[at] * room[VALUES, at]
-    for k in range(width):
-        working, weights, eta = effects.working[k], effects.weights[k], points.rows.eta[k * n :]
-        for i in range(n):
-            sums[codes[i] * width + k] += working[i] - weights[i] * eta[i]
-
-
-@routine
-def _go_to(points: Points, replica: int, grouping: int, wanted: Floats) -> float:
-    """Give one grouping these effects. Returns the log likelihood, with their log prior."""
-    likelihood, rows, values = points.likelihood, points.rows, points.parameters[replica]
-    effects, width, present = likelihood.effects, likelihood.form.n_linear, rows.effects[VALUES]
-    first, stop = effects.starts[grouping] * width, effects.starts[grouping + 1] * width
+def _find_linear_terms(joint: Joint, grouping: int) -> None:
+    """The slope of each effect's parabolas, were it 0. It also saves the effects."""
+    effects = joint.likelihood.effects
+    space = joint.rows.effects
+    n = joint.likelihood.rows.n
+    width = joint.likelihood.linear.width
+    codes = effects.codes[grouping]
+    terms = space.linear_terms
+    first, stop = effects_of(joint.likelihood, grouping)
     for at in range(first, stop):
-        present[at] = wanted[at] - present[at]
-        values[MOST_PARAMETERS + at] += present[at]
-    add_to_rows(effects.codes[grouping], present, width, rows.eta)
-    copy(wanted[first:], present[first:], stop - first)
-    return sum_rows(likelihood, values, rows)
+        space.saved[at] = space.values[at]
+        terms[at] = effects.precisions[at] * space.values[at]
+    for k in range(width):
+        working = effects.working[k]
+        weights = effects.weights[k]
+        eta = joint.rows.eta[k * n :]
+        for i in range(n):
+            terms[codes[i] * width + k] += working[i] - weights[i] * eta[i]
+
+
+@routine
+def _go_to(joint: Joint, grouping: int, wanted: Floats) -> float:
+    """Give one grouping these effects. Returns the log likelihood, with their log prior."""
+    likelihood = joint.likelihood
+    values = joint.rows.effects.values
+    shifts = joint.rows.effects.shifts
+    noise = joint.point.effect_noise
+    first, stop = effects_of(likelihood, grouping)
+    for at in range(first, stop):
+        shifts[at] = wanted[at] - values[at]
+        noise[at] += shifts[at]
+        values[at] = wanted[at]
+    add_to_rows(likelihood.effects.codes[grouping], shifts, likelihood.linear.width, joint.rows.eta)
+    return sum_rows(likelihood, joint.point.parameters, joint.rows)

@@ -9,80 +9,73 @@ import math
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.collapsed.posterior.state import State
-from pymc_asi.engine.correction.likelihood.parts import gradient
-from pymc_asi.engine.correction.points import (
-    MOMENTUM,
-    PROPOSED,
-    SPARE,
-    STANDARD,
-    Points,
+from pymc_asi.engine.collapsed.posterior.state import columns_of
+from pymc_asi.engine.correction.joint import (
+    Joint,
+    Proposal,
     accept,
+    evaluate,
     log_slab,
-    measure,
+    slopes_of,
     standardise,
     unstandardise,
 )
-from pymc_asi.engine.jit import kernel, routine
+from pymc_asi.engine.correction.likelihood.rows import gradient
+from pymc_asi.engine.jit import routine
 from pymc_asi.engine.jit.variates import standard_normal
-from pymc_asi.engine.linalg.source import dot
 from pymc_asi.engine.linalg.triangular import solve_lower
+from pymc_asi.engine.linalg.vectors import dot
 
 
 @routine
-def move_coefficients(
-    state: State,
-    points: Points,
-    replica: int,
-    angle: float,
-    leapfrog_steps: int,
-    rng: Generator,
-) -> float:
+def move_coefficients(joint: Joint, angle: float, leapfrog_steps: int, rng: Generator) -> float:
     """Returns the probability of acceptance. A leapfrog step needs the rows at the point."""
-    flat, k, point = points.likelihood.form.n_flat, state.head.n_columns, points.values[replica]
-    standard, momentum = points.vectors[STANDARD, : flat + k], points.vectors[MOMENTUM, : flat + k]
-    proposed, value = points.vectors[PROPOSED], points.heads[replica].log_likelihood
-    standardise(state, flat, point, standard)
+    state = joint.replica.state
+    n_flat = joint.likelihood.n_flat
+    values = joint.point.values
+    proposed = joint.space.proposed
+    standard = joint.space.standard[: n_flat + state.head.n_columns]
+    momentum = joint.space.momentum[: len(standard)]
+    standardise(state, n_flat, values, standard)
     for i in range(len(momentum)):
         momentum[i] = standard_normal(rng)
-    before = value + log_slab(state, flat, point) - 0.5 * dot(momentum, momentum)
+    value = joint.point.head.log_likelihood
+    before = value + log_slab(state, slopes_of(joint, values)) - 0.5 * dot(momentum, momentum)
 
-    # With this step, a remainder that is linear is followed exactly.
-    cosine, sine, length = math.cos(angle), math.sin(angle), math.tan(0.5 * angle)
+    cosine = math.cos(angle)
+    sine = math.sin(angle)
+    half_step = math.tan(0.5 * angle)  # With this, a remainder that is linear is followed exactly.
     if leapfrog_steps:
-        _update_momentum(state, points, point, length)
+        _update_momentum(joint, values, half_step)
     for step in range(max(leapfrog_steps, 1)):
         for i in range(len(standard)):
-            u, p = standard[i], momentum[i]
-            standard[i], momentum[i] = cosine * u + sine * p, cosine * p - sine * u
-        unstandardise(state, flat, standard, proposed)
-        value = measure(state, points, replica, proposed)
+            u = standard[i]
+            standard[i] = cosine * u + sine * momentum[i]
+            momentum[i] = cosine * momentum[i] - sine * u
+        unstandardise(state, n_flat, standard, proposed)
+        value = evaluate(joint, state, proposed)
         if value == -math.inf:
             return 0.0
         if leapfrog_steps:
-            _update_momentum(
-                state,
-                points,
-                proposed,
-                length * (2.0 if step < leapfrog_steps - 1 else 1.0),
-            )
-    after = value + log_slab(state, flat, proposed) - 0.5 * dot(momentum, momentum)
-    return accept(points, replica, k, value, after - before, rng)[1]
+            is_last = step == leapfrog_steps - 1
+            _update_momentum(joint, proposed, half_step if is_last else 2.0 * half_step)
+
+    after = value + log_slab(state, slopes_of(joint, proposed)) - 0.5 * dot(momentum, momentum)
+    return accept(joint, state, Proposal(value, after - before), rng).probability
 
 
 @routine
-def _update_momentum(state: State, points: Points, point: Floats, length: float) -> None:
-    flat, k, force = points.likelihood.form.n_flat, state.head.n_columns, points.vectors[SPARE]
-    gradient(points.likelihood, state.columns[:k], points.rows, force)
+def _update_momentum(joint: Joint, values: Floats, length: float) -> None:
+    """By the gradient of the remainder in the standard coordinates."""
+    state = joint.replica.state
+    n_flat = joint.likelihood.n_flat
+    k = state.head.n_columns
+    force = joint.space.force
+    gradient(joint.likelihood, columns_of(state), joint.rows, force)
     for i in range(k):
-        force[flat + i] -= state.precisions[i] * point[flat + i]
-    solve_lower(state.factor, force[flat : flat + k])
-    standard, momentum = points.vectors[STANDARD], points.vectors[MOMENTUM]
-    for i in range(flat + k):
+        force[n_flat + i] -= state.precisions[i] * values[n_flat + i]
+    solve_lower(state.factor, force[n_flat : n_flat + k])
+    standard = joint.space.standard
+    momentum = joint.space.momentum
+    for i in range(n_flat + k):
         momentum[i] += length * (force[i] + standard[i])
-
-
-@kernel
-def jittered(size: float, rng: Generator) -> float:
-    """Now and then far smaller, for a corner of the posterior that is stiffer than the rest."""
-    return size * (1.0 - 0.3 * rng.random()) * (1.0 if rng.random() < 0.9 else rng.random() ** 3)

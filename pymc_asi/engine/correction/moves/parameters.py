@@ -1,8 +1,8 @@
 """A random walk on the logs of a family's further parameters, along one axis of their spread.
 
-Those that are tied to the coefficients, such as cutpoints, take them along: by the shift of the
-surrogate's mean, which is a shear and needs no Jacobian. So is the way in which a scale follows the
-others, to keep the total spread.
+Those that are correlated with the coefficients, such as cutpoints, take them along by the shift of
+the surrogate's mean. And a scale follows the other parameters, to keep the total spread. Both are
+shears, which need no Jacobian.
 """
 
 import math
@@ -10,111 +10,137 @@ import math
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.collapsed.moves.metropolis import bactrian_step
 from pymc_asi.engine.collapsed.posterior.densities import log_density_at
-from pymc_asi.engine.collapsed.posterior.state import State, rebuild
-from pymc_asi.engine.collapsed.posterior.target import Target, log_g_density
-from pymc_asi.engine.correction.likelihood.effects import PULLS
-from pymc_asi.engine.correction.likelihood.parts import (
-    Likelihood,
+from pymc_asi.engine.collapsed.posterior.factor import rebuild
+from pymc_asi.engine.collapsed.posterior.state import columns_of
+from pymc_asi.engine.collapsed.posterior.target import log_g_density
+from pymc_asi.engine.correction.joint import (
+    Decision,
+    Joint,
+    Proposal,
+    accept,
+    evaluate,
+    log_slab,
+    log_unit_of_g,
+    slopes_of,
+)
+from pymc_asi.engine.correction.likelihood.parts import FurtherParameters, is_random
+from pymc_asi.engine.correction.likelihood.rows import (
     gradient,
     log_normaliser,
+    row_slopes,
     sum_rows,
 )
-from pymc_asi.engine.correction.points import (
-    PROPOSED,
-    Points,
-    accept,
-    log_g_shift,
-    log_slab,
-    measure,
-)
+from pymc_asi.engine.correction.settings import HELD_SLAB_SHARE
 from pymc_asi.engine.jit import kernel, routine
-from pymc_asi.engine.linalg.source import copy, subtract
+from pymc_asi.engine.jit.variates import bactrian_step
 from pymc_asi.engine.linalg.triangular import solve_lower, solve_transposed
-from pymc_asi.engine.settings import HELD_SLAB_SHARE
+from pymc_asi.engine.linalg.vectors import add_multiple, copy, fill
 
 
 @routine
-def move_parameters(
-    state: State,
-    target: Target,
-    points: Points,
-    replica: int,
-    axis: int,
-    scale: float,
-    rng: Generator,
-) -> float:
-    """Returns the probability of acceptance. Unless they are tied, it needs η at the point."""
-    head, likelihood, values = points.heads[replica], points.likelihood, points.parameters[replica]
-    point, proposed, k = points.values[replica], points.vectors[PROPOSED], state.head.n_columns
-    count, flat, step = likelihood.form.n_own, likelihood.form.n_flat, scale * bactrian_step(rng)
-    before = log_parameter_prior(likelihood, values) + log_slab(state, flat, point)
-    shift = log_g_shift(points, replica)
-    copy(values, points.saved, count)
-    for which in range(count):
-        values[which] *= math.exp(step * likelihood.axes[axis, which])
-    if likelihood.form.scaled and axis:
-        _keep_normaliser(likelihood, values, head.log_normaliser)
-    log_ratio = log_parameter_prior(likelihood, values) - before
-    growth = log_g_shift(points, replica) - shift  # Of the slab's variance, unless g makes up.
-    if growth and target.parameters.random_g and rng.random() < HELD_SLAB_SHARE:
-        log_g = math.log(state.head.g) - shift
-        log_ratio += log_g_density(target, log_g - growth) - log_g_density(target, log_g)
-        growth = 0.0
-    accepted, probability = False, 0.0
+def move_parameters(joint: Joint, axis: int, scale: float, rng: Generator) -> float:
+    """Returns the probability of acceptance. Unless they have `pulls`, it needs η at the point."""
+    state = joint.replica.state
+    target = joint.replica.target
+    further = joint.likelihood.further
+    parameters = joint.point.parameters
+    step = scale * bactrian_step(rng)
+    old_unit = log_unit_of_g(joint)
+    log_ratio = -log_parameter_prior(further, parameters)
+    copy(parameters, joint.space.saved_parameters, further.n_own)
+    for which in range(further.n_own):
+        parameters[which] *= math.exp(step * further.axes[axis, which])
+    if further.scaled and axis > 0:
+        _keep_normaliser(joint)
+    log_ratio += log_parameter_prior(further, parameters)
+
+    # The slab's variance is g σ². It grows with σ, unless g makes up for that.
+    log_growth = log_unit_of_g(joint) - old_unit
+    if log_growth != 0.0 and target.parameters.random_g and rng.random() < HELD_SLAB_SHARE:
+        log_g = math.log(state.head.g) - old_unit
+        log_ratio += log_g_density(target, log_g - log_growth) - log_g_density(target, log_g)
+        log_growth = 0.0
+
+    decision = Decision(False, 0.0)
     if log_ratio > -math.inf:
-        if len(likelihood.pulls):
-            _shear(state, points, axis, step, point, proposed)
-            value = measure(state, points, replica, proposed)
-        else:
-            copy(point, proposed, flat + k)
-            value = sum_rows(likelihood, values, points.rows)
-        rest = log_normaliser(likelihood, values)
-        log_ratio += value - head.log_likelihood + (rest - head.log_normaliser)
-        log_ratio += log_slab(state, flat, proposed) * math.exp(-growth) - 0.5 * k * growth
-        log_ratio = log_ratio if log_ratio < math.inf else -math.inf
-        accepted, probability = accept(points, replica, k, value, log_ratio, rng)
-        head.log_normaliser = rest if accepted else head.log_normaliser
-    if not accepted:
-        copy(points.saved, values, count)
-    elif growth:
-        rebuild(state, target, state.head.g * math.exp(growth), state)
-    return probability
+        value = _propose_values(joint, axis, step)
+        decision = _decide(joint, Proposal(value, log_ratio), log_growth, rng)
+    if not decision.accepted:
+        copy(joint.space.saved_parameters, parameters, further.n_own)
+    elif log_growth != 0.0:
+        rebuild(state, target, state.head.g * math.exp(log_growth), state)
+    return decision.probability
+
+
+@kernel
+def _propose_values(joint: Joint, axis: int, step: float) -> float:
+    """Returns their log likelihood, under the point's new parameters."""
+    state = joint.replica.state
+    proposed = joint.space.proposed
+    if len(joint.likelihood.further.pulls):
+        _shear(joint, axis, step, proposed)
+        return evaluate(joint, state, proposed)
+    copy(joint.point.values, proposed, joint.likelihood.n_flat + state.head.n_columns)
+    return sum_rows(joint.likelihood, joint.point.parameters, joint.rows)
+
+
+@kernel
+def _decide(joint: Joint, proposal: Proposal, log_growth: float, rng: Generator) -> Decision:
+    """The proposal's ratio so far has the priors of the parameters and of g."""
+    state = joint.replica.state
+    head = joint.point.head
+    normaliser = log_normaliser(joint.likelihood, joint.point.parameters)
+    log_ratio = proposal.log_ratio + (proposal.log_likelihood - head.log_likelihood)
+    log_ratio += normaliser - head.log_normaliser
+    log_ratio += log_slab(state, slopes_of(joint, joint.space.proposed)) * math.exp(-log_growth)
+    log_ratio -= log_slab(state, slopes_of(joint, joint.point.values))
+    log_ratio -= 0.5 * state.head.n_columns * log_growth
+    if log_ratio == math.inf:  # An overflow.
+        log_ratio = -math.inf
+    decision = accept(joint, state, Proposal(proposal.log_likelihood, log_ratio), rng)
+    if decision.accepted:
+        head.log_normaliser = normaliser
+    return decision
 
 
 @routine
-def log_parameter_prior(likelihood: Likelihood, values: Floats) -> float:
+def log_parameter_prior(further: FurtherParameters, parameters: Floats) -> float:
     """Of the logs of those that are random."""
-    starts, tables, total = likelihood.table_starts, likelihood.tables, 0.0
-    for which in range(len(starts) - 1):
-        first, stop = starts[which], starts[which + 1]
-        if first < stop:
-            at = math.log(values[which])
-            total += log_density_at(tables[0, first:stop], tables[1, first:stop], at)
+    total = 0.0
+    for which in range(len(further.table_starts) - 1):
+        if is_random(further, which):
+            first = further.table_starts[which]
+            stop = further.table_starts[which + 1]
+            nodes = further.tables[0, first:stop]
+            densities = further.tables[1, first:stop]
+            total += log_density_at(nodes, densities, math.log(parameters[which]))
     return total
 
 
 @kernel
-def _keep_normaliser(likelihood: Likelihood, values: Floats, before: float) -> None:
-    """By the scale, whose log has a share in it for each row."""
-    rows = 0.0
-    for count in likelihood.distinct[1]:
-        rows += count
-    values[0] *= math.exp((log_normaliser(likelihood, values) - before) / rows)
+def _keep_normaliser(joint: Joint) -> None:
+    """By changing the scale, whose log is in the normaliser once for each row."""
+    counts = joint.likelihood.further.normaliser_data[1]
+    n = 0.0
+    for i in range(len(counts)):
+        n += counts[i]
+    parameters = joint.point.parameters
+    change = log_normaliser(joint.likelihood, parameters) - joint.point.head.log_normaliser
+    parameters[0] *= math.exp(change / n)
 
 
 @kernel
-def _shear(
-    state: State, points: Points, axis: int, step: float, point: Floats, out: Floats
-) -> None:
-    likelihood, rows, k = points.likelihood, points.rows, state.head.n_columns
-    flat, pulls = likelihood.form.n_flat, likelihood.pulls[axis]
-    for i in range(len(pulls)):
-        rows.outputs[likelihood.form.n_rows + i] = step * pulls[i]
-    for at in range(rows.effects.shape[1]):
-        rows.effects[PULLS, at] = 0.0
-    gradient(likelihood, state.columns[:k], rows, out)
-    solve_lower(state.factor, out[flat : flat + k])
-    solve_transposed(state.factor, out[flat : flat + k])
-    subtract(out[: flat + k], -1.0, point)
+def _shear(joint: Joint, axis: int, step: float, out: Floats) -> None:
+    """The point's values, moved as the surrogate's mean would be by this step."""
+    state = joint.replica.state
+    likelihood = joint.likelihood
+    by_row = row_slopes(likelihood, joint.rows)
+    fill(by_row, 0.0)
+    add_multiple(by_row, step, likelihood.further.pulls[axis])
+    fill(joint.rows.effects.pulls, 0.0)
+    gradient(likelihood, columns_of(state), joint.rows, out)
+    values = out[: likelihood.n_flat + state.head.n_columns]
+    solve_lower(state.factor, values[likelihood.n_flat :])
+    solve_transposed(state.factor, values[likelihood.n_flat :])
+    add_multiple(values, 1.0, joint.point.values)

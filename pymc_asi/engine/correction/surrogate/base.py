@@ -1,4 +1,4 @@
-"""What the surrogates of both doors share: what a sampler needs of one, and how it is found."""
+"""What a sampler needs of a surrogate, be it a family's or a PyMC model's, and how it is found."""
 
 from abc import ABC, abstractmethod
 from typing import Self
@@ -9,8 +9,9 @@ from pymc_asi.arrays import NEVER, Floats, Halt, Ints
 from pymc_asi.engine.collapsed.chain import Model
 from pymc_asi.engine.collapsed.posterior.target import Target
 from pymc_asi.engine.correction.likelihood.parts import Likelihood
+from pymc_asi.engine.correction.settings import MOST_NEWTON_STEPS, NEWTON_DRAWS, NEWTON_MOVES
 from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.settings import MOST_NEWTON_ROUNDS, NEWTON_DRAWS, NEWTON_MOVES, Settings
+from pymc_asi.engine.settings import Settings
 
 HALVINGS = 30
 
@@ -47,7 +48,7 @@ class Surrogate(ABC):
         """
         surrogate = self
         sampler = Sampler(self.target, Settings(restarts=False), rng, start=start)
-        for _ in range(MOST_NEWTON_ROUNDS):
+        for _ in range(MOST_NEWTON_STEPS):
             sampler.run(NEWTON_MOVES, halt)
             draws = sampler.draw(NEWTON_DRAWS, NEWTON_MOVES // NEWTON_DRAWS, halt)
             if halt[0]:
@@ -55,14 +56,15 @@ class Surrogate(ABC):
             held = draws.columns >= 0
             columns, which = np.unique(draws.columns[held], return_inverse=True)
             slopes = np.bincount(which, draws.slopes[held]) / NEWTON_DRAWS
-            aim = surrogate.eta(columns, slopes, np.zeros(self.likelihood.form.n_flat))
+            aim = surrogate.eta(columns, slopes, np.zeros(self.likelihood.n_flat))
             gain, step = surrogate._damped(aim - surrogate.centre)
             moved = surrogate.moved_to(surrogate.centre + step, columns, slopes, halt)
             if halt[0]:  # Its cross products may be unfinished, and the last one's are whole.
                 break
             surrogate = moved
             sampler.retarget(surrogate.target)
-            if not gain > 1.0 + 0.25 * draws.records["model_size"].mean():
+            noise = 1.0 + 0.25 * draws.records["model_size"].mean()  # What so few draws can gain.
+            if not gain > noise:
                 break
         return surrogate, sampler
 

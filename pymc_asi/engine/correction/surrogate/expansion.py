@@ -41,7 +41,7 @@ class Expansion(NamedTuple):
 
     @classmethod
     def fitted(cls, by_row: ByRow, centre: Floats, moments: Floats, least: float) -> "Expansion":
-        """From the means of `note_rows`. Least squares keep the remainder most level.
+        """From the means of `Notes.rows`. Least squares keep the remainder most level.
 
         Where a column that few rows speak about comes and goes, their η is far from normal, and
         the curvature at its mean would lock the chain in.

@@ -3,23 +3,31 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints, as_floats
-from pymc_asi.engine import settings
-from pymc_asi.engine.adaptation.costs import design_cost
 from pymc_asi.engine.collapsed.draws import Draws
 from pymc_asi.engine.collapsed.posterior.regression import Regression
 from pymc_asi.engine.collapsed.posterior.target import Prior
-from pymc_asi.engine.correction.likelihood.parts import Likelihood, make_form
+from pymc_asi.engine.correction import settings
+from pymc_asi.engine.correction.likelihood.parts import (
+    OF_ROWS,
+    OF_SUBSAMPLE,
+    FurtherParameters,
+    Likelihood,
+    LinearPredictors,
+    Rows,
+)
+from pymc_asi.engine.correction.sampler import CorrectedSampler
 from pymc_asi.engine.correction.surrogate.base import Surrogate
-from pymc_asi.engine.correction.surrogate.bounds import Bounds
-from pymc_asi.engine.correction.surrogate.expansion import ByRow, Expansion
+from pymc_asi.engine.correction.surrogate.bounds import Bounds, Fit
+from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.engine.correction.surrogate.observations import Observations, padded
-from pymc_asi.engine.correction.surrogate.whitening import Whitened, readable
+from pymc_asi.engine.correction.surrogate.whitening import Readable, Whitened, readable
+from pymc_asi.engine.linalg.design import is_packed
 from pymc_asi.engine.linalg.predictors import Predictors
 from pymc_asi.engine.sampler import Sampler
 
@@ -34,7 +42,7 @@ class Shape(NamedTuple):
 
     expansion: Expansion
     parameters: Floats  # The further ones, at which the parabolas are.
-    axes: Floats  # See `Likelihood`.
+    axes: Floats  # As in `FurtherParameters`.
     data: Floats | None = None  # Of observations that are refitted.
     bounds: Bounds | None = None  # For a subsample.
 
@@ -50,74 +58,89 @@ class FamilySurrogate(Surrogate):
         halt: Halt = NEVER,
     ) -> None:
         """It shares the cross products of an `earlier` one that has the same weights."""
-        self.predictors, self.observations, self.prior = predictors, observations, prior
+        self.predictors = predictors
+        self.observations = observations
+        self.prior = prior
         self.shape = shape or self._shape_at(observations.start, observations.parameters)
-        expansion, self.parameters, _, data, bounds = self.shape
-        self.observations = observations if data is None else replace(observations, data=data)
-        self.centre, self.unit = expansion.centre, observations.unit(self.parameters)
+        if self.shape.data is not None:
+            self.observations = replace(observations, data=self.shape.data)
+        self.parameters = self.shape.parameters
+        self.centre = self.shape.expansion.centre
+        self.unit = observations.unit(self.parameters)
         self.longest_step = np.inf if observations.scaled else LONGEST_STEP
-        copying = bounds is None  # A subsample reads X where it lies.
-        shared = earlier.readable if earlier and copying else None
-        self.readable: tuple[Any, Floats] = shared or readable(predictors, copying)
-        given = predictors, expansion, observations.offset
-        if observations.groupings is None:
-            same = earlier and np.array_equal(earlier.shape.expansion.weights, expansion.weights)
-            whitened = Whitened.plain(
-                *given, earlier.regression if earlier and same else None, halt
-            )
-        else:
-            sds = self.unit * self.parameters[observations.n_own :]
-            whitened = Whitened.grouped(*given, observations.groupings, sds, halt)
+
+        bounds = self.shape.bounds
+        if earlier is not None and bounds is None:
+            self.readable: Readable = earlier.readable
+        else:  # A subsample reads X where it lies.
+            self.readable = readable(predictors, copying=bounds is None)
+        whitened = self._whitened(earlier, halt)
         self.regression: Regression = whitened.regression
-        self.response, self.elimination = whitened.response, whitened.elimination
+        self.response = whitened.response
+        self.elimination = whitened.elimination
+
         scaled = replace(prior, slab=prior.slab.times(self.unit**2))
         self.target = self.regression.target(self.response, scaled, noise_variance=1.0)
         self.target.parameters.scaled = observations.scaled
         self.likelihood = self._likelihood(whitened)
         if bounds is not None:
-            subsample = bounds.subsample(*self._parts(), self.target.response_products)
-            self.likelihood = self.likelihood._replace(subsample=subsample)
+            subsample = bounds.subsample(self.as_fit(), self.target.response_products)
+            self.likelihood = self.likelihood._replace(kind=OF_SUBSAMPLE, subsample=subsample)
+
+    def _whitened(self, earlier: "FamilySurrogate | None", halt: Halt) -> Whitened:
+        observations = self.observations
+        expansion = self.shape.expansion
+        if observations.groupings is not None:
+            sds = self.unit * self.parameters[observations.n_own :]
+            return Whitened.grouped(
+                self.predictors, expansion, observations.offset, observations.groupings, sds, halt
+            )
+        regression = None
+        if earlier and np.array_equal(earlier.shape.expansion.weights, expansion.weights):
+            regression = earlier.regression
+        return Whitened.plain(self.predictors, expansion, observations.offset, regression, halt)
 
     def _likelihood(self, whitened: Whitened) -> Likelihood:
-        observations, (width, n), flat = self.observations, self.centre.shape, whitened.flat_mean
-        groupings, separable = observations.groupings, observations.refit is None
-        form = make_form(
-            **dict(zip(("address", "normaliser"), observations.addresses(), strict=True)),
-            n_flat=len(flat),
-            n_rows=n,
-            n_linear=width,
-            n_own=observations.n_own,
-            n_kept=0 if groupings is None else groupings.kept * width,
-            scaled=observations.scaled,
-            separable=separable,
-            by_column=separable and width == 1 and self.predictors.intercept,
-        )
-        base = np.einsum("q,qki->ki", flat, whitened.directions)
-        tables = [np.zeros((2, 0)) if each is None else each for each in observations.tables]
-        return Likelihood(
-            form,
-            observations.data,
-            observations.distinct,
-            source=self.readable[0],
-            columns=self.readable[1],
-            base=as_floats(base + observations.offset).ravel(),
-            flat_mean=flat,
-            directions=as_floats(whitened.directions.reshape(len(flat), -1)),
-            loadings=as_floats(whitened.loadings.reshape(len(flat), -1)),
+        observations = self.observations
+        width, n = self.centre.shape
+        n_flat = len(whitened.flat_mean)
+        address, normaliser = observations.addresses()
+        separable = observations.refit is None
+        by_column = separable and width == 1 and bool(self.predictors.intercept)
+        base = np.einsum("q,qki->ki", whitened.flat_mean, whitened.directions) + observations.offset
+        linear = LinearPredictors(
+            width=width,
+            source=self.readable.source,
+            columns=self.readable.columns,
+            base=as_floats(base).ravel(),
+            flat_mean=whitened.flat_mean,
+            directions=as_floats(whitened.directions.reshape(n_flat, -1)),
+            loadings=as_floats(whitened.loadings.reshape(n_flat, -1)),
             centre=as_floats(self.centre).ravel(),
-            parameters=padded(self.parameters, len(whitened.effects.base)),
+        )
+        tables = [np.zeros((2, 0)) if each is None else each for each in observations.tables]
+        further = FurtherParameters(
+            n_own=observations.n_own,
+            scaled=observations.scaled,
+            usual=padded(self.parameters),
             tables=as_floats(np.hstack([np.zeros((2, 0)), *tables])),
             table_starts=np.cumsum([0, *(each.shape[1] for each in tables)], dtype=np.int64),
+            normaliser=normaliser,
+            normaliser_data=observations.distinct,
             axes=as_floats(self.shape.axes),
             pulls=observations.pulls(self.centre, self.parameters, self.shape.axes),
-            effects=whitened.effects,
         )
+        rows = Rows(n, observations.data, separable, by_column)
+        return Likelihood(OF_ROWS, address, n_flat, rows, linear, further, whitened.effects)
 
     def with_shape(self, shape: Shape, halt: Halt = NEVER) -> Self:
         """Itself, if it has that shape."""
-        pairs = zip((*shape[0], shape[1]), (*self.shape[0], self.shape[1]), strict=True)
-        alike = (shape.bounds is None) == (self.shape.bounds is None)
-        if alike and all(np.array_equal(*pair) for pair in pairs):
+        own = self.shape
+        if (
+            (shape.bounds is None) == (own.bounds is None)
+            and np.array_equal(shape.parameters, own.parameters)
+            and all(map(np.array_equal, shape.expansion, own.expansion))
+        ):
             return self
         return type(self)(self.predictors, self.observations, self.prior, shape, self, halt)
 
@@ -144,12 +167,10 @@ class FamilySurrogate(Surrogate):
 
     def noise_from(self, old: Self, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
         """That which keeps the flat coefficients and the effects of a point of `old`."""
-        likelihood, (before, effects) = (
-            self.likelihood,
-            np.split(noise, [self.likelihood.form.n_flat]),
-        )
+        linear = self.likelihood.linear
+        before, effects = np.split(noise, [self.likelihood.n_flat])
         eta = old._without_effects(columns, slopes, before).ravel()
-        after = np.einsum("qi,i->q", likelihood.loadings, eta - likelihood.base)
+        after = np.einsum("qi,i->q", linear.loadings, eta - linear.base)
         effects = effects + old._mean_effects(columns, slopes, before)
         return np.concatenate([after, effects - self._mean_effects(columns, slopes, after)])
 
@@ -166,26 +187,26 @@ class FamilySurrogate(Surrogate):
         return self.elimination.means(columns[None], slopes[None], flat, slice(None))[0]  # type: ignore[no-any-return]
 
     def _without_effects(self, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
-        likelihood, width = self.likelihood, len(self.centre)
-        copied, which = self.readable[1], columns[::width] // width
+        linear, width = self.likelihood.linear, len(self.centre)
+        copied, which = self.readable.columns, columns[::width] // width
         total, step = np.zeros(self.centre.shape), 1 + CACHED_ENTRIES // self.centre.shape[1]
         for some in (slice(first, first + step) for first in range(0, len(which), step)):
             own = copied[which[some]] if len(copied) else self.predictors.columns(which[some])
             total += np.einsum("jk,ji->ki", slopes.reshape(-1, width)[some], own)
         eta = total.ravel()
-        flat = noise - np.einsum("qi,i->q", likelihood.loadings, eta)
-        eta += likelihood.base + np.einsum("q,qi->i", flat, likelihood.directions)
+        flat = noise - np.einsum("qi,i->q", linear.loadings, eta)
+        eta += linear.base + np.einsum("q,qi->i", flat, linear.directions)
         return eta.reshape(self.centre.shape)
 
     def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
         shape, observations = self._shape_at(centre, self.parameters), self.observations
         if observations.groupings is not None:
-            effects = self._mean_effects(columns, slopes, np.zeros(self.likelihood.form.n_flat))
+            effects = self._mean_effects(columns, slopes, np.zeros(self.likelihood.n_flat))
             own, unit = observations.n_own, observations.unit(shape.parameters)
             tables, sds = observations.tables[own:], shape.parameters[own:]
             best = observations.groupings.best_sds(shape.expansion, effects, unit, tables)
             sds[:] = np.where(observations.free[own:], best, sds)
-        cheap = self._with_cheap_weights(shape.expansion, settings.NEWTON_WORK)
+        cheap = self._with_cheap_weights(shape.expansion, settings.NEWTON_NANOSECONDS)
         return self.with_shape(shape._replace(expansion=cheap), halt)
 
     def subsampled(self, scout: Sampler, halt: Halt = NEVER) -> Self:
@@ -193,11 +214,11 @@ class FamilySurrogate(Surrogate):
         n, matrix = self.centre.shape[1], self.predictors.matrix
         if (
             n < settings.MANY_ROWS
-            or not self.likelihood.form.by_column
+            or not self.likelihood.rows.by_column
             or self.observations.free.any()
             or self.elimination is not None
             or sparse.issparse(matrix)
-            or self.target.design.slot_of.min() < 0
+            or not self.target.design.has_all_rows
             or Bounds.are_hopeless(self.shape.expansion.weights, matrix.shape[1])
         ):
             return self
@@ -207,39 +228,40 @@ class FamilySurrogate(Surrogate):
             draws = scout.draw(SCOUTED_DRAWS, settings.NEWTON_MOVES // settings.NEWTON_DRAWS, halt)
         if halt[0]:
             return self
-        slopes, flat = (
-            np.zeros((SCOUTED_DRAWS, matrix.shape[1] + 1)),
-            len(self.likelihood.directions),
-        )
+        n_flat = self.likelihood.n_flat
+        slopes = np.zeros((SCOUTED_DRAWS, matrix.shape[1] + 1))
         np.put_along_axis(slopes, draws.columns, draws.slopes, axis=1)
-        mean, points = slopes[:, :-1].mean(axis=0), np.pad(slopes[:, :-1], [(0, 0), (flat, 0)])
-        eta = exact.eta(np.flatnonzero(mean), mean[mean != 0], np.zeros(flat))
-        bounds = Bounds.around(points, eta, *exact._parts(), settings.SUBSAMPLED_SHARE * n, halt)
+        slopes = slopes[:, :-1]  # The last column has taken the padding.
+        mean = slopes.mean(axis=0)
+        eta = exact.eta(np.flatnonzero(mean), mean[mean != 0], np.zeros(n_flat))
+        points = np.pad(slopes, [(0, 0), (n_flat, 0)])
+        bounds = Bounds.around(points, eta, exact.as_fit(), settings.SUBSAMPLED_SHARE * n, halt)
         return exact.with_shape(exact.shape._replace(bounds=bounds))
 
-    def _parts(self) -> tuple[ByRow, Expansion, Regression, Likelihood]:
-        return self.by_row, self.shape.expansion, self.regression, self.likelihood
+    def as_fit(self) -> Fit:
+        return Fit(self.by_row, self.shape.expansion, self.regression, self.likelihood.linear)
 
-    def revised(self, samplers: Sequence[Sampler], iterations: int, halt: Halt) -> Self:
+    def revised(self, samplers: Sequence[CorrectedSampler], iterations: int, halt: Halt) -> Self:
         """For a window of this length, from where the samplers have been since the last one."""
-        totals, moments = (
-            np.sum(each, axis=0) for each in zip(*(s.row_sums() for s in samplers), strict=True)
-        )
-        if (count := totals[0, 0]) < settings.ROW_SAMPLES[0]:
+        count = sum(sampler.notes.n_points for sampler in samplers)
+        if count < settings.FEWEST_NOTES:
             return self
-        observations, means = self.observations, moments / count
-        parameters = np.where(observations.free, np.exp(totals[1:, 0] / count), self.parameters)
+        of_rows = np.sum([sampler.notes.rows for sampler in samplers], axis=0) / count
+        of_logs = np.sum([sampler.notes.parameters for sampler in samplers], axis=0) / count
+        observations = self.observations
+        parameters = np.where(observations.free, np.exp(of_logs[1:, 0]), self.parameters)
         by_row = partial(observations.by_row, parameters=parameters)
-        expansion = Expansion.fitted(by_row, self.centre, means, LEAST_SPREAD * self.unit)
-        work, data = sum(sampler.work(iterations) for sampler in samplers), None
+        expansion = Expansion.fitted(by_row, self.centre, of_rows, LEAST_SPREAD * self.unit)
+
+        data = None
         if observations.refit is not None:  # About the log of the mean of exp η, near enough.
-            lift = 0.5 * (means[1] - means[0] ** 2).clip(0.0, 2.0)
-            data = observations.refitted(expansion.centre + lift).data
-        axes = _axes(
-            totals / count, observations.free[: observations.n_own] & (not observations.scaled)
-        )
+            variances = of_rows[1] - of_rows[0] ** 2
+            data = observations.refitted(expansion.centre + 0.5 * variances.clip(0.0, 2.0)).data
+        # A scale follows the other parameters by a rule of its own, so those keep plain axes.
+        correlated = observations.free[: observations.n_own] & (not observations.scaled)
+        work = sum(sampler.work(iterations) for sampler in samplers)
         cheap = self._with_cheap_weights(expansion, work / 4)
-        return self.with_shape(Shape(cheap, parameters, axes, data), halt)
+        return self.with_shape(Shape(cheap, parameters, _axes(of_logs, correlated), data), halt)
 
     def _shape_at(self, centre: Floats, parameters: Floats) -> Shape:
         observations = self.observations.refitted(centre)
@@ -251,12 +273,15 @@ class FamilySurrogate(Surrogate):
 
     def _with_cheap_weights(self, expansion: Expansion, work: float) -> Expansion:
         """With the old weights, or equal ones, if new cross products aren't worth their cost."""
-        design, wanted = self.target.design, expansion.weights
-        packed, shape = len(design.packed.sums) > 0, self.regression.predictors.matrix.shape
-        cost = design_cost(shape[0], shape[1], bool(design.slot_of.min() >= 0))
-        if self.elimination is not None or (not packed and cost < work):
+        design = self.target.design
+        wanted = expansion.weights
+        n, width = self.regression.predictors.matrix.shape
+        cost = n * width * (12.0 + (0.08 * width if design.has_all_rows else 8.0))
+        if self.elimination is not None or (cost < work and not is_packed(design)):
             return expansion
-        choices = [self.shape[0].weights] + [np.full(wanted.shape, wanted.mean())] * packed
+        choices = [self.shape.expansion.weights]
+        if is_packed(design):  # It stays so only under equal weights.
+            choices.append(np.full(wanted.shape, wanted.mean()))
         for weights in choices:
             gaps = np.square(weights - wanted).sum(axis=(0, 1)) / np.trace(weights + wanted)
             if 2.0 * gaps.sum() < settings.WEIGHT_MISFIT**2 * np.trace(wanted).sum():

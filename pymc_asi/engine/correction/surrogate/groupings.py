@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_asi.arrays import Floats, Ints, as_floats
-from pymc_asi.engine.correction.likelihood.effects import Effects
+from pymc_asi.engine.correction.likelihood.parts import RandomEffects
 from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.engine.linalg.predictors import Predictors
 
@@ -20,7 +20,7 @@ TRIED_LOG_SDS = np.arange(-8.0, 12.0, 0.25)
 
 @dataclass(frozen=True)
 class Groupings:
-    """See `Effects`. A draw keeps the effects of a block of `kept` groups, chosen at random."""
+    """See `RandomEffects`. A draw keeps those of a block of `kept` groups, chosen at random."""
 
     codes: Ints
     starts: Ints
@@ -96,11 +96,11 @@ class Elimination:
 
     def effects(
         self, expansion: Expansion, flat_coefficients: Floats, flat_mean: Floats
-    ) -> Effects:
+    ) -> RandomEffects:
         """`flat_coefficients` are those of each flat direction."""
         groupings, weights = self.groupings, as_floats(np.einsum("kki->ki", expansion.weights))
         flat = np.einsum("qr,re->qe", flat_coefficients, self.of_flat)
-        return Effects(
+        return RandomEffects(
             groupings.codes,
             groupings.starts,
             groupings.components,
@@ -109,6 +109,7 @@ class Elimination:
             weights,
             as_floats(expansion.slopes + weights * expansion.centre),
             groupings.sums(weights),
+            n_kept=int(groupings.kept) * len(weights),
         )
 
     def means(self, columns: Ints, slopes: Floats, flat: Floats, which: slice) -> Floats:

@@ -83,7 +83,9 @@ class Observations:
         def slopes(step: Floats) -> Floats:
             return self.outputs(eta, parameters[: len(step)] * np.exp(step))[1 : 1 + len(eta)]
 
-        steps = LOG_STEP * axes[: len(axes) * self.tied]
+        if not self.tied:
+            return np.zeros((0, eta.size))
+        steps = LOG_STEP * axes
         changes = [(slopes(step) - slopes(-step)) / (2.0 * LOG_STEP) for step in steps]
         return np.nan_to_num(np.array(changes).reshape(len(steps), eta.size))
 
@@ -96,19 +98,19 @@ class Observations:
             rest = call(self.addresses()[1], data.shape[1], 0, data, values, data, data)
             return float(-np.interp(log_value, *table) - self.by_row(eta, values).sum() - rest)
 
-        for which in np.tile(np.flatnonzero(free), 3 if free.sum() == 2 else 1):
+        rounds = 3 if free.sum() == 2 else 1  # More than two are cutpoints, which start well.
+        for which in np.tile(np.flatnonzero(free), rounds):
             whole = self.tables[which]
             table, best = whole[:, np.isfinite(whole[1])], log_quantile(whole, 0.5)
             bounds = np.clip([-15.0, 25.0], table[0, 0], table[0, -1])
             if bounds[0] < bounds[1]:
                 best = minimize_scalar(
-                    loss, None, bounds, (which, table), options={"xatol": 0.01}
+                    loss, bounds=bounds, args=(which, table), options={"xatol": 0.01}
                 ).x
             values[which] = np.exp(best)
         return values[: len(parameters)]
 
 
-def padded(parameters: Floats, effects: int = 0) -> Floats:
-    """As a replica holds them."""
-    ones = np.ones(MOST_PARAMETERS - len(parameters))
-    return np.concatenate([parameters, ones, np.zeros(effects)])
+def padded(parameters: Floats) -> Floats:
+    """As a point holds them."""
+    return np.append(parameters, np.ones(MOST_PARAMETERS - len(parameters)))

@@ -1,27 +1,27 @@
 """The weighted normal regression that a set of parabolas makes, with any effects taken out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_asi.arrays import Floats, Halt, as_floats
 from pymc_asi.engine.collapsed.posterior.regression import Regression, is_table
-from pymc_asi.engine.correction.likelihood.effects import Effects
+from pymc_asi.engine.correction.likelihood.parts import RandomEffects
 from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.engine.correction.surrogate.groupings import Elimination, Groupings
 from pymc_asi.engine.linalg.predictors import Predictors
-from pymc_asi.engine.linalg.source import make_source
+from pymc_asi.engine.linalg.source import Source, make_source
 
 COPIED_ENTRIES = 2**23  # Of X, in any form. A tall float64 is copied whatever its size.
 
 
 class Whitened(NamedTuple):
-    """The last three are those of `Likelihood`, with the linear predictors on an axis."""
+    """The last three are those of `LinearPredictors`, with an axis for K."""
 
     regression: Regression
     response: Floats
     elimination: Elimination | None
-    effects: Effects
+    effects: RandomEffects
     flat_mean: Floats
     directions: Floats
     loadings: Floats
@@ -44,8 +44,10 @@ class Whitened(NamedTuple):
         projection = regression.projection
         response, basis = y.ravel() / projection.root_weights, projection.basis_matrix()
         basis = basis.reshape(-1, *y.shape)
-        flat = np.einsum("kli,qli->qki", inverses, basis), np.einsum("lki,qli->qki", roots, basis)
-        return cls(regression, response, None, Effects(), projection.loadings(response), *flat)
+        directions = np.einsum("kli,qli->qki", inverses, basis)
+        loadings = np.einsum("lki,qli->qki", roots, basis)
+        flat_mean = projection.loadings(response)
+        return cls(regression, response, None, RandomEffects(), flat_mean, directions, loadings)
 
     @classmethod
     def grouped(
@@ -81,13 +83,19 @@ class Whitened(NamedTuple):
         )
 
 
-def readable(predictors: Predictors, copying: bool) -> tuple[Any, Floats]:
-    """A likelihood's `source` and `columns`."""
+class Readable(NamedTuple):
+    """X, for the true likelihood. The fields are those of `LinearPredictors`."""
+
+    source: Source
+    columns: Floats
+
+
+def readable(predictors: Predictors, copying: bool) -> Readable:
     matrix, (n, width) = predictors.matrix, predictors.matrix.shape
     tall = width <= n and predictors.is_plain
     copied = n * width <= COPIED_ENTRIES or (tall and copying) or is_table(n, width)
     source = make_source(matrix, as_floats(predictors.centres), as_floats(predictors.scales), 0)
-    return source, predictors.columns(slice(None)) if copied else np.zeros((0, 0))
+    return Readable(source, predictors.columns(slice(None)) if copied else np.zeros((0, 0)))
 
 
 def _whitened(expansion: Expansion, offset: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,0 +1,53 @@
+"""The correction's settings that are a matter of judgement. None bears on the posterior."""
+
+# Subchains.
+SUBCHAIN_ACCEPT = 0.6  # Counting those that change nothing. More gives shorter subchains.
+FIRST_MOVES_PER_ITERATION = 4.0  # In the first window.
+LONGEST_SUBCHAIN = 2.0  # Its cost, to that of the likelihood evaluation that judges it.
+MOVES_PER_SWEEP = 64  # In the sample, as a ratio of costs. A surrogate's conditionals are rough.
+
+# The chances of the other moves after a subchain.
+REFRESH_CHANCE = 0.2  # Of the coefficients, the random effects and the further parameters.
+DIRECT_CHANCE = 0.2
+COLUMN_CHANCE = 0.2
+SCALES_CHANCE = 0.5  # Of g and the local scales, given the slopes. It needs no likelihood.
+G_WITH_SLOPES_CHANCE = 0.2
+
+HAMILTONIAN_ACCEPT = 0.7
+MOST_LEAPFROG_STEPS = 4
+GRADIENT_FREE_SHARE = 0.1  # Of the Hamiltonian moves.
+DIRECT_REACH = 5.0  # Of a direct flip's new slope, in the slab's standard deviations.
+HELD_SLAB_SHARE = 0.75  # Of the moves of σ, those in which a random g makes up for it.
+
+# Moves of one column.
+COLUMNS_AT_ONCE = 8  # They share one evaluation of η.
+COLUMN_TRIES = 12
+SMALL_SUPPORT = 32  # Rows. A column moves on its own if it changes no more, or SUBSAMPLED_SHARE.
+
+# Random effects.
+EFFECT_WALK_SHARE = 0.25  # Of their proposals. The others come from the parabolas.
+# Under a likelihood that is no sum over rows: the sweeps that it judges alone, and their groups.
+DIRECT_EFFECT_SHARE = 0.4
+DIRECT_GROUPS = 2.0
+
+# The first surrogate. A step of Newton's method has so many moves to settle, and as many for draws.
+NEWTON_MOVES = 512
+NEWTON_DRAWS = 8
+MOST_NEWTON_STEPS = 40
+NEWTON_NANOSECONDS = 2e7  # That a step may spend on new weights without need.
+
+# Later surrogates.
+SETTLED_AGE = 16  # Rounds, before which a new point doesn't count towards the next one.
+FEWEST_NOTES = 32  # Points that a revision needs.
+ENOUGH_NOTES = 512  # From one chain.
+# New weights need new cross products. Those that are dear are kept up to this relative misfit.
+WEIGHT_MISFIT = 0.5
+
+# Very many rows.
+MANY_ROWS = 2**14  # From which a subsample is tried.
+SUBSAMPLED_SHARE = 1 / 16  # It is kept if it reads at most this share of them.
+FEWEST_COUNTED_ROWS = 256  # With more, the counts hold the coefficients back less.
+REGION_MARGIN = 3.0  # Standard deviations beyond the draws seen. More gives larger bounds.
+# Before a subchain: of new counts, and of leave to cross the region's edge.
+RECOUNT_CHANCE = 0.1
+CROSSING_CHANCE = 0.02
