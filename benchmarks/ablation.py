@@ -25,7 +25,7 @@ from benchmarks.measuring import (
 from benchmarks.tables import table_cases
 from pymc_asi.engine import Sampler, settings
 from pymc_asi.engine.adaptation import tuner
-from pymc_asi.results import diagnostics
+from pymc_asi.results.convergence import estimates as diagnostics
 
 WRONG = 0.04  # An error beyond this, with no warning, is marked.
 Switch = Callable[[], AbstractContextManager[Any]]

@@ -4,7 +4,7 @@ import numpy as np
 
 import pymc_asi as asi
 from benchmarks.measuring import Options, publish, timed
-from pymc_asi.inputs.priors.named import NAMED
+from pymc_asi.data.priors.named import NAMED
 
 SHAPES = ((72, 41), (500, 5000))
 

@@ -28,7 +28,7 @@ import pymc
 X = np.random.default_rng(0).standard_normal((50, 10))
 start = time.perf_counter()
 import pymc_asi
-from pymc_asi.run.driver import Driver
+from pymc_asi.fitting.driver import Driver
 Driver.run = lambda _: exit(print(time.perf_counter() - start))
 pymc_asi.fit(X, X[:, 0] + np.arange(50))
 """

@@ -1,6 +1,7 @@
 """Bayesian variable selection for PyMC."""
 
 from pymc_asi.after_sampling import predict, recover
+from pymc_asi.checks.notices import MismatchWarning
 from pymc_asi.finemap.files.matching import match_variants
 from pymc_asi.finemap.files.panel import read_ld, read_variants
 from pymc_asi.finemap.files.sumstats import read_sumstats
@@ -9,20 +10,24 @@ from pymc_asi.finemap.one_locus import fine_map
 from pymc_asi.finemap.plots import plot_ld_check, plot_locus
 from pymc_asi.finemap.signals import signal_bayes_factors
 from pymc_asi.finemap.summaries import check_ld
-from pymc_asi.inputs.checks.notices import MismatchWarning
-from pymc_asi.model.marginal.linear import MarginalLinear
-from pymc_asi.model.marginal.summary import MarginalSummary
-from pymc_asi.model.steps import AddDeleteSwapStep, ASIStep, EIAStep
+from pymc_asi.fitting.fit import fit
 from pymc_asi.other_priors import sensitivity
-from pymc_asi.results.coefficient_plots import plot_coefficients
-from pymc_asi.results.diagnostics import ConvergenceWarning
-from pymc_asi.results.exact import enumerate_models
-from pymc_asi.results.format import LIBRARY_VERSION as __version__
-from pymc_asi.results.models import joint_inclusion, select, top_models
-from pymc_asi.results.plots import plot_convergence, plot_inclusion, plot_models, plot_size
-from pymc_asi.results.sets import credible_sets
-from pymc_asi.results.summary import summary
-from pymc_asi.run.fit import fit
+from pymc_asi.pymc.marginal.linear import MarginalLinear
+from pymc_asi.pymc.marginal.summary import MarginalSummary
+from pymc_asi.pymc.steps import AddDeleteSwapStep, ASIStep, EIAStep
+from pymc_asi.results.convergence.estimates import ConvergenceWarning
+from pymc_asi.results.plots.coefficients import plot_coefficients
+from pymc_asi.results.plots.inclusion import (
+    plot_convergence,
+    plot_inclusion,
+    plot_models,
+    plot_size,
+)
+from pymc_asi.results.stored.format import LIBRARY_VERSION as __version__
+from pymc_asi.results.summaries.exact import enumerate_models
+from pymc_asi.results.summaries.models import joint_inclusion, select, top_models
+from pymc_asi.results.summaries.sets import credible_sets
+from pymc_asi.results.summaries.summary import summary
 
 __all__ = [
     "ASIStep",

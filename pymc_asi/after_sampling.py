@@ -8,17 +8,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_asi.checks.options import read_seed, require_choice
 from pymc_asi.compat import Result, with_groups
-from pymc_asi.inputs.checks.options import read_seed, require_choice
-from pymc_asi.inputs.regression.gathering import Extras
-from pymc_asi.model.recovery.group import pymcs_own_groups, recover_group
-from pymc_asi.results.fitted_prior import log_prior_group
-from pymc_asi.results.format import GROUP
-from pymc_asi.results.indicators import Names
-from pymc_asi.results.posterior import column_dim_note, dense_coefficients
-from pymc_asi.results.prediction import pointwise_groups, predictions
-from pymc_asi.results.reading import Selection
-from pymc_asi.run.single_model import ESTIMATORS, chosen_model, under_one_model
+from pymc_asi.data.aligning import Extras
+from pymc_asi.fitting.single_model import ESTIMATORS, chosen_model, under_one_model
+from pymc_asi.pymc.recovery.group import pymcs_own_groups, recover_group
+from pymc_asi.results.prediction.predictions import pointwise_groups, predictions
+from pymc_asi.results.priors.fitted import log_prior_group
+from pymc_asi.results.stored.format import GROUP
+from pymc_asi.results.stored.indicators import Names
+from pymc_asi.results.stored.posterior import column_dim_note, dense_coefficients
+from pymc_asi.results.stored.reading import Selection
 
 
 def recover(

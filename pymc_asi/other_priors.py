@@ -12,26 +12,26 @@ from scipy import sparse
 from scipy.special import betaln, softmax
 
 from pymc_asi.arrays import Floats, Ints, Matrix
+from pymc_asi.checks.notices import warn
+from pymc_asi.checks.options import read_seed, require_between
 from pymc_asi.compat import Result
+from pymc_asi.data.priors.densities import Positive, read_positive
+from pymc_asi.data.priors.inclusion import EACH_OWN, beta_of_size, raised, shifted_to_size
+from pymc_asi.data.priors.slabs import name_of, named_g, slab_named
 from pymc_asi.engine import Prior, Slab, Totals, log_half_beta
 from pymc_asi.finemap.locus import read_locus
 from pymc_asi.finemap.one_locus import fine_map_again
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.checks.options import read_seed, require_between
-from pymc_asi.inputs.priors.densities import Positive, read_positive
-from pymc_asi.inputs.priors.inclusion import EACH_OWN, beta_of_size, raised, shifted_to_size
-from pymc_asi.inputs.priors.slabs import name_of, named_g, slab_named
-from pymc_asi.results.diagnostics import ConvergenceWarning, standard_error
-from pymc_asi.results.fitted_prior import FittedPrior, log_marginal_slab
-from pymc_asi.results.prediction import fitted_rows
-from pymc_asi.results.reading import Selection
-from pymc_asi.run.again import (
+from pymc_asi.fitting.again import (
     as_the_slab_has_them,
     can_fit_again,
     fit_again,
     with_g,
 )
-from pymc_asi.run.driver import INTERRUPTED
+from pymc_asi.fitting.driver import INTERRUPTED
+from pymc_asi.results.convergence.estimates import ConvergenceWarning, standard_error
+from pymc_asi.results.prediction.predictions import fitted_rows
+from pymc_asi.results.priors.fitted import FittedPrior, log_marginal_slab
+from pymc_asi.results.stored.reading import Selection
 
 # Weights can't show a model that was never drawn. So this share of the draws must still count,
 # and one predictor more or fewer may change a log weight by no more than this.

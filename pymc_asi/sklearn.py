@@ -18,10 +18,10 @@ except ImportError as error:
 import pandas as pd
 
 from pymc_asi.arrays import Floats
-from pymc_asi.inputs.checks.options import require_between
-from pymc_asi.inputs.regression.layout import dense
-from pymc_asi.results.reading import Selection
-from pymc_asi.run.fit import fit
+from pymc_asi.checks.options import require_between
+from pymc_asi.data.layout import dense
+from pymc_asi.fitting.fit import fit
+from pymc_asi.results.stored.reading import Selection
 
 __all__ = ["ASIClassifier", "ASIRegressor"]
 _SHAPE = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32, np.int8)}

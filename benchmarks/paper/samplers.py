@@ -13,13 +13,13 @@ from benchmarks.cases import Case
 from benchmarks.engine_runs import sample_shares
 from benchmarks.measuring import Run
 from benchmarks.paper.baselines import hamming_ball, independence, start_at
+from pymc_asi.data.aligning import Extras
+from pymc_asi.data.priors.reading import PriorChoice, read_priors
+from pymc_asi.data.reading import read_data
 from pymc_asi.engine import ROUND_LENGTH, Model, Regression, Sampler, Settings, Target
 from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.state import make_state, make_workspace
 from pymc_asi.engine.linalg.design import make_design
-from pymc_asi.inputs.priors.reading import PriorChoice, read_priors
-from pymc_asi.inputs.regression.gathering import Extras
-from pymc_asi.inputs.regression.reading import read_data
 
 TUNING_SHARE = 0.2
 WHOLE_GRAM_COLUMNS = 5000

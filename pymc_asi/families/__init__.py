@@ -3,9 +3,9 @@
 from importlib import import_module
 from pkgutil import iter_modules
 
+from pymc_asi.checks.options import require_choice
 from pymc_asi.families.base import FAMILIES, LINKED, Family, Observed, Unlisted
-from pymc_asi.inputs.checks.options import require_choice
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.rows import Column
 
 __all__ = [
     "FAMILIES",

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from pymc_asi.arrays import Floats, Ints, as_floats
 from pymc_asi.engine import Observations
 from pymc_asi.engine.jit.external import kernel
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.rows import Column
 
 FAMILIES: dict[str, "Family"] = {}
 LINKED: dict[tuple[str, str], "Family"] = {}  # By name and link.

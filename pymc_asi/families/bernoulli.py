@@ -8,10 +8,10 @@ import pymc as pm
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
+from pymc_asi.checks.notices import warn
 from pymc_asi.families.base import Observed, Parameters
 from pymc_asi.families.binomial import Binomial
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.rows import Column
 
 
 class Bernoulli(Binomial):

@@ -11,7 +11,7 @@ from scipy.special import betaln, expit
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.jit.external import exp, kernel, log1p
 from pymc_asi.families.base import Family, Observed, Parameters
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.rows import Column
 
 
 @kernel

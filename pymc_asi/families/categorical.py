@@ -16,8 +16,8 @@ from scipy.special import log_softmax, softmax
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.jit.external import exp, kernel, log
 from pymc_asi.families.base import Family, Observed, Parameters
-from pymc_asi.inputs.tables.columns import warn_of_stray_levels
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.columns import warn_of_stray_levels
+from pymc_asi.tables.rows import Column
 
 MOST_CLASSES = 50  # The work grows with their cube.
 

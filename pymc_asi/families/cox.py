@@ -15,12 +15,12 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, as_floats
+from pymc_asi.checks.notices import warn
 from pymc_asi.engine import Observations
 from pymc_asi.engine.jit.external import exp, kernel, log
 from pymc_asi.families.base import Family, Observed, Parameters
 from pymc_asi.families.special import log_rising
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.rows import Column
 
 # The fields of the data. From ORDER on, rows come by stratum, with the latest first.
 EVENTS, LOG_HAZARD, ORDER, ENDS, SORTED_WEIGHTS, SORTED_EVENTS = range(6)

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.jit.external import exp, kernel, lgamma
 from pymc_asi.families.base import DefaultPrior, Family, Observed, Parameters, start_of_log_link
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.rows import Column
 
 
 class Gamma(Family):

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.jit.external import kernel
 from pymc_asi.families.base import DefaultPrior, Family, Observed, Parameters
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.rows import Column
 
 
 class Normal(Family):

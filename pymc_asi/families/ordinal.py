@@ -15,12 +15,12 @@ from numpy.random import Generator
 from scipy.special import expit, logit
 
 from pymc_asi.arrays import Floats, as_floats
+from pymc_asi.checks.names import some
 from pymc_asi.engine import Observations
 from pymc_asi.engine.jit.external import exp, kernel, log
 from pymc_asi.families.base import Family, Observed, Parameters, compiled_for
-from pymc_asi.inputs.checks.names import some
-from pymc_asi.inputs.tables.columns import as_numbers
-from pymc_asi.inputs.tables.rows import Column
+from pymc_asi.tables.columns import as_numbers
+from pymc_asi.tables.rows import Column
 
 MOST_LEVELS = 50  # Each gap costs a look at the rows.
 BEYOND = 1e30  # The cutpoints outside the first and last class.

@@ -6,6 +6,7 @@ It shows only along the directions in which many variants are linked, so it is k
 import numpy as np
 
 from pymc_asi.arrays import Floats
+from pymc_asi.checks.memory import require_memory
 from pymc_asi.finemap.errors import (
     CAUSE_VARIANCE,
     LEAST_PIVOT,
@@ -13,7 +14,6 @@ from pymc_asi.finemap.errors import (
     Products,
     rounded,
 )
-from pymc_asi.inputs.checks.memory import require_memory
 
 DIRECTIONS = 64
 TOTALS = 10.0 * 2.0 ** np.arange(12)  # Of p t, the background's share of the trait times n.

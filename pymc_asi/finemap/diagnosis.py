@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.arrays import Floats
+from pymc_asi.checks.names import some
+from pymc_asi.checks.options import require_between
 from pymc_asi.finemap.background import Background
 from pymc_asi.finemap.clumps import Noise, Spectrum, clumps_of, strongest_of
 from pymc_asi.finemap.errors import Errors, Products, products_of
 from pymc_asi.finemap.locus import Locus
 from pymc_asi.finemap.refusals import require_agreement, require_correlations, require_z_scores
 from pymc_asi.finemap.search import Fit, best_fit
-from pymc_asi.inputs.checks.names import some
-from pymc_asi.inputs.checks.options import require_between
 
 # The estimate of s is a mean, and a few variants err far more: those that the panel lacks a
 # recombinant for. The sampler would find just those, so it gets a multiple of s, up to a limit.

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg
 
 from pymc_asi.arrays import Floats, Ints, Matrix
+from pymc_asi.checks.memory import require_memory
 from pymc_asi.finemap.locus import Locus
-from pymc_asi.inputs.checks.memory import require_memory
 
 # What a cause adds to the variance of its z-score: the scale of the default prior on n·g.
 CAUSE_VARIANCE = 20.0

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_asi.arrays import Floats, Ints, Matrix
-from pymc_asi.inputs.checks.names import encoded, find, is_labelled, some
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.checks.options import require_between, require_choice
-from pymc_asi.inputs.regression.layout import Layout, dense
-from pymc_asi.inputs.tables.columns import as_numbers
-from pymc_asi.inputs.tables.frames import index_of, to_pandas
-from pymc_asi.inputs.tables.rows import Rows
+from pymc_asi.checks.names import encoded, find, is_labelled, some
+from pymc_asi.checks.notices import warn
+from pymc_asi.checks.options import require_between, require_choice
+from pymc_asi.data.layout import Layout, dense
+from pymc_asi.tables.columns import as_numbers
+from pymc_asi.tables.frames import index_of, to_pandas
+from pymc_asi.tables.rows import Rows
 
 # What rounding may leave of an entry of a correlation matrix: to two decimals, and a little more.
 ROUNDING = 0.011

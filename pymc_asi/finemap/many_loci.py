@@ -19,16 +19,16 @@ import numpy as np
 import pandas as pd
 from rich.progress import MofNCompleteColumn, Progress
 
+from pymc_asi.checks.notices import collecting, warn
+from pymc_asi.checks.options import read_seed, require_between, require_count
 from pymc_asi.engine import warm_up
 from pymc_asi.finemap.one_locus import fine_map, map_locus
-from pymc_asi.inputs.checks.notices import collecting, warn
-from pymc_asi.inputs.checks.options import read_seed, require_between, require_count
-from pymc_asi.results.reading import Selection
-from pymc_asi.results.sets import find_sets, table_of_sets
-from pymc_asi.run.clock import Clock, deferring_interrupts
-from pymc_asi.run.driver import available_cores
-from pymc_asi.run.executors import SeparateProcesses
-from pymc_asi.run.remote import Recipe
+from pymc_asi.fitting.clock import Clock, deferring_interrupts
+from pymc_asi.fitting.driver import available_cores
+from pymc_asi.fitting.executors import SeparateProcesses
+from pymc_asi.fitting.remote import Recipe
+from pymc_asi.results.stored.reading import Selection
+from pymc_asi.results.summaries.sets import find_sets, table_of_sets
 
 COLUMNS = [
     "locus",

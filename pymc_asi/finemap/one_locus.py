@@ -11,25 +11,25 @@ from pytensor.graph import Variable
 from scipy.special import expit, logit
 
 from pymc_asi.arrays import Floats, Matrix
+from pymc_asi.checks.names import is_labelled, some
+from pymc_asi.checks.notices import warn
+from pymc_asi.checks.options import read_seed, require_between
 from pymc_asi.compat import Result
+from pymc_asi.data.priors.densities import Positive, tabulate
+from pymc_asi.data.priors.dilution import log_dilution
+from pymc_asi.data.priors.inclusion import ALMOST_SURE, shifted_to_size
+from pymc_asi.data.priors.reading import PriorChoice, Priors, read_priors
 from pymc_asi.engine import Prior
 from pymc_asi.finemap.errors import CAUSE_VARIANCE
 from pymc_asi.finemap.locus import Locus, read_locus
 from pymc_asi.finemap.summaries import read_summaries
-from pymc_asi.inputs.checks.names import is_labelled, some
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.checks.options import read_seed, require_between
-from pymc_asi.inputs.priors.densities import Positive, tabulate
-from pymc_asi.inputs.priors.dilution import log_dilution
-from pymc_asi.inputs.priors.inclusion import ALMOST_SURE, shifted_to_size
-from pymc_asi.inputs.priors.reading import PriorChoice, Priors, read_priors
-from pymc_asi.results.fitted_prior import FittedPrior
-from pymc_asi.results.format import GROUP
-from pymc_asi.results.reading import Selection
-from pymc_asi.run.again import run_again
-from pymc_asi.run.clock import Clock
-from pymc_asi.run.fit import run_to_result
-from pymc_asi.run.problem import RunSettings
+from pymc_asi.fitting.again import run_again
+from pymc_asi.fitting.clock import Clock
+from pymc_asi.fitting.fit import run_to_result
+from pymc_asi.fitting.problem import RunSettings
+from pymc_asi.results.priors.fitted import FittedPrior
+from pymc_asi.results.stored.format import GROUP
+from pymc_asi.results.stored.reading import Selection
 
 EXPECTED_SIZE = 2.0
 # n·g is the variance that a cause adds to its z-score. By default it is inverse gamma.

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
+from pymc_asi.checks.names import find, some
+from pymc_asi.checks.notices import warn
 from pymc_asi.compat import Result
-from pymc_asi.inputs.checks.names import find, some
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.results.drawing import (
+from pymc_asi.results.plots.drawing import (
     COLOURS,
     GREY,
     MOST_LABELS,
@@ -19,9 +19,9 @@ from pymc_asi.results.drawing import (
     axes,
     figure,
 )
-from pymc_asi.results.indicators import Names
-from pymc_asi.results.reading import Selection
-from pymc_asi.results.sets import find_sets
+from pymc_asi.results.stored.indicators import Names
+from pymc_asi.results.stored.reading import Selection
+from pymc_asi.results.summaries.sets import find_sets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

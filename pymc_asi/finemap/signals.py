@@ -8,11 +8,11 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_asi.arrays import Floats, Ints
+from pymc_asi.checks.options import require_between
 from pymc_asi.compat import Result
 from pymc_asi.engine import Slab, Totals
-from pymc_asi.inputs.checks.options import require_between
-from pymc_asi.results.reading import Selection
-from pymc_asi.results.sets import find_sets
+from pymc_asi.results.stored.reading import Selection
+from pymc_asi.results.summaries.sets import find_sets
 
 CONTEXTS = 32  # Draws of the other signals' causes, over which a signal's are averaged.
 LOG_G_STEP, LOG_G_REACH = 0.25, 25.0  # Of the grid in log g, about one over n.

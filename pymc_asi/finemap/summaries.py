@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_asi.arrays import Ints
+from pymc_asi.data.layout import Layout
+from pymc_asi.data.regression import CrossProducts
 from pymc_asi.engine import Predictors, Totals
 from pymc_asi.finemap.diagnosis import diagnose
 from pymc_asi.finemap.errors import Errors
 from pymc_asi.finemap.locus import Locus, read_locus
-from pymc_asi.inputs.regression.data import CrossProducts
-from pymc_asi.inputs.regression.layout import Layout
 
 SUMMARY = "summary"  # In a result, in the place of a family.
 

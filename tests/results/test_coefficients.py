@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_asi as asi
-from pymc_asi.inputs.checks import memory
-from pymc_asi.results import assembly
+from pymc_asi.checks import memory
+from pymc_asi.results.stored import assembly
 from tests import exact, problems
 from tests.harness import assert_mean, assert_pip, fit, marginal_model, quick_fit, sample
 

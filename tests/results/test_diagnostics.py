@@ -6,7 +6,7 @@ import xarray as xr
 
 import pymc_asi as asi
 from pymc_asi.compat import make_result
-from pymc_asi.results.diagnostics import estimate
+from pymc_asi.results.convergence.estimates import estimate
 
 
 def result(gamma, **others):

@@ -12,9 +12,9 @@ from scipy import stats
 from scipy.special import logit
 
 import pymc_asi as asi
-from pymc_asi.results import assembly
-from pymc_asi.results.fitted_prior import FittedPrior
-from pymc_asi.run.driver import Driver
+from pymc_asi.fitting.driver import Driver
+from pymc_asi.results.priors.fitted import FittedPrior
+from pymc_asi.results.stored import assembly
 from tests import exact, problems
 from tests.harness import LIMIT, assert_near, fit, marginal_model, quick_fit, sample
 

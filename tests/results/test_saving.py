@@ -13,7 +13,7 @@ import pymc as pm
 import pytest
 
 import pymc_asi as asi
-from pymc_asi.results.format import FORMAT_VERSION
+from pymc_asi.results.stored.format import FORMAT_VERSION
 from tests import problems
 from tests.harness import LIMIT, fit, marginal_model, sample
 

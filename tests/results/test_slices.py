@@ -9,8 +9,8 @@ import xarray as xr
 import pymc_asi as asi
 from pymc_asi.compat import groups_of, make_result
 from tests import exact
+from tests.data.test_data import COLOUR, FRAME, X, Y
 from tests.harness import assert_mean, fit, marginal_model, quick_fit, sample
-from tests.inputs.test_data import COLOUR, FRAME, X, Y
 
 
 @pytest.fixture(scope="module", params=["fit", "sample"])

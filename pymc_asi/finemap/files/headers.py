@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from pymc_asi.checks.names import some
 from pymc_asi.finemap.files.text import TextTable, key_of
-from pymc_asi.inputs.checks.names import some
 
 # The best first.
 HEADINGS = {

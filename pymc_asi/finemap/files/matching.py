@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_asi.checks.names import some
+from pymc_asi.checks.notices import warn
+from pymc_asi.checks.options import require_choice
 from pymc_asi.finemap.files.text import chromosomes_of, parts_of_ids, text_of
-from pymc_asi.inputs.checks.names import some
-from pymc_asi.inputs.checks.notices import warn
-from pymc_asi.inputs.checks.options import require_choice
-from pymc_asi.inputs.tables.frames import to_pandas
+from pymc_asi.tables.frames import to_pandas
 
 COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
 CLEAR_FREQUENCY = 0.4  # Of the minor allele, in both, for it to tell an A/T variant's strand.

@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_asi.arrays import Matrix
+from pymc_asi.checks.memory import require_memory
+from pymc_asi.checks.names import some
 from pymc_asi.finemap.files.text import (
     MISSING,
     File,
@@ -20,8 +22,6 @@ from pymc_asi.finemap.files.text import (
     separator_of,
     text_of,
 )
-from pymc_asi.inputs.checks.memory import require_memory
-from pymc_asi.inputs.checks.names import some
 
 BIM = ["chrom", "id", "cm", "pos", "alt", "ref"]
 VARIANT_HEADINGS = {

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_asi.arrays import Floats
+from pymc_asi.checks.names import some
 from pymc_asi.finemap.files.headers import KNOWN, Roles, lacking, roles_in
 from pymc_asi.finemap.files.statistics import SAMPLED_ROWS, STATISTICS, Digits, most_exact_z
 from pymc_asi.finemap.files.text import (
@@ -18,7 +19,6 @@ from pymc_asi.finemap.files.text import (
     parts_of_ids,
     text_of,
 )
-from pymc_asi.inputs.checks.names import some
 
 VCF_FIELDS = {"ES": "beta", "SE": "se", "LP": "log_p", "EZ": "z", "SS": "n", "AF": "frequency"}
 ADDITIVE = ("ADD", "ADD-CONDTL")

@@ -1,0 +1,92 @@
+"""`heredity`, `requires` and `max_size`, as the engine's constraints."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from pymc_asi.arrays import Floats
+from pymc_asi.checks.names import some
+from pymc_asi.checks.options import require_count
+from pymc_asi.data.layout import Layout
+from pymc_asi.engine import Constraints
+
+
+def read_constraints(
+    lower_terms: Mapping[str, list[str]],
+    requires: Any,
+    max_size: int | None,
+    layout: Layout,
+    log_odds: Floats,
+) -> Constraints:
+    """`log_odds` is brought into line: what a certain predictor requires is certain, and so on."""
+    require_count("max_size", max_size, also=None)
+    parents: dict[Any, set[Any]] = defaultdict(set)
+    for child, needed in [*lower_terms.items(), *_by_hand(requires, layout)]:
+        parents[child] |= set(needed)
+    try:
+        order = list(TopologicalSorter(parents).static_order())
+    except CycleError as error:
+        cycle = " → ".join(map(repr, error.args[1][::-1]))
+        raise ValueError(
+            f"`requires` goes in a circle: {cycle}. For predictors that enter together, use "
+            "`groups`."
+        ) from error
+
+    places = (
+        dict(zip(order, layout.predictors.get_indexer(order).tolist(), strict=True))
+        if order
+        else {}
+    )
+    ancestors: dict[int, set[int]] = defaultdict(set)
+    for name in order:
+        own = {places[each] for each in parents.get(name, ()) if places[each] >= 0}
+        if places[name] < 0 and own:
+            raise ValueError(
+                f"{name!r} is in `always`, and requires {some(layout.predictors[sorted(own)])}. "
+                "Add that to `always` too."
+            )
+        if own:
+            ancestors[places[name]] = own.union(*(ancestors.get(each, ()) for each in own))
+    for child in ancestors:
+        above = list(ancestors[child])
+        if (log_odds[above] == -np.inf).any() and log_odds[child] == np.inf:
+            raise ValueError(
+                f"{layout.predictors[child]!r} has h = 1, but requires a predictor that is never "
+                "in."
+            )
+        if log_odds[child] == np.inf:
+            log_odds[above] = np.inf
+    if max_size is not None and (certain := (log_odds == np.inf).sum()) > max_size:
+        raise ValueError(
+            f"`max_size` is {max_size}, but h = 1 keeps {certain} predictors in. Raise it."
+        )
+    lists = [sorted(ancestors.get(j, ())) for j in range(len(log_odds))] if ancestors else []
+    return Constraints.of(
+        lists, max_size if max_size is not None and max_size < len(log_odds) else None
+    )
+
+
+def _by_hand(requires: Any, layout: Layout) -> list[tuple[Any, list[Any]]]:
+    if requires is None:
+        return []
+    if not isinstance(requires, Mapping):
+        raise TypeError(
+            "`requires` must map a predictor to those it needs, as in {'a:b': ['a', 'b']}."
+        )
+    names, pairs = layout.labels.unique(), []
+    for child, needed in requires.items():
+        wanted = [
+            child,
+            *([needed] if np.isscalar(needed) or str(needed) in layout.given else needed),
+        ]
+        at = layout.find(wanted, names)
+        if (at < 0).any():
+            raise ValueError(
+                f"`requires` names {wanted[at.argmin()]!r}, which is not a predictor. They are "
+                f"{some(names, 20)}."
+            )
+        pairs.append((names[at[0]], names[at[1:]].tolist()))
+    return pairs

@@ -1,0 +1,325 @@
+"""A table goes one way: it is read, aligned, rid of some rows, coded, checked and scaled."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_asi.arrays import Floats, Matrix
+from pymc_asi.checks.names import find, some
+from pymc_asi.checks.notices import warn
+from pymc_asi.checks.options import require_choice
+from pymc_asi.data.aligning import (
+    Aligned,
+    Extras,
+    given_by_row,
+    named_columns,
+    split_survival,
+    values_by_row,
+    with_named_columns,
+)
+from pymc_asi.data.coding import code_terms
+from pymc_asi.data.formula.design import Design, Formula
+from pymc_asi.data.formula.functions import Survival
+from pymc_asi.data.formula.heredity import Heredity, lower_terms
+from pymc_asi.data.layout import Layout, dense, plain_layout, require_finite
+from pymc_asi.data.random import covariance_of_rows, with_random_effects, with_strata
+from pymc_asi.data.regression import Data, always_names
+from pymc_asi.data.roles import (
+    forced_variables,
+    group_labels,
+    names_columns,
+    treated_variables,
+    with_lower_terms,
+)
+from pymc_asi.data.scaling import (
+    Survey,
+    is_rounding,
+    require_moderate,
+    survey,
+    unit_of,
+    unit_of_spread,
+)
+from pymc_asi.data.separation import warn_if_unbounded
+from pymc_asi.engine import Predictors, Projection
+from pymc_asi.families import NORMAL, Family, default_family
+from pymc_asi.families.base import read_event, read_trials, taking
+from pymc_asi.tables.frames import Table, read_table
+from pymc_asi.tables.labels import Grouping, Labelling, labellings, names_among
+from pymc_asi.tables.rows import Column, Rows
+
+SURVEY_WEIGHTS = 5.0, 25.0  # Counts of rows seldom have a greater mean and a greater least value.
+
+
+def read_data(
+    X: Any,
+    y: Any,
+    extras: Extras,
+    *,
+    family: Family | None = NORMAL,
+    link: str | None = None,
+    standardize: bool,
+    by_term: bool = False,
+    heredity: Heredity = False,
+    y_name: str = "y",
+    missing: str | None = None,
+    namespace: Mapping[str, Any] | None = None,
+    full_rank: bool = False,
+) -> Data:
+    """X may be a formula, and y its table. With no word on `missing`, every row must stay.
+
+    Without a `family` the response chooses one, which has this `link`. With `by_term`, each term
+    is standardised as a whole: see `coding`. `full_rank` is for a slab under which a term with a
+    redundant column can't enter.
+    """
+    y, extras = split_survival(y, extras) if not isinstance(X, str) else (y, extras)
+    named, by_row = [*named_columns(extras).values()], given_by_row(extras)
+    named += names_among(extras.random) + names_among(extras.strata)
+    formula = Formula(X, y, set(named), namespace or {}) if isinstance(X, str) else None
+    table, argument = (read_table(X, "X"), "X") if formula is None else (formula.table, "table")
+    if 0 in table.values.shape:
+        raise ValueError(f"`{argument}` is empty: its shape is {table.values.shape}.")
+    given = values_by_row(with_named_columns(table, extras, argument))
+    grouped, n = _labellings(extras, formula, table, argument), table.values.shape[0]
+    words = {"table": argument, "y": y_name}
+    for key, (kind, labelling) in grouped.items():
+        for at, values in enumerate(labelling.values):
+            given[f"{key} {at}"], words[f"{key} {at}"] = values, kind
+    if extras.random_cov is not None:
+        given["place"] = np.arange(n)
+    if formula is None:
+        taken = [name for _, each in grouped.values() for name in each.columns if name in named]
+        gone = find([*named_columns(extras).values(), *taken], pd.Index(table.names or []))
+        table, given = table.without(gone), {"y": y} | given
+    else:
+        table = formula.used(table)
+    pointing = names_columns(extras.always, *table.values.shape)
+    rows = Aligned.of(table, given, None if pointing else extras.always, words)
+    labelled = rows.table.row_index is not None
+    if missing is not None:
+        require_choice("missing", missing, ("error", "drop"))
+        rows = rows.kept(missing == "drop", () if formula is None else formula.filled, argument)
+
+    log_jacobian = None
+    if formula is None:
+        layout = plain_layout(rows.table, "X")
+        layout = replace(layout, groups=group_labels(extras.groups, layout))
+    elif extras.groups is not None:
+        raise ValueError("`groups` doesn't apply to a formula, in which each term is a group.")
+    else:
+        design = formula.materialised(rows.table, full_rank)
+        columns = rows.columns | _from_formula(design, rows, family or NORMAL)
+        rows = Aligned(design.columns, rows.always, columns)
+        log_jacobian = design.log_jacobian
+        layout = Layout(
+            len(design.owners), design.columns.names, groups=design.owners, formula=design.recipe
+        )
+    treated = treated_variables(extras.treatment, layout, n)
+    lower = lower_terms(layout.formula, heredity)
+    forced = sorted({*treated, *(forced_variables(extras.always, layout) if pointing else [])})
+    forced = with_lower_terms(forced, lower, layout)
+    if len(forced) == layout.n_variables:
+        raise ValueError("`always` names every column of `X`, so there is nothing to select.")
+    family = family or default_family(rows.columns["y"], link)
+    layout = replace(layout, forced=forced, by_row=by_row)
+    data = _scaled(rows, layout, family, standardize, lower, by_term and standardize)
+    data = replace(data, log_jacobian=None if family.discrete else log_jacobian)
+    if treated:
+        data = replace(data, treatment=tuple(data.layout.among_forced(treated).tolist()))
+    covariance = None
+    if extras.random_cov is not None:
+        kept = rows.columns["place"].series.to_numpy()
+        index = data.row_index if labelled else None
+        covariance = covariance_of_rows(extras.random_cov, index, kept, n)
+    return _with_groups(data, rows, grouped, covariance)
+
+
+def _labellings(
+    extras: Extras, formula: Formula | None, table: Table, argument: str
+) -> dict[str, tuple[str, Labelling]]:
+    """By a key of their own, each with its argument."""
+    random, strata = (
+        labellings(getattr(extras, kind), table, kind, argument)
+        + [
+            Labelling.of_columns(names, table, kind, argument)
+            for names in ([] if formula is None else getattr(formula, kind))
+        ]
+        for kind in ("random", "strata")
+    )
+    found = {f"random {at}": ("random", each) for at, each in enumerate(random)}
+    return found | ({"strata": ("strata", Labelling.crossed(strata))} if strata else {})
+
+
+def _with_groups(
+    data: Data, rows: Aligned, grouped: dict[str, tuple[str, Labelling]], covariance: Floats | None
+) -> Data:
+    groupings = {
+        key: Grouping.of(each, [rows.columns[f"{key} {at}"] for at in range(len(each.values))])
+        for key, (_, each) in grouped.items()
+    }
+    if "strata" in groupings:
+        data = with_strata(data, groupings.pop("strata"))
+    random = bool(groupings) or covariance is not None
+    if data.family.has_scale and (random or not data.family.conjugate):
+        data = replace(
+            data, unit=unit_of_spread(data.y / data.unit - data.offset / data.unit) * data.unit
+        )
+    return with_random_effects(data, list(groupings.values()), covariance) if random else data
+
+
+def second_argument(X: Any, y: Any, data: Any) -> Any:
+    """y, or the table of a formula, which may also come as `data`."""
+    if data is not None and (y is not None or not isinstance(X, str)):
+        raise TypeError("`data` is the table of a formula. Pass (formula, data=table), or (X, y).")
+    if y is None and data is None:
+        needed = "its table, as `data=`" if isinstance(X, str) else "the response, `y`"
+        raise TypeError(f"After the first argument comes {needed}.")
+    return y if data is None else data
+
+
+def _from_formula(design: Design, aligned: Aligned, family: Family) -> dict[str, Column]:
+    """The response, any offset, the trials of `cbind`, and the event of `Surv`."""
+    rows, given = (
+        Rows(design.columns.values.shape, design.columns.row_index, "table"),
+        aligned.columns,
+    )
+    found = {"y": design.response}
+    if design.offset is not None:
+        found["offset"] = design.offset + (given["offset"].numbers() if "offset" in given else 0.0)
+    if isinstance(design.response, Survival):
+        if "event" in given:
+            raise ValueError("The formula's `Surv` has the events. Leave `event` out.")
+        found |= {"y": design.response.time, "event": design.response.event}
+    elif np.shape(design.response)[1:] == (2,):
+        if not family.has_trials or "trials" in given:
+            raise ValueError(
+                "A response of two columns is successes and failures. It needs "
+                f"{taking(lambda each: each.has_trials)}, and no `trials`. For several responses, "
+                "fit each."
+            )
+        pair = np.asarray(design.response).T
+        hits, misses = (rows.column(each, "cbind").counts("Correct it.") for each in pair)
+        found |= {"y": hits, "trials": hits + misses}
+    return {name: rows.column(values, name) for name, values in found.items()}
+
+
+def _scaled(
+    rows: Aligned,
+    layout: Layout,
+    family: Family,
+    standardize: bool,
+    lower: Mapping[str, list[str]],
+    by_term: bool,
+) -> Data:
+    (table, flat, columns), n = rows, rows.table.values.shape[0]
+    trials = read_trials(columns.get("trials"), family, n)
+    event = read_event(columns.get("event"), family)
+    y, classes = family.read(columns["y"], trials)
+    weights = columns["weights"].weights() if "weights" in columns else np.ones(n)
+    offset = columns["offset"].numbers() if "offset" in columns else np.zeros(n)
+    if offset.any() and not family.has_offset:
+        raise ValueError(
+            f"family={family.name!r} takes no offset: one that all classes share changes nothing. "
+            "Put that column in `always`."
+        )
+    matrix, always = layout.split(_coded(table, layout, "X"))
+    always_layout = Layout(0) if flat is None else plain_layout(flat, "always")
+    if flat is not None:
+        always = np.hstack([always, dense(_coded(flat, always_layout, "always"))])
+    require_moderate(always, "always")
+    always_centres = always.mean(axis=0)
+    centred = np.ascontiguousarray((always - always_centres).T)
+    centred[is_rounding(always.std(axis=0), always_centres)] = 0.0
+
+    counts = None if family.precision_weights else weights * trials
+    found = survey(matrix, counts, y / unit_of(y), centred)
+    scales = 1.0 / np.where(standardize & (found.spreads > 0), found.spreads, 1.0)
+    seen, mapped = (found.spreads * scales)[found.spreads > 0], isinstance(matrix, np.memmap)
+    predictors = Predictors(matrix, found.centres, scales, layout.starts, centred, mapped=mapped)
+    constant = np.add.reduceat(found.spreads, layout.starts[:-1]) == 0
+    data = Data(
+        layout=layout,
+        always_layout=always_layout,
+        predictors=predictors,
+        always_centres=always_centres,
+        constant=constant,
+        y=y,
+        weights=weights,
+        offset=offset,
+        trials=trials,
+        event=event,
+        family=family,
+        classes=tuple(classes),
+        row_index=table.row_index,
+        unit=unit_of(y, offset) if family.has_scale else 1.0,
+        spreads=(seen.min(), seen.max()) if len(seen) else (1.0, 1.0),
+        lower_terms=lower,
+    )
+    _check_flat_part(data, y_name := columns["y"].argument)
+    _warn_of_strays(layout, found, y_name)
+    if counts is not None:
+        _warn_of_a_surveys_weights(weights)
+    if by_term:
+        shares = np.full(n, 1.0 / n) if counts is None else counts / counts.sum()
+        predictors, coding = code_terms(predictors, always, layout, lower, shares)
+        if coding is not None:
+            used = np.add.reduceat(np.diff(coding.weights.indptr), predictors.starts[:-1]) > 0
+            data = replace(data, predictors=predictors, coding=coding, constant=constant | ~used)
+    return replace(data, unbounded=warn_if_unbounded(data, always, y_name))
+
+
+def _coded(table: Table, layout: Layout, argument: str) -> Matrix:
+    matrix = layout.expand(table, argument)
+    require_finite(matrix, layout.column_names, table.row_index, argument)
+    return matrix
+
+
+def _warn_of_a_surveys_weights(weights: Floats) -> None:
+    mean, least = SURVEY_WEIGHTS
+    if not 1 / mean <= weights.mean() <= mean and ((weights % 1).any() or weights.min() > least):
+        warn(
+            f"In this family a row counts as `weights` rows, so the fit takes {len(weights):,} "
+            f"rows for {weights.sum():,.4g}. If they are a survey's, divide them by their mean."
+        )
+
+
+def _warn_of_strays(layout: Layout, found: Survey, y_name: str) -> None:
+    columns = layout.column_names[layout.order]
+    if found.copies_y.any():
+        warn(
+            f"`X` holds `{y_name}` itself, as {some(columns[found.copies_y])}. Unless that is "
+            "meant, drop it."
+        )
+    repeated = np.logical_and.reduceat(found.repeats_always, layout.starts[:-1])
+    if repeated.any():
+        warn(
+            f"`always` already holds {some(layout.predictors[repeated])} of `X`, whose inclusion "
+            "probability is then only its prior. Name it in `always` instead, or drop it from `X`."
+        )
+    names = (
+        []
+        if pd.api.types.is_integer_dtype(columns)
+        else columns[columns.str.fullmatch(r"(Unnamed: \d+)?")]
+    )
+    if len(names):
+        warn(
+            f"`X` has the column {some(names)}, which is how a file's row numbers are read. Drop "
+            "it, or read the file with `index_col=0`."
+        )
+
+
+def _check_flat_part(data: Data, y_name: str) -> None:
+    projection = Projection(data.weights * data.trials, data.predictors.always)
+    if projection.redundant:
+        name = always_names(data.layout, data.always_layout)[projection.redundant[0]]
+        raise ValueError(
+            f"The `always` column {name!r} is constant, or a combination of those before it. "
+            "Drop it: the intercept is in every model already."
+        )
+    if data.family.has_scale and not projection.apply(data.response).any():
+        raise ValueError(
+            f"The intercept, `always` and `offset` explain `{y_name}` exactly, so nothing is "
+            "left to select for. Drop some of them, or add rows."
+        )

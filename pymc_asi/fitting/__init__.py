@@ -1,0 +1,1 @@
+"""`fit`: chains on threads or an executor, the stopping rule and progress."""

@@ -1,1 +1,0 @@
-"""From what users pass to checked arrays and names. Every input error is raised here."""

@@ -1,1 +1,0 @@
-"""From a table to a regression: align, drop rows, code factors and scale."""

@@ -1,0 +1,1 @@
+"""The step methods, and all else that reads a PyMC model."""

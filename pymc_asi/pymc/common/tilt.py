@@ -1,0 +1,139 @@
+"""Further terms in the indicators, such as a constraint, and the Ising prior that mimics them."""
+
+import itertools
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType
+from pytensor.tensor import TensorVariable
+
+from pymc_asi.arrays import Floats, Ints
+from pymc_asi.checks.names import some
+from pymc_asi.engine import Prior
+from pymc_asi.pymc.common.indicators import Indicators
+from pymc_asi.pymc.common.packing import PackedFunction
+from pymc_asi.pymc.common.reading import read
+
+MOST_PAIRED = 200  # Indicators, since each pair costs an evaluation.
+RECENT_MODELS, STARTS_TRIED = 4, 10_000
+PENALTY = 12.0  # What a surrogate charges, in its log prior, for a model that is ruled out.
+MISFIT = 1.0  # In an indicator's log odds. Beyond it, the terms are more than pairs can tell.
+
+
+class OtherTerms:
+    """Their log density, with the other variables held."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        indicators: Indicators,
+        terms: Sequence[TensorVariable],
+        options: Mapping[str, Any],
+    ) -> None:
+        self.indicators = indicators
+        self._function = PackedFunction(model, [model.logp(vars=terms)], [indicators], options)
+        self.moves = bool(self._function.held_names)
+        self.hold(read(model).start)
+        self(indicators.read(read(model).start))  # PyMC 6 compiles at the first call.
+
+    def hold(self, point: PointType) -> None:
+        self._function.hold(point)
+
+    def __call__(self, gamma: np.ndarray) -> float:
+        return float(self._function(gamma)[0])
+
+    def possible_start(self, point: PointType) -> np.ndarray:
+        """The point's indicators. If they break a constraint, others take their place."""
+        self.hold(point)
+        rng, p = np.random.default_rng(0), self.indicators.size
+        shares = np.append(0.0, np.resize(np.geomspace(0.5 / p, 1.0, 20), STARTS_TRIED))
+        others = ((rng.random(p) < share).astype(np.int8) for share in shares)
+        for gamma in itertools.chain([self.indicators.read(point)], others):
+            if self(gamma) > -np.inf:
+                self.indicators.write(point, gamma)
+                return gamma
+        names = some([each.name for each in self.indicators.variables])
+        raise ValueError(
+            f"The model's logp is -inf at every value tried for {names}. Start from a possible "
+            "one with `initvals`, and see `model.debug()`."
+        )
+
+    def gains(self, gamma: np.ndarray) -> Floats:
+        """What each indicator adds by being 1."""
+        gamma, level, flipped = gamma.copy(), self(gamma), np.empty(len(gamma))
+        for j in range(len(gamma)):
+            gamma[j] ^= 1
+            flipped[j] = self(gamma)
+            gamma[j] ^= 1
+        return np.where(gamma, level - flipped, flipped - level)
+
+
+class Tilt:
+    """Log odds and interactions, by differences about the empty model, for a surrogate's prior.
+
+    An indicator that those misjudge gets its mean gain at the chain's recent models instead. This
+    bears only on speed: the terms themselves correct the surrogate.
+    """
+
+    def __init__(self, terms: OtherTerms, point: PointType) -> None:
+        self.terms, self._recent = terms, deque[np.ndarray](maxlen=RECENT_MODELS)
+        self._ising: tuple[Floats, Floats] | None = None
+        self.note(terms.possible_start(point))
+        self.revise(point)
+
+    def note(self, gamma: np.ndarray) -> None:
+        self._recent.append(gamma)
+
+    def applied(self, prior: Prior) -> Prior:
+        constraints = prior.constraints._replace(interactions=self._interactions)
+        return replace(prior, log_odds=prior.log_odds + self.log_odds, constraints=constraints)
+
+    def pairs(self, members: Ints) -> float:
+        """What the interactions add to a model's log prior."""
+        if not len(self._interactions):
+            return 0.0
+        return 0.5 * float(self._interactions.take(members, 0).take(members, 1).sum())
+
+    def revise(self, point: PointType) -> None:
+        terms, p = self.terms, self.terms.indicators.size
+        terms.hold(point)
+        with np.errstate(all="ignore"):
+            if self._ising is None or terms.moves:
+                self._ising = self._about_the_empty_model()
+            log_odds, pairs = self._ising
+            models = np.array([*self._recent, np.ones(p, np.int8)])
+            gains = np.array([terms.gains(each) for each in models])
+            known = np.isfinite(gains)
+            mean = np.where(known, gains, 0.0)[:-1].sum(axis=0) / known[:-1].sum(axis=0).clip(min=1)
+            expected = log_odds + (models @ pairs if len(pairs) else np.nan)
+            rough = (known & ~(np.abs(gains - expected) < MISFIT)).any(axis=0)
+        if len(pairs):  # One that leans on a rough one would be left with half of its terms.
+            rough |= (np.abs(pairs[rough]) > MISFIT).any(axis=0)
+            pairs = pairs * np.outer(~rough, ~rough)
+        self.log_odds = np.where(rough, mean, log_odds)
+        # With room for the one further predictor that a target may have.
+        self._interactions = np.pad(pairs, (0, 1)) if pairs.any() else np.zeros((0, 0))
+
+    def _about_the_empty_model(self) -> tuple[Floats, Floats]:
+        terms, p = self.terms, self.terms.indicators.size
+        empty = np.zeros(p, np.int8)
+        if p > MOST_PAIRED or not np.isfinite(terms(empty)):
+            return np.zeros(p), np.zeros((0, 0))
+        alone, both, level = terms.gains(empty), np.zeros((p, p)), terms(empty)
+        for i, j in zip(*np.tril_indices(p, -1), strict=True):
+            empty[i] = empty[j] = 1
+            both[i, j] = both[j, i] = terms(empty) - level
+            empty[i] = empty[j] = 0
+        np.fill_diagonal(both, -np.inf)
+        barred, possible = ~np.isfinite(alone), np.isfinite(both)
+        # A penalty that no partner lifts would keep an indicator out of models that do allow it.
+        log_odds = np.where(barred, -PENALTY * (possible.sum(axis=1) == 1), alone)
+        exclusions = -PENALTY * np.outer(~barred, ~barred)
+        pairs = np.where(possible, both - log_odds - log_odds[:, None], exclusions)
+        pairs[np.abs(pairs) < 1e-6] = 0.0
+        np.fill_diagonal(pairs, 0.0)
+        return log_odds, 0.5 * (pairs + pairs.T)

@@ -1,0 +1,161 @@
+"""Flips that bring new values for the continuous variables that they switch.
+
+Under a vague slab, a coefficient that is out never lands near the data, so a flip alone would never
+let it in. Here it comes from Laplace's approximation to its conditional in the new state.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_asi.arrays import Floats, Ints
+from pymc_asi.pymc.common.gradient import Gradient
+from pymc_asi.pymc.common.indicators import Indicators
+from pymc_asi.pymc.common.packing import Packing
+from pymc_asi.pymc.common.probing import jittered
+from pymc_asi.pymc.common.reading import read
+from pymc_asi.pymc.common.values import UNCOMPILED
+
+Density = Callable[[np.ndarray, Floats], float]  # Of the indicators and the continuous variables.
+MOST_SWITCHED = 12  # Entries, for one indicator.
+MOST_SHARED = 3  # An entry that more indicators bear on is taken for a hyperparameter.
+FREEDOM = 4.0  # Of the proposals, whose tails must outlast the target's.
+KEPT_FITS, MOST_ROUNDS = 4, 30
+FLIP_SHARE = 0.8  # The other moves only renew the values, which a vague slab makes hard for NUTS.
+
+
+def switched_entries(model: pm.Model, indicators: Indicators, values: Packing) -> list[Ints] | None:
+    """For each indicator, those whose prior it changes, or that it hides from all other terms.
+
+    None if that can't be told.
+    """
+    if not values.size:
+        return [np.zeros(0, np.int64)] * indicators.size
+    reading = read(model)
+    users = [each for each in reading.terms_with(values.variables) if each not in values.slices]
+    point = jittered(reading.start, np.random.default_rng(0))
+    at, flips = values.read(point), 1 - np.eye(1, indicators.size, dtype=np.int8)[0]
+    try:
+        priors, others = (
+            Gradient(model, model.logp(vars=terms), indicators, values, UNCOMPILED)
+            for terms in (values.variables, users or values.variables)
+        )
+
+        def signature(gamma: np.ndarray) -> Floats:
+            return np.append(priors.at(gamma, at), others.at(gamma, at) == 0)
+
+        priors.hold(point)
+        others.hold(point)
+        with np.errstate(all="ignore"):
+            inside = signature(flips | 1)
+            changes = (signature(np.roll(flips, j)) != inside for j in range(indicators.size))
+            found = [np.flatnonzero(each) for each in changes]
+    except Exception:  # Any graph is legal.
+        return None
+    shared = np.bincount(np.concatenate(found), minlength=2 * values.size) > MOST_SHARED
+    return [np.unique(each[~shared[each]] % values.size) for each in found]
+
+
+class Fit(NamedTuple):
+    mode: Floats
+    axes: Floats  # A root of the covariance.
+    inverse: Floats
+    log_volume: float
+
+
+class Redraws:
+    """The proposal for a state is a mixture of Student's t at tuning's last few fits."""
+
+    def __init__(self, switched: list[Ints]) -> None:
+        self.entries = {j: at for j, at in enumerate(switched) if 0 < len(at) <= MOST_SWITCHED}
+        self._fits = {j: [deque[Fit](maxlen=KEPT_FITS) for _ in range(2)] for j in self.entries}
+
+    def fit(self, density: Density, gamma: np.ndarray, values: Floats) -> None:
+        for j, at in self.entries.items():
+            trial = gamma.copy()
+            for state, fits in enumerate(self._fits[j]):
+                trial[j] = state
+                start = fits[-1][:2] if fits else (values[at], 0.1 * np.eye(len(at)))
+                conditional = partial(_with_entries, partial(density, trial), values.copy(), at)
+                with np.errstate(all="ignore"):
+                    fits.extend(_laplace(conditional, *start))
+
+    def move(
+        self,
+        density: Density,
+        gamma: np.ndarray,
+        values: Floats,
+        count: int,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, Floats]:
+        """For so many of the indicators, chosen at random."""
+        logp = density(gamma, values)
+        for j in rng.permutation(list(self.entries))[:count].tolist():
+            at, new_gamma, new_values = self.entries[j], gamma.copy(), values.copy()
+            new_gamma[j] ^= rng.random() < FLIP_SHARE
+            back, there = self._fits[j][gamma[j]], self._fits[j][new_gamma[j]]
+            if not (back and there):
+                continue
+            fit, width = (
+                there[rng.integers(len(there))],
+                math.sqrt(FREEDOM / rng.chisquare(FREEDOM)),
+            )
+            new_values[at] = fit.mode + width * (fit.axes @ rng.standard_normal(len(at)))
+            proposed = density(new_gamma, new_values)
+            log_ratio = _log_proposal(back, values[at]) - _log_proposal(there, new_values[at])
+            if -rng.standard_exponential() < proposed - logp + log_ratio:
+                gamma, values, logp = new_gamma, new_values, proposed
+        return gamma, values
+
+
+def _with_entries(
+    density: Callable[[Floats], float], values: Floats, at: Ints, own: Floats
+) -> float:
+    values[at] = own
+    return density(values)
+
+
+def _log_proposal(fits: deque[Fit], values: Floats) -> float:
+    """Up to a constant that depends on the number of values alone."""
+    logs = []
+    for fit in fits:
+        standard = fit.inverse @ (values - fit.mode)
+        tail = 0.5 * (FREEDOM + len(values)) * math.log1p(standard @ standard / FREEDOM)
+        logs.append(-fit.log_volume - tail)
+    top = max(logs)
+    return top + math.log(sum(math.exp(each - top) for each in logs) / len(logs))
+
+
+def _laplace(density: Callable[[Floats], float], mode: Floats, axes: Floats) -> list[Fit]:
+    """Newton's method, by differences along the last round's axes. None where logp is -inf."""
+    level, k = density(mode), len(mode)
+    if not np.isfinite(level):
+        return []
+    for _ in range(MOST_ROUNDS):
+        above, below = (np.array([density(mode + each) for each in way.T]) for way in (axes, -axes))
+        own = 2.0 * level - above - below
+        bends = np.diag(own)
+        for a, b in zip(*np.tril_indices(k, -1), strict=True):
+            both = axes[:, a] + axes[:, b]
+            bend = 2.0 * level - density(mode + both) - density(mode - both)
+            bends[a, b] = bends[b, a] = 0.5 * (bend - own[a] - own[b])
+        if not np.isfinite(bends).all():
+            axes = 0.2 * axes
+            continue
+        values, vectors = np.linalg.eigh(bends)
+        turn = vectors / np.sqrt(np.abs(values).clip(0.01, 1e4))
+        shift = 0.5 * (above - below) @ turn
+        axes = axes @ turn
+        # Longer steps too, since a parabola falls short down an exponential wall.
+        trials = [mode + scale * (axes @ shift) for scale in (1.0, 4.0, 0.25, 0.01)]
+        for trial in trials[: 1 if shift @ shift < 1.0 else None]:
+            if (value := density(trial)) > level:
+                mode, level = trial, value
+        if shift @ shift < 1.0 and np.abs(np.log(np.abs(values))).max() < 1.0:
+            break
+    return [Fit(mode, axes, np.linalg.inv(axes), float(np.linalg.slogdet(axes)[1]))]

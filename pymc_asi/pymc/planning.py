@@ -1,0 +1,149 @@
+"""Which variables a step takes, and by which path."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_asi.checks.names import some
+from pymc_asi.pymc.common.graph import Unsuitable, parameters, random_inputs, value_now
+from pymc_asi.pymc.common.indicators import Indicators, binary_variables
+from pymc_asi.pymc.common.probing import Points
+from pymc_asi.pymc.common.reading import read
+from pymc_asi.pymc.common.updater import Options, Updater, log
+from pymc_asi.pymc.general.updater import GeneralUpdater
+from pymc_asi.pymc.hand_written.updater import HandWrittenUpdater
+from pymc_asi.pymc.marginal.updater import MarginalUpdater, indicators_of, is_marginal
+from pymc_asi.pymc.recognition.search import recognise
+
+NO_INDICATOR = """\
+The model has no indicator to sample: no free pm.Bernoulli variable. If its spike and slab is a
+continuous mixture (pm.Mixture, pm.NormalMixture), write the indicator out:
+
+    gamma = pm.Bernoulli("gamma", h, shape=p)
+    beta = pm.Normal("beta", 0, slab_scale, shape=p)
+    mu = intercept + pm.math.dot(X, gamma * beta)"""
+
+
+def plan(model: pm.Model, vars: Any, options: Options) -> list[Updater]:
+    chosen = model.free_RVs if vars is None else _free_variables(model, vars)
+    pending = [each for each in binary_variables(model) if each in chosen]
+    if vars is None and not pending:
+        raise ValueError(NO_INDICATOR)
+    planner = _Planner(model, chosen, options)
+    for likelihood in filter(is_marginal, model.observed_RVs):
+        planner.try_marginal(likelihood, pending)
+    for group in _groups(model, planner.left(pending)):
+        planner.try_hand_written(group, followers=vars is None)
+        for gamma in planner.left(group) if len(group) > 1 else ():
+            planner.try_hand_written([gamma], followers=vars is None)
+    updaters, general = planner.updaters, planner.left(pending)
+    states = [each for each in general if vars is None and planner.is_latent(each)]
+    if states:
+        log.info("The latent states %s are left to PyMC.", some([each.name for each in states]))
+    if reasons := {each: planner.reasons[each] for each in general if each not in states}:
+        updaters.append(GeneralUpdater(model, reasons, options))
+    left = [v for v in chosen if not any(v in updater.owned for updater in updaters)]
+    if vars is not None and left:
+        raise ValueError(
+            f"`vars` holds {left[0].name!r}, which is not binary (a pm.Bernoulli), nor an h, g or "
+            "coefficient that can be updated along with the indicators in `vars`. Leave it out, "
+            "and PyMC will assign it a step."
+        )
+    return updaters
+
+
+def _free_variables(model: pm.Model, vars: Any) -> list[TensorVariable]:
+    chosen = []
+    for given in vars if isinstance(vars, Sequence) and not isinstance(vars, str) else [vars]:
+        variable = model.named_vars.get(given) if isinstance(given, str) else given
+        variable = model.values_to_rvs.get(variable, variable)
+        if variable not in model.free_RVs:
+            raise ValueError(f"`vars` holds {given}, which is not a free variable of the model.")
+        chosen.append(variable)
+    return list(dict.fromkeys(chosen))
+
+
+def _groups(model: pm.Model, gammas: list[TensorVariable]) -> list[list[TensorVariable]]:
+    """Those that share a term, be it through their coefficients' prior, move together."""
+    reading = read(model)
+    groups: list[tuple[set[TensorVariable], set[TensorVariable]]] = []
+    for gamma in gammas:
+        scaled = [each for each in reading.dependents(gamma) if each in model.free_RVs]
+        members, terms = {gamma}, set(reading.terms_with([gamma, *scaled]))
+        for joined in [each for each in groups if each[1] & terms]:
+            groups.remove(joined)
+            members, terms = members | joined[0], terms | joined[1]
+        groups.append((members, terms))
+    return [[each for each in gammas if each in members] for members, _ in groups]
+
+
+class _Planner:
+    def __init__(self, model: pm.Model, chosen: Sequence[TensorVariable], options: Options) -> None:
+        self.model, self.chosen, self.options = model, chosen, options
+        self.updaters: list[Updater] = []
+        self.reasons: dict[TensorVariable, str] = {}
+        self._responses: list[TensorVariable] = []
+
+    @cached_property
+    def points(self) -> Points:
+        return Points(self.model)
+
+    def may_own(self, variable: TensorVariable) -> bool:
+        return variable in self.chosen and not any(variable in u.owned for u in self.updaters)
+
+    def left(self, variables: list[TensorVariable]) -> list[TensorVariable]:
+        return list(filter(self.may_own, variables))
+
+    def try_marginal(self, likelihood: TensorVariable, pending: list[TensorVariable]) -> None:
+        try:
+            gammas = indicators_of(self.model, likelihood)
+            if self.left(gammas) != gammas:
+                raise Unsuitable(f"it shares {likelihood.name!r} with another step's indicators")
+            indicators = Indicators(self.model, gammas, self.may_own)
+            self.updaters.append(
+                MarginalUpdater(self.model, indicators, likelihood, self.may_own, self.options)
+            )
+        except Unsuitable as reason:
+            fed = random_inputs(self.model, parameters(likelihood)[1:2]).intersection(pending)
+            self.reasons |= dict.fromkeys(fed, str(reason))
+
+    def try_hand_written(self, gammas: list[TensorVariable], followers: bool) -> None:
+        if not (gammas := [each for each in gammas if each not in self.reasons]):
+            return
+        try:
+            form = recognise(self.points, gammas)
+            for carrier in form.carriers:
+                if not self.may_own(carrier):
+                    raise Unsuitable(
+                        f"its coefficients {carrier.name!r} "
+                        + (
+                            "have other indicators too. Let one array of indicators switch them"
+                            if carrier in self.chosen
+                            else "are not among the step's `vars`. Add them"
+                        )
+                    )
+            form = replace(
+                form, always=self.left(form.always), followers=form.followers * followers
+            )
+            indicators = Indicators(self.model, form.indicators, self.may_own)
+            self.updaters.append(HandWrittenUpdater(self.points, indicators, form, self.options))
+            self._responses += form.terms
+        except Unsuitable as reason:
+            if len(gammas) == 1:
+                self.reasons[gammas[0]] = str(reason)
+
+    def is_latent(self, variable: TensorVariable) -> bool:
+        """Beside true indicators: one that their effects explain, or that has one entry a row."""
+        size = math.prod(read(self.model).shape(variable))
+        observed = [
+            t for t in read(self.model).dependents(variable) if t in self.model.observed_RVs
+        ]
+        shapes = [np.shape(value_now(self.model.rvs_to_values[each])) for each in observed]
+        by_row = size > 1 and any(size in (math.prod(shape), *shape[:1]) for shape in shapes)
+        return bool(self.updaters) and (variable in self._responses or by_row)

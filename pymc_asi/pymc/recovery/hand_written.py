@@ -1,0 +1,225 @@
+"""A hand-written model's own draws as a result like `fit`'s.
+
+Where the effects are the slopes of a matrix's columns, they are on its scale and can predict.
+"""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_asi.arrays import Floats
+from pymc_asi.data.layout import Layout
+from pymc_asi.data.regression import Data
+from pymc_asi.engine import Predictors
+from pymc_asi.pymc.common.graph import Unsuitable, random_inputs, value_now
+from pymc_asi.pymc.common.indicators import Indicators
+from pymc_asi.pymc.common.packing import Packing
+from pymc_asi.pymc.common.probing import Points, Probe, alike
+from pymc_asi.pymc.common.values import PosteriorValues, Values
+from pymc_asi.pymc.hand_written.coordinates import Coordinates, Reference
+from pymc_asi.pymc.hand_written.curvature import by_rows
+from pymc_asi.pymc.hand_written.likelihood import always_prior
+from pymc_asi.pymc.recognition.coefficient_priors import describe_prior
+from pymc_asi.pymc.recognition.design import Design, find_design
+from pymc_asi.pymc.recognition.effects import Effects
+from pymc_asi.pymc.recognition.form import Form
+from pymc_asi.pymc.recognition.search import recognise
+from pymc_asi.pymc.recovery.averaging import RaoBlackwell, each_draw
+from pymc_asi.pymc.recovery.labels import classes_of, labels_of, layout_of
+from pymc_asi.pymc.recovery.links import Link, find_link
+from pymc_asi.results.convergence.estimates import Estimates
+from pymc_asi.results.stored.assembly import Draws, members_from_indicators
+from pymc_asi.results.stored.reading import Selection
+
+Recovered = tuple[Data, Draws, Estimates, dict[str, Any]]  # The last are notes for the result.
+REFERENCE_COST = 2_000_000  # Python's share of a new surrogate, in the entries of X of a pass.
+
+
+def read_own_draws(
+    selection: Selection, model: pm.Model, indicators: Indicators, rng: np.random.Generator
+) -> Recovered:
+    """The terms of any other indicators become part of the offset."""
+    points = Points(model)
+    form = recognise(points, indicators.variables)
+    if idle := [each.name for each in indicators.variables if each not in form.indicators]:
+        raise Unsuitable(f"{idle[0]!r} switches none. Leave it out, with `var_name`")
+    return _Reader(selection, points, indicators, form).read(rng)
+
+
+class _Reader:
+    """X's columns are `entries` of the blocks' effects, with one entry for each class."""
+
+    def __init__(
+        self, selection: Selection, points: Points, indicators: Indicators, form: Form
+    ) -> None:
+        self.selection, self.indicators, self.form = selection, indicators, form
+        self.model = model = points.model
+        self.effects = effects = Effects(model, form)
+        self.places = np.argsort(effects.order)  # Of the blocks' entries, among the effects.
+        owners, design = effects.owners[self.places], find_design(points, form)
+        if design is not None and np.ptp(owners[design.entries], axis=1).any():
+            design = None  # A column is in for some classes and not for others.
+        self.design, self.link = design, Link()
+        terms = [each for each in form.terms if each not in model.free_RVs] or form.terms
+        self.response, self.always = terms[0], form.always if design is None else design.always
+        self.entries = np.arange(len(owners))[:, None] if design is None else design.entries
+        self.owners = owners[self.entries[:, 0]]
+        variables = (*form.indicators, *form.carriers, *self.always)
+        expressions = {f"{each.name}.": each for each in variables}
+        expressions |= form.expressions | indicators.expressions
+        if design is not None:
+            self.link = find_link(points, design, terms)
+            self.columns = Probe(points, [design.columns])({})[0][:, self.link.rows]
+            expressions |= {"eta": design.eta, "offset": design.offset, "gains": design.gains}
+            expressions |= {"matrix": design.matrix, "always": always_prior(model, design.always)}
+            expressions |= {f"family.{name}": each for name, each in self.link.expressions.items()}
+        else:
+            self.columns = np.zeros((Packing(model, self.always, "float64").size, 0, 1))
+        self.posterior = PosteriorValues(model, selection.groups["posterior"], expressions)
+
+    def read(self, rng: np.random.Generator) -> Recovered:
+        selection, effects, link, design = self.selection, self.effects, self.link, self.design
+        slopes, always, offsets, further, averages = [], [], [], [], None
+        for chain, draw, members in each_draw(selection):
+            values = self.posterior.at_draw(chain, draw)
+            effects.update(values, self.posterior.moving if chain or draw else values)
+            coefficients = _joined(values, self.form.carriers)
+            every = effects.read(self.indicators.of(members), effects.to_slots(coefficients))
+            own = (values.get("gains", 1.0) * every[self.places])[self.entries]
+            slopes.append(link.sign * own)
+            always.append(link.sign * _joined(values, self.always))
+            if design is None:
+                continue
+            matrix, offset = values["matrix"][link.rows], values["offset"][link.rows]
+            eta = values["eta"][link.rows]
+            flat = np.tensordot(link.sign * always[-1], self.columns, 1)
+            if not alike(eta - offset - flat, matrix @ own, eta):
+                raise Unsuitable("its term is not a matrix times each indicator's own effects")
+            shift = values.get("family.eta", np.zeros(1))[:, None]
+            offsets.append(link.sign * offset + shift * (np.abs(shift) > 1e-12))
+            further.append(
+                [np.squeeze(values[f"family.{name}"]) for name in link.family.parameters]
+            )
+            if not (chain or draw) and self._is_exact(design):
+                cost = REFERENCE_COST + matrix.size * (10 + min(matrix.shape))
+                averages = RaoBlackwell(selection, cost, rng)
+            if averages is not None and averages.wants(draw):
+                averages.add(chain, draw, self._exact_target(values, offsets[-1]), members)
+        data, draws, notes = self._laid_out(np.array(slopes), np.array(always), values)
+        shape = selection.members.shape[:2]
+        if design is not None and self.entries.shape[1] == 1:
+            moving = np.ptp(offsets, axis=0).any()
+            offset = np.reshape(offsets, (*shape, -1)) if moving else offsets[0][:, 0]
+            parameters = [np.reshape(e, shape + e[0].shape) for e in zip(*further, strict=True)]
+            draws = replace(draws, offset=offset, parameters=parameters or draws.parameters)
+        elif np.any(offsets):
+            notes |= {"unpredictable": "each class has further terms of its own", "pointwise": 0}
+        return data, draws, selection.estimates if averages is None else averages.estimates(), notes
+
+    def _is_exact(self, design: Design) -> bool:
+        """Whether a surrogate can be the model itself, and so have the true conditionals."""
+        form, known = self.form, [self.response, *self.form.carriers]
+        priors = [describe_prior(each) or ("normal",) for each in (*form.carriers, *design.always)]
+        return (
+            self.link.family.conjugate
+            and form.terms == [self.response]
+            and all(prior[0] == "normal" for prior in priors)
+            and not any(block.mixed for block in form.blocks)
+            and not self.indicators.other_terms(self.model, known)
+        )
+
+    def _y(self) -> Floats:
+        return np.ravel(value_now(self.model.rvs_to_values[self.response])).astype(float)
+
+    def _exact_target(self, values: Values, offset: Floats) -> Any:
+        link, order = self.link, np.argsort(self.entries[:, 0])[self.effects.order]
+        matrix = link.sign * (values["matrix"][link.rows] * values["gains"][self.entries[:, 0]])
+        matrix, always = matrix[:, order], link.sign * self.columns[..., 0].T
+        weights = np.full(len(matrix), values["family.sigma"] ** -2.0)
+        pulls, (means, precisions) = weights * (self._y() - offset[:, 0]), values["always"]
+        slopes = np.append(pulls @ always + precisions * means, pulls @ matrix)
+        reference = Reference(by_rows(weights, matrix, always, precisions), self.effects, 1.0)
+        prior = self.indicators.prior(values, {})
+        return Coordinates(reference, self.effects, prior, 0.0 * slopes, slopes, 1.0).target
+
+    def _laid_out(
+        self, slopes: Floats, always: Floats, values: Values
+    ) -> tuple[Data, Draws, dict[str, Any]]:
+        """`slopes` are by draw, column and class, and `always` by draw and entry."""
+        selection, design, link = self.selection, self.design, self.link
+        layout = layout_of(self.model, self.form, design, selection.names, self.owners)
+        count, _, classes = slopes.shape
+        matrix = np.zeros((0, len(self.owners))) if design is None else values["matrix"][link.rows]
+        n, forced, spike = len(matrix), layout.owners < 0, bool(len(self.effects.spiked))
+        intercept, names, flat, parts = self._sorted_always(always)
+        flat = np.vstack([matrix[:, forced].T, flat])
+        gamma = selection.flat_gamma().reshape(count, -1)
+        columns = members_from_indicators(gamma[:, layout.owners[layout.order]] | spike)
+        kept = (
+            np.take_along_axis(slopes[:, layout.order], columns[..., None], 1)
+            * (columns >= 0)[..., None]
+        )
+        arrays = (kept, intercept, np.concatenate([slopes[:, forced], parts], axis=1))
+        shape = selection.members.shape[:2]
+        kept, intercept, always = (
+            each.reshape(shape + each.shape[1 : None if classes > 1 else -1]) for each in arrays
+        )
+        plain = [np.ones(shape)], np.zeros(n), np.ones(n)
+        draws = Draws(
+            selection.members, columns.reshape(*shape, -1), kept, intercept, always, *plain
+        )
+        known, width = link.family.name != Link().family.name, len(layout.order)
+        data = Data(
+            layout=layout,
+            always_layout=Layout(len(names), names or None),
+            predictors=Predictors(
+                matrix[:, layout.order], np.zeros(width), np.ones(width), layout.starts, flat
+            ),
+            always_centres=np.zeros(len(flat)),
+            constant=np.zeros(len(selection.names), bool),
+            y=self._y() if known else np.zeros(n),
+            weights=np.ones(n),
+            offset=np.zeros(n),
+            trials=np.full(n, np.squeeze(values.get("family.trials", 1.0))),
+            family=link.family,
+            classes=classes_of(self.model, self.form, classes),
+        )
+        fixed = design is not None and not random_inputs(self.model, [design.matrix])
+        notes = {
+            "response": self.response.name,
+            "matrix": "none" if design is None else design.origin,
+            "spike": int(spike),
+            "linear_mean": int(link.is_mean),
+            "pointwise": int(known and fixed),
+        }
+        if design is None:
+            notes["unpredictable"] = "its effects are not the slopes of one matrix's columns"
+        return data, draws, notes
+
+    def _sorted_always(self, always: Floats) -> tuple[Floats, list[str], Floats, Floats]:
+        """The intercept; and the other columns' names, values, and slopes by draw and class."""
+        _, n, classes = self.columns.shape
+        intercept, names, flat, parts = np.zeros((len(always), classes)), [], [], []
+        labels = [label for each in self.always for label in labels_of(self.model, each)]
+        for (entry, label), at in itertools.product(enumerate(labels), range(classes)):
+            column, slopes = (
+                self.columns[entry, :, at],
+                np.outer(always[:, entry], np.arange(classes) == at),
+            )
+            if n and alike(column, column[:1]):
+                intercept += float(f"{column[0]:.9g}") * slopes
+            else:
+                several = classes > 1 and self.columns[entry].any(axis=0).sum() > 1
+                names.append(f"{label}, {at}" if several else label)
+                flat.append(column)
+                parts.append(slopes)
+        stacked = np.stack(parts, axis=1) if parts else np.zeros((len(always), 0, classes))
+        return intercept, names, np.reshape(flat, (len(names), n)), stacked
+
+
+def _joined(values: Values, variables: list[TensorVariable]) -> Floats:
+    return np.concatenate([np.zeros(0), *(values[f"{each.name}."].ravel() for each in variables)])

@@ -1,0 +1,226 @@
+"""The step methods."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType, StatsType
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_asi.checks.options import checked, require_count
+from pymc_asi.engine import STATISTICS, Settings
+from pymc_asi.pymc.common.updater import Options, log
+from pymc_asi.pymc.common.values import typed
+from pymc_asi.pymc.fingerprint import Fingerprint
+from pymc_asi.pymc.planning import plan
+from pymc_asi.results.stored.format import (
+    FORMAT_STATISTIC,
+    FORMAT_VERSION,
+    INDICATOR_STATISTIC,
+    MODEL_STATISTIC,
+    UNPROVEN_STATISTIC,
+)
+
+# Statistic: its heading on the progress bar, and its format.
+SHOWN = {
+    "acceptance": ("Accept", ".2f"),
+    "flips": ("Flips", ".2f"),
+    "model_size": ("Size", "d"),
+    "zeta": ("Zeta", ".2f"),
+}
+SUMMED = ("model_size", "iterations", "round_trips")
+
+
+class IndicatorStep(BlockedStep):
+    """What the three samplers share: all but the proposal."""
+
+    _state_class = StepMethodState
+    stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {  # noqa: RUF012
+        name: (dtype, [])
+        for name, dtype in (
+            STATISTICS
+            | {UNPROVEN_STATISTIC: np.int64, FORMAT_STATISTIC: np.int8, MODEL_STATISTIC: np.float64}
+        ).items()
+    }
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        """PyMC would look for variables in the innermost model alone."""
+        options["model"] = pm.modelcontext(options.get("model")).root
+        return super().__new__(cls, *arguments, **options)
+
+    def __init__(
+        self,
+        vars: Any,
+        settings: Settings,
+        steps_per_draw: int | Literal["auto"],
+        model: pm.Model | None,
+        rng: Any,
+        compile_kwargs: dict[str, Any] | None,
+    ) -> None:
+        model = pm.modelcontext(model).root
+        require_count("steps_per_draw", steps_per_draw, also="auto")
+        options = Options(checked(settings), steps_per_draw, compile_kwargs or {})
+        self._updaters = plan(model, vars, options)
+        self._fingerprint = Fingerprint(model)
+        self._types = {each.name: each.dtype for each in model.value_vars}
+        self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.owned]
+        for updater in self._updaters:
+            names = [each.name for each in updater.indicators.variables]
+            listed = ", ".join(names if len(names) < 6 else [*names[:2], "…", names[-1]])
+            verb = "take" if names[1:] else "takes"
+            log.info("%s: %s %s %s.", type(self).__name__, listed, verb, updater.path)
+        gammas = [each for updater in self._updaters for each in updater.indicators.variables]
+        self._places = {INDICATOR_STATISTIC + v.name: model.free_RVs.index(v) for v in gammas}
+        self.stats_dtypes_shapes = self.stats_dtypes_shapes | dict.fromkeys(
+            self._places, (np.int32, [])
+        )
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self.set_rng(rng)
+
+    def set_rng(self, rng: Any) -> None:
+        """PyMC 5 calls this as each chain starts, so here the last chain is forgotten."""
+        self.rng = np.random.default_rng(rng)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """PyMC 6's name for the same moment."""
+        self.set_rng(rng)
+
+    def reset_tuning(self) -> None:
+        self.tune = True
+        self._marks: dict[str, float] = {}
+        for updater in self._updaters:
+            updater.reset()
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        point = typed(point, self._types)
+        each = [updater.update(point, self.tune, self.rng) for updater in self._updaters]
+        statistics = each[0] if len(each) == 1 else _combine(each)
+        if not self._marks:
+            self._marks = {FORMAT_STATISTIC: FORMAT_VERSION, MODEL_STATISTIC: self._fingerprint()}
+            self._marks |= self._places
+        return point, [{UNPROVEN_STATISTIC: -1} | statistics | self._marks]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.INCOMPATIBLE  # These steps are chosen, never assigned.
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]:{spec}}}", table_column=Column(heading, ratio=1))
+            for name, (heading, spec) in SHOWN.items()
+        ]
+        return columns, {name: [0] * n_chains for name in SHOWN}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
+        return (lambda statistics: {name: statistics[name] for name in SHOWN},)
+
+
+def _combine(each: list[dict[str, float]]) -> dict[str, float]:
+    """One set of statistics for several indicator variables."""
+    combined = {name: sum(one[name] for one in each) / len(each) for name in STATISTICS}
+    combined |= {name: sum(one[name] for one in each) for name in SUMMED}
+    combined[UNPROVEN_STATISTIC] = max(one.get(UNPROVEN_STATISTIC, -1) for one in each)
+    return combined | {"temperatures": max(one["temperatures"] for one in each)}
+
+
+class ASIStep(IndicatorStep):
+    """Adaptively scaled individual adaptation (Griffin, Łatuszyński and Steel).
+
+    Parameters
+    ----------
+    vars
+        The variables to update. By default: the model's binary variables, but for latent states,
+        and any h, g and coefficients that can be updated along with them.
+    replicas
+        Replicas that share one adaptation during tuning. The draws come from the first.
+    temperatures
+        The length of the tempering ladder, or "auto" to decide during tuning.
+    swaps
+        Give most iterations to swaps from the exact conditional and to jumps between modes.
+    steps_per_draw
+        Iterations in one draw, or "auto" to size them in tuning. With `swaps=False`, 1 gives
+        the paper's algorithm.
+    target_accept
+        The acceptance rate to which ζ is tuned.
+    model
+        The model, if not the one in context. Of a nested model, the whole is taken.
+    rng, initial_point, compile_kwargs
+        As for PyMC's own steps. `pm.sample` replaces `rng`, and no initial point is needed.
+    """
+
+    name = "asi"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        replicas: int = 1,
+        temperatures: int | Literal["auto"] = 1,
+        swaps: bool = True,
+        steps_per_draw: int | Literal["auto"] = "auto",
+        target_accept: float = 0.234,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        settings = Settings(self.name, replicas, temperatures, swaps, target_accept)
+        super().__init__(vars, settings, steps_per_draw, model, rng, compile_kwargs)
+
+
+class EIAStep(IndicatorStep):
+    """Exploratory individual adaptation, with the arguments of `ASIStep`.
+
+    `thresholds` are the acceptance probabilities below which a proposal counts as poor, and
+    above which as promising. They take the place of `target_accept`.
+    """
+
+    name = "eia"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        replicas: int = 1,
+        temperatures: int | Literal["auto"] = 1,
+        swaps: bool = True,
+        steps_per_draw: int | Literal["auto"] = "auto",
+        thresholds: tuple[float, float] = (0.01, 0.1),
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        settings = Settings(self.name, replicas, temperatures, swaps, thresholds=thresholds)
+        super().__init__(vars, settings, steps_per_draw, model, rng, compile_kwargs)
+
+
+class AddDeleteSwapStep(IndicatorStep):
+    """The classic sampler, with the arguments of `ASIStep` but for `target_accept`.
+
+    With `swaps=False` nothing about it adapts, and it is the paper's baseline.
+    """
+
+    name = "add_delete_swap"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        replicas: int = 1,
+        temperatures: int | Literal["auto"] = 1,
+        swaps: bool = True,
+        steps_per_draw: int | Literal["auto"] = "auto",
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: PointType | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        settings = Settings(self.name, replicas, temperatures, swaps)
+        super().__init__(vars, settings, steps_per_draw, model, rng, compile_kwargs)

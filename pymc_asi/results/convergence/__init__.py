@@ -1,0 +1,1 @@
+"""Estimates of the PIPs with their errors, and whether the chains agree."""

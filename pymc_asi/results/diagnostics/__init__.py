@@ -1,0 +1,1 @@
+"""Signs in a fit that its model doesn't suit the data."""

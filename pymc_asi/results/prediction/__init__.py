@@ -1,0 +1,1 @@
+"""Predictions for new rows, and ArviZ's groups for the fitted ones."""

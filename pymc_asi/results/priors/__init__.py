@@ -1,0 +1,1 @@
+"""The prior that a result was fitted under."""

@@ -1,0 +1,1 @@
+"""The format of a result: writing it, and reading any version of it."""

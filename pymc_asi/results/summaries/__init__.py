@@ -1,0 +1,1 @@
+"""Tables of inclusion probabilities, coefficients, models and credible sets."""

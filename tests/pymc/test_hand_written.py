@@ -1,0 +1,179 @@
+"""The compiled path for hand-written models, against exact answers."""
+
+import signal
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_asi as asi
+from pymc_asi.pymc.hand_written import coordinates, curvature
+from pymc_asi.pymc.hand_written import updater as hand_written
+from pymc_asi.pymc.recognition import effects
+from tests import exact
+from tests.harness import (
+    assert_exact,
+    assert_mean,
+    assert_pip,
+    error_bound,
+    sample,
+)
+from tests.pymc.forms import REAL, SCALES, Form, P, X, answer, build, indicators
+
+DRAWS = 2500
+# A draw renews the model several times. What it remembers, through the variables that NUTS has
+# and through the coefficients, may take two thirds of the draws' worth.
+SHARPNESS = error_bound(0.5, 2 * DRAWS, tau=3.0)
+
+
+def run(form, draws=DRAWS, **settings):
+    with build(form) as model:
+        return model, sample(asi.ASIStep(**settings), draws, tune=200)
+
+
+def check(idata, form, sharpness=SHARPNESS):
+    expected = answer(form)
+    assert_exact(indicators(idata), expected, sharpness)
+    assert_mean(idata.posterior["alpha"], expected.means["first"][0], sharpness, "alpha")
+    if "spread" in idata.posterior:
+        assert_mean(np.log(idata.posterior["spread"]), expected.means["first"][1], 2 * sharpness)
+
+
+@pytest.mark.parametrize(
+    "form, settings",
+    [
+        (Form("plain", "logistic by hand"), {"replicas": 2, "temperatures": 3}),
+        (Form("non-centred", "normal"), {}),
+        (Form("local scales", "probit", second_term=True), {"by_rows": True}),
+        (Form("laplace", "t"), {"temperatures": 2}),
+        (Form("t", "binomial"), {"swaps": False}),
+        (Form("correlated", "gamma"), {}),
+        (Form("narrow spike", "normal"), {}),
+        (Form("blended scale", "zero-inflated"), {}),
+        (Form("switched multiplier", "ordered"), {}),
+        (Form("two vectors", "censored"), {"by_rows": True}),
+        (Form("plain", "poisson", two_blocks=True), {"by_rows": True}),
+        (Form("laplace", "negative binomial", second_term=True, two_blocks=True), {}),
+    ],
+    ids=str,
+)
+@pytest.mark.long
+def test_the_users_own_posterior_is_sampled(form, settings, monkeypatch):
+    if settings.pop("by_rows", False):
+        monkeypatch.setattr(hand_written, "WHOLE_HESSIAN", (0, 0, 0))
+    model, idata = run(form, DRAWS, **settings)
+    assert idata.sample_stats["stretch_acceptance"].mean() > 0.3  # So it didn't fall back.
+    check(idata, form)
+    if form == Form("plain", "logistic by hand"):
+        left_out = idata.posterior["beta"].values[..., 3][indicators(idata)[..., 3] == 0]
+        assert_mean(left_out**2, SCALES[3] ** 2, 0.1)
+    if form.response == "normal":
+        recovered = asi.recover(idata, model=model)
+        assert_pip(recovered, answer(form).pip)
+        assert (asi.summary(recovered)["mcse"] < asi.summary(idata)["mcse"]).all()
+
+
+LOGISTIC = Form("plain", "invlogit")
+
+
+@pytest.mark.long
+def test_a_hopeless_surrogate_is_given_up_in_tuning(monkeypatch, caplog):
+    def hopeless(*given):
+        quadratic, axes = right(*given)
+        return quadratic._replace(follow=quadratic.follow + 1e4), axes
+
+    right = curvature.whole
+    monkeypatch.setattr(curvature, "whole", hopeless)
+    _, idata = run(LOGISTIC, 1500)
+    assert "goes on by the general path" in caplog.text
+    check(idata, LOGISTIC, 3 * SHARPNESS)
+
+
+@pytest.mark.long
+def test_forgetting_the_pseudo_priors_fails(monkeypatch):
+    right = effects.Effects.write
+    monkeypatch.setattr(effects.Effects, "write", lambda *given: (right(*given)[0], 0.0))
+    with pytest.raises(AssertionError, match="is off by"):
+        check(run(LOGISTIC, 500)[1], LOGISTIC, 1.0)
+
+
+def known_noise(X, y, prior_mean=0.0):
+    """The exact answer for a flat intercept, N(prior_mean, 1) slopes and σ = 1."""
+    models, centred, logs = exact.all_models(X.shape[1]), X - X.mean(axis=0), []
+    for chosen in (centred[:, model == 1] for model in models):
+        covariance = np.eye(len(y)) + chosen @ chosen.T
+        logs.append(
+            stats.multivariate_normal.logpdf(
+                y - y.mean(), prior_mean * chosen.sum(axis=1), covariance
+            )
+        )
+    weights = np.exp(logs - np.max(logs))
+    return exact.Posterior(models, weights / weights.sum(), {})
+
+
+def with_known_noise(X, y):
+    with pm.Model() as model:
+        slopes = pm.Bernoulli("gamma", 0.5, shape=P) * pm.Normal(
+            "beta", pm.Data("mean", 0.0), shape=P
+        )
+        pm.Normal("y", pm.Flat("alpha") + pm.Data("X", X) @ slopes, 1.0, observed=y)
+    return model
+
+
+@pytest.mark.parametrize("most", [100, 0], ids=["whole Hessian", "row weights"])
+def test_data_near_ten_million_and_a_prior_mean_that_changes(most, monkeypatch):
+    monkeypatch.setattr(hand_written, "WHOLE_HESSIAN", (most,) * 3)
+    with with_known_noise(X + 1e7, REAL + 1e7):
+        step = asi.ASIStep()
+        assert_exact(sample(step, 1000).posterior["gamma"], known_noise(X, REAL), 0.02)
+        pm.set_data({"mean": 1.5})
+        idata = sample(step, 1000)
+    assert_exact(idata.posterior["gamma"], known_noise(X, REAL, 1.5), 0.02)
+    assert idata.sample_stats["stretch_acceptance"].mean() > 0.99
+
+
+@pytest.mark.long
+def test_huge_counts():
+    rng = np.random.default_rng(0)
+    y = rng.negative_binomial(50, 50 / (50 + 1e5 * np.exp(0.5 * X[:, 0] + 0.07 * X[:, 2])))
+
+    def log_joint(model, theta):
+        eta = 11.5 + 0.1 * theta[:, :1] + (0.1 * theta[:, 1:]) @ X[:, model == 1].T
+        slab = stats.norm.logpdf(theta[:, 1:], 0, 3).sum(axis=1)
+        return exact.log_likelihood("negative_binomial", y, eta, 50).sum(axis=1) + slab
+
+    with pm.Model():
+        slopes = pm.Bernoulli("gamma", 0.5, shape=P) * pm.Normal("beta", 0, 0.3, shape=P)
+        pm.NegativeBinomial(
+            "y", mu=pm.math.exp(pm.Flat("alpha") + X @ slopes), alpha=50, observed=y
+        )
+        idata = sample(asi.ASIStep(), DRAWS)
+    assert_pip(idata, exact.by_importance(P, 0.5, log_joint, lambda model: 1 + model.sum()).pip)
+
+
+@pytest.mark.parametrize("interrupt", [False, True])
+def test_an_error_or_ctrl_c_in_the_logp_comes_through(interrupt, monkeypatch, ctrl_c):
+    def failing(*_):
+        if interrupt:
+            signal.raise_signal(signal.SIGINT)
+            return 0.0
+        raise ZeroDivisionError
+
+    with with_known_noise(X, REAL) as model:
+        step = asi.ASIStep(compile_kwargs={"mode": "FAST_COMPILE"})
+    monkeypatch.setattr(coordinates.Coordinates, "log_excess", failing)
+    with pytest.raises(KeyboardInterrupt if interrupt else ZeroDivisionError):
+        step.step(model.initial_point())
+
+
+def test_one_seed_gives_one_result_on_any_number_of_cores():
+    with with_known_noise(X, REAL) as model:
+        step = asi.ASIStep(temperatures=2)
+        first, again = (sample(step, 20, tune=20, cores=cores) for cores in (1, 2))
+    model, step = cloudpickle.loads(cloudpickle.dumps((model, step)))
+    with model:
+        copied = sample(step, 20, tune=20)
+    assert first.posterior["beta"].equals(again.posterior["beta"])
+    assert first.posterior["beta"].equals(copied.posterior["beta"])
