@@ -84,7 +84,8 @@ def genotypes(n: int, p: int, signals: int = 8) -> tuple[Case, np.ndarray]:
     Along a haplotype, an allele copies its neighbour's 19 times in 20, as under linkage.
     """
     rng = np.random.default_rng(0)
-    X, alleles = np.empty((p, n), np.int8), rng.random((2, n)) < 0.3
+    X = np.empty((p, n), np.int8)
+    alleles = rng.random((2, n)) < 0.3
     for first in range(0, p, 1000):
         levels = rng.integers(200, size=(min(1000, p - first), 2, n), dtype=np.uint8)
         for j, level in enumerate(levels, first):

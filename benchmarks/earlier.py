@@ -76,10 +76,8 @@ def compare_with_earlier(options: Options, cases: list[Case], seeds: int) -> Non
             then = earlier_runs(folder, case, seeds, options.earlier_limit or options.max_time)
             seconds = [float(np.mean([*map(seconds_to_precision, each)])) for each in (then, now)]
             costs = [cost([each.run for each in runs], case) for runs in (then, now)]
-            warned, gains = (
-                sum(each.warned for each in then),
-                (seconds[0] / seconds[1], costs[0] / costs[1]),
-            )
+            warned = sum(each.warned for each in then)
+            gains = (seconds[0] / seconds[1], costs[0] / costs[1])
             rows.append([case.name, largest_error(then, case), warned, *seconds, *gains])
     means = [geometric_mean([row[column] for row in rows]) for column in (-2, -1)]
     header = [

@@ -47,7 +47,9 @@ FURTHER_TABLES = {
     "consultations": counted("AER/DoctorVisits", "visits"),
     "boat_trips": counted("AER/RecreationDemand", "trips"),
 }
-G, EXPECTED_SIZE = 1.0, 5.0  # Of the prior that millipede and we share.
+# Of the prior that millipede and we share.
+G = 1.0
+EXPECTED_SIZE = 5.0
 
 
 def run(options: Options) -> None:
@@ -96,7 +98,8 @@ def against_millipede(options: Options) -> None:
     X = rng.standard_normal((500, 5000))
     y = rng.random(500) < expit(X[:, :5] @ np.linspace(0.4, 1.2, 5))
     cases.append(Case("simulated 500 × 5000", X, y * 1, None, None, family="bernoulli"))
-    rows, seeds = [], range(2 if options.quick else 4)
+    rows = []
+    seeds = range(2 if options.quick else 4)
     for case in cases:
         X = scale(pd.get_dummies(pd.DataFrame(case.X), drop_first=True).to_numpy(float))
         case = case._replace(X=X, g=G, h=EXPECTED_SIZE / X.shape[1], standardize=False)
@@ -120,7 +123,8 @@ def millipede(case: Case, seed: int, seconds: float) -> Run:
     from millipede import CountLikelihoodSampler
 
     torch.set_num_threads(1)
-    X, y = torch.from_numpy(case.X), torch.from_numpy(np.asarray(case.y, float))
+    X = torch.from_numpy(case.X)
+    y = torch.from_numpy(np.asarray(case.y, float))
     family = (
         {"TC": torch.ones_like(y)}
         if case.family == "bernoulli"
@@ -129,12 +133,15 @@ def millipede(case: Case, seed: int, seconds: float) -> Run:
     sampler = CountLikelihoodSampler(
         X, y, S=EXPECTED_SIZE, tau=1 / G, tau_intercept=1e-8, verbose_constructor=False, **family
     )
-    start, total, weight = time.process_time(), 0.0, 0.0
+    start = time.process_time()
+    total = 0.0
+    weight = 0.0
     with torch.inference_mode():
         for _, sample in sampler.mcmc_chain(T_burnin=200, T=10**9, seed=seed):
             spent = time.process_time() - start
             if spent > seconds / 5:
-                total, weight = total + sample.weight * sample.pip, weight + sample.weight
+                total = total + sample.weight * sample.pip
+                weight = weight + sample.weight
             if spent > seconds:
                 break
     return Run(np.asarray(total / weight), spent)

@@ -20,7 +20,8 @@ from benchmarks.measuring import DOCS, Options, publish, timed
 from benchmarks.mishaps import MISHAPS
 from benchmarks.traits import Trait, meta_analysis, strong_traits, trait
 
-PANELS, STUDY = (400, 2000), 20_000
+PANELS = (400, 2000)
+STUDY = 20_000
 MOST_SECONDS = 20  # A trait that needs more counts as warned.
 SUSIE = r"""
 folder <- commandArgs(TRUE)[1]; number <- as.numeric(commandArgs(TRUE)[2:3])
@@ -131,7 +132,8 @@ def large_locus(p: int = 10_000) -> list[Any]:
     case, causal = genotypes(1500, p, 5)
     X = case.X.astype(np.float32)
     X = (X - X.mean(axis=0)) / X.std(axis=0)
-    ld, r = X.T @ X / len(X), X.T @ (case.y - case.y.mean()) / case.y.std() / len(X)
+    ld = X.T @ X / len(X)
+    r = X.T @ (case.y - case.y.mean()) / case.y.std() / len(X)
     arguments = (r * np.sqrt((len(X) - 2) / (1 - r**2)), ld, len(X))
     idata, _, seconds = timed(asi.fine_map, *arguments, random_seed=0, cores=2, progressbar=False)
     tracemalloc.start()
@@ -158,7 +160,10 @@ def many_loci(count: int) -> list[Any]:
 
 def alarms(traits: Iterator[Trait]) -> list[Any]:
     """Of each trait as it is, and with one variant flipped: |z| above 4, and r² above 0.5."""
-    rng, false, named, largest = np.random.default_rng(0), [], [], 0.0
+    rng = np.random.default_rng(0)
+    false = []
+    named = []
+    largest = 0.0
     for z, ld, n, _ in traits:
         false.append(bool(asi.check_ld(z, ld, n).attrs["warning"]))
         largest = max(largest, np.abs(z).max())
@@ -200,7 +205,8 @@ def comparison_rows(loci: list[np.ndarray], count: int, options: Options) -> lis
     if options.write:
         plot_calibration(own, DOCS / "calibration.png")
     for size in PANELS:
-        setting, panel = f"panel of {size:,}", partial(traits, n=STUDY, panel=size)
+        setting = f"panel of {size:,}"
+        panel = partial(traits, n=STUDY, panel=size)
         add(setting, "`fine_map`", ours(panel(), panel_size=size))
         add(setting, "`fine_map`, not told so", ours(panel()))
         if has_susie:
@@ -237,7 +243,8 @@ def run(options: Options) -> None:
     loci = [np.load(path)["X"].astype(float) for path in options.genotypes] or [
         genotypes(574, 1000)[0].X * 1.0
     ]
-    loci, count = [X[:, X.std(axis=0) > 0] for X in loci], 10 if options.quick else 100
+    loci = [X[:, X.std(axis=0) > 0] for X in loci]
+    count = 10 if options.quick else 100
     wanted = options.only or ("traits", "mishaps", "checks", "scale")
     if "traits" in wanted:
         header = ["setting", "method", "traits", "sets", "hold a cause", "causes in a set"]

@@ -27,7 +27,9 @@ class Writer:
     """Each method named in FORMS writes a model. Neighbouring columns correlate at 0.9."""
 
     def __init__(self, p: int) -> None:
-        self.p, self.h, self.rng = p, min(0.5, 3 / p), np.random.default_rng(p)
+        self.p = p
+        self.h = min(0.5, 3 / p)
+        self.rng = np.random.default_rng(p)
         self.X = autoregressive(N, p, 0.9, self.rng)
         self.truth = self.X[:, [1, p // 2, p - 1]] @ [0.5, 0.35, -0.6]
 
@@ -72,7 +74,8 @@ class Writer:
         self.normal(self.X @ pm.Normal("beta", 0, pm.math.switch(self.gamma(), 1.0, 0.01)))
 
     def two_vectors(self) -> None:
-        gamma, spike = self.gamma(), pm.Normal("spike", 0, 0.01, shape=self.p)
+        gamma = self.gamma()
+        spike = pm.Normal("spike", 0, 0.01, shape=self.p)
         self.normal(self.X @ ((1 - gamma) * spike + gamma * pm.Normal("slab", shape=self.p)))
 
     def positive_slab(self) -> None:
@@ -92,7 +95,8 @@ def compared(model: pm.Model, draws: int, theirs: int) -> tuple[dict[str, Any], 
 
     PyMC's chains start together, so theirs is the larger of variance and error against ours.
     """
-    ours, other = sampled(model, True, draws), sampled(model, False, theirs)
+    ours = sampled(model, True, draws)
+    other = sampled(model, False, theirs)
     gaps = other["frequencies"] - ours["frequencies"].mean(axis=0)
     error = np.square(gaps).sum(axis=1).mean() - ours["variance"] / CHAINS
     slower = other["seconds"] / ours["seconds"]
@@ -110,7 +114,10 @@ def sampled_earlier(folder: Path, model: pm.Model, draws: int) -> dict[str, Any]
 
 
 def run(options: Options) -> None:
-    sizes, draws, rows, earlier = (4, 50, 500), 200 if options.quick else 400, [], []
+    sizes = (4, 50, 500)
+    draws = 200 if options.quick else 400
+    rows = []
+    earlier = []
     with checked_out(options.against) if options.against else nullcontext() as folder:
         for form in (each for each in FORMS if each.__name__ in (options.only or [each.__name__])):
             rows.append([form.__name__.replace("_", " ")])

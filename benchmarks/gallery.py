@@ -8,7 +8,8 @@ from benchmarks.studies import FURTHER, TWELVE, Study
 
 
 def run(options: Options) -> None:
-    draws, rows = 200 if options.quick else 400, {}
+    draws = 200 if options.quick else 400
+    rows = {}
     for write in (*TWELVE, *FURTHER):
         if write.__name__ in (options.only or [write.__name__]):
             few, many = (compared(Study(p).model(write), draws, draws) for p in (4, 50))

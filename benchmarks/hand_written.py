@@ -39,7 +39,8 @@ def chain_pips(
 
 
 def run(options: Options) -> None:
-    rows, costs = [], []
+    rows = []
+    costs = []
     for name, ours, draws in (
         ("`ASIStep()`", True, 1000),
         ("PyMC's defaults", False, 100 if options.quick else 500),

@@ -17,7 +17,8 @@ def run(options: Options) -> None:
     }
     rows = []
     for name, table in tables.items():
-        formula, seconds = f"`{table.columns[-1]}` ~ .**2", []
+        formula = f"`{table.columns[-1]}` ~ .**2"
+        seconds = []
         for heredity in (False, None):
             runs = [
                 timed(

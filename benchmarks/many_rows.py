@@ -34,7 +34,8 @@ def simulated(family: str, n: int) -> Case:
 def measure(family: str, n: int) -> tuple[float, float, float | str, bool]:
     with threadpool_limits(1):
         fit_case(simulated(family, 100_000 if n < 10**6 else 20_000), 0)  # Which compiles.
-        before, case = peak_gb(), simulated(family, n)
+        before = peak_gb()
+        case = simulated(family, n)
         fitted, seconds, _ = timed(fit_case, case, 0, cores=1)
         memory = (peak_gb() - before) * 1e9 / case.X.nbytes if n >= 10**6 else ""
         return seconds, seconds / timed(newton, case).cpu, memory, fitted.warned
@@ -42,7 +43,8 @@ def measure(family: str, n: int) -> tuple[float, float, float | str, bool]:
 
 def newton(case: Case) -> np.ndarray:
     design = np.column_stack([np.ones(len(case.y)), case.X])
-    slopes, step = np.zeros(WIDTH + 1), np.ones(1)
+    slopes = np.zeros(WIDTH + 1)
+    step = np.ones(1)
     slopes[0] = np.log(case.y.mean()) * (case.family == "poisson")
     while np.abs(step).max() > 1e-8:
         mean = np.exp(design @ slopes) if case.family == "poisson" else expit(design @ slopes)

@@ -45,7 +45,8 @@ class Timed(NamedTuple):
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> Timed:
-    cpu, wall = time.process_time(), time.perf_counter()
+    cpu = time.process_time()
+    wall = time.perf_counter()
     value = function(*arguments, **options)
     return Timed(value, time.process_time() - cpu, time.perf_counter() - wall)
 
@@ -149,7 +150,8 @@ def publish(
     """Print a table and, if asked, put it in the docs below the comment that holds its title."""
     table = print_table(title, header, rows)
     if options.write:
-        path, marker = DOCS / f"{page}.md", f"<!-- {title} -->\n"
+        path = DOCS / f"{page}.md"
+        marker = f"<!-- {title} -->\n"
         before, after = path.read_text(encoding="utf-8").split(marker)
         after = re.sub(r"\A\n?(\|.*\n)+", "", after)
         path.write_text(f"{before}{marker}\n{table}\n{after}", encoding="utf-8")

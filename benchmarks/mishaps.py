@@ -62,7 +62,8 @@ def block(_: np.ndarray, seed: int) -> Trait:
 
 def wald_statistics(X: np.ndarray, counts: np.ndarray, cases: np.ndarray) -> tuple[Any, Any]:
     """Each column's slope and its se in a logistic regression. A row stands for `counts` people."""
-    counts, cases = counts[:, None], cases[:, None]
+    counts = counts[:, None]
+    cases = cases[:, None]
     X = X - np.average(X, 0, counts[:, 0])
     intercept = np.full(X.shape[1], logit(cases.sum() / counts.sum()))
     slope = np.zeros(X.shape[1])
@@ -88,7 +89,8 @@ def flipped(trait: Trait, count: int, rng: np.random.Generator) -> Trait:
 
 def together(X: np.ndarray, seed: int) -> Trait:
     """A meta-analysis of logistic regressions, to three decimals, with two flips and a panel."""
-    rng, even = np.random.default_rng([seed, 1]), np.full(len(X), 1 / len(X))
+    rng = np.random.default_rng([seed, 1])
+    even = np.full(len(X), 1 / len(X))
     panel = rng.multinomial(500, even)
     X = X[:, X[panel > 0].std(axis=0) > 0]
     causal = rng.choice(np.flatnonzero(X.std(axis=0) > COMMON_SD), 2, replace=False)
@@ -102,7 +104,8 @@ def together(X: np.ndarray, seed: int) -> Trait:
     there = rng.random(slopes.shape) > ABSENT
     there[0] |= ~there.any(axis=0)
     weights = there / errors**2
-    beta, se = np.average(slopes, 0, weights), weights.sum(axis=0) ** -0.5
+    beta = np.average(slopes, 0, weights)
+    se = weights.sum(axis=0) ** -0.5
     study = Trait(beta.round(3) / se.round(3), correlations(X, panel)[1], sizes @ there, causal)
     return flipped(study, 2, rng)
 

@@ -17,7 +17,8 @@ def run(options: Options) -> None:
         for j in range(1, p):
             X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
         y = X[:, :40:4] @ np.linspace(0.1, 0.6, 10) + rng.standard_normal(n)
-        settings, seeds = {"progressbar": False, "cores": 1}, range(3 if options.quick else 9)
+        settings = {"progressbar": False, "cores": 1}
+        seeds = range(3 if options.quick else 9)
         default, *named = (
             np.median(
                 [timed(asi.fit, X, y, g=g, random_seed=seed, **settings).cpu for seed in seeds]

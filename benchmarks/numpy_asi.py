@@ -10,11 +10,16 @@ class NumpyASI:
     """The frozen sampler, with the proposal that the engine tuned. It has all of X'X at hand."""
 
     def __init__(self, case: Case, add: np.ndarray, drop: np.ndarray) -> None:
-        X, y = case.X - case.X.mean(axis=0), case.y - case.y.mean()
+        X = case.X - case.X.mean(axis=0)
+        y = case.y - case.y.mean()
         self.gram = X.T @ X + np.eye(X.shape[1]) / case.g
-        self.products, self.squares, self.half_dof = X.T @ y, y @ y, (len(y) - 1) / 2
+        self.products = X.T @ y
+        self.squares = y @ y
+        self.half_dof = (len(y) - 1) / 2
         self.each = np.log(case.h / (1 - case.h)) - 0.5 * np.log(case.g)
-        self.add, self.drop, self.log_ratio = add, drop, np.log(drop / add)
+        self.add = add
+        self.drop = drop
+        self.log_ratio = np.log(drop / add)
 
     def log_posterior(self, members: np.ndarray) -> float:
         if not len(members):
@@ -26,9 +31,11 @@ class NumpyASI:
 
     def run(self, members: np.ndarray, iterations: int, rng: np.random.Generator) -> np.ndarray:
         """Returns the inclusion probabilities."""
-        gamma, counts = np.zeros(len(self.add), bool), np.zeros(len(self.add))
+        gamma = np.zeros(len(self.add), bool)
+        counts = np.zeros(len(self.add))
         gamma[members] = True
-        chances, current = np.where(gamma, self.drop, self.add), self.log_posterior(members)
+        chances = np.where(gamma, self.drop, self.add)
+        current = self.log_posterior(members)
         for _ in range(iterations):
             flips = np.flatnonzero(rng.random(len(gamma)) < chances)
             if len(flips):
@@ -37,7 +44,8 @@ class NumpyASI:
                 new = self.log_posterior(proposed)
                 ratio = self.log_ratio[flips] @ (2.0 * gamma[flips] - 1.0)
                 if np.log(rng.random()) < new - current + ratio:
-                    members, current = proposed, new
+                    members = proposed
+                    current = new
                     chances[flips] = np.where(gamma[flips], self.drop[flips], self.add[flips])
                 else:
                     gamma[flips] ^= True

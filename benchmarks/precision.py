@@ -21,7 +21,9 @@ PUBLISHED_ITERATIONS = 2**20
 
 
 def run(options: Options) -> None:
-    rows, gains, scores = [], [], []
+    rows = []
+    gains = []
+    scores = []
     for case in real_cases(options.cases, options.only):
         runs = default_runs(case, options.seeds, options.max_time, cores=1)
         others = [Run(*timed(published, case, seed)[:2]) for seed in range(4 * options.seeds)]

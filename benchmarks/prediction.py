@@ -14,7 +14,8 @@ from benchmarks.measuring import Options, fit_case, publish
 
 
 def run(options: Options) -> None:
-    train, test = tecator(), tecator(slice(172, None))
+    train = tecator()
+    test = tecator(slice(172, None))
 
     def error(predicted: np.ndarray) -> float:
         return float(np.sqrt(np.mean((predicted - test.y) ** 2)))

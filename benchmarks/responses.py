@@ -93,7 +93,8 @@ def bic_surv(case: Case) -> float | str:
 
 def wide_cox(options: Options) -> list[Any]:
     rng = np.random.default_rng(0)
-    X, signals = autoregressive(300, 20_000, 0.6, rng), [10, 4000, 9000, 13_000, 19_000]
+    X = autoregressive(300, 20_000, 0.6, rng)
+    signals = [10, 4000, 9000, 13_000, 19_000]
     times = rng.exponential(np.exp(-X[:, signals] @ [0.8, -0.8, 0.7, -0.7, 0.6]))
     ends = rng.exponential(3.0, 300)
     case = Case("", X, np.minimum(times, ends), None, None, standardize=True, family="cox")
@@ -120,7 +121,8 @@ def with_and_without(case: Case, options: Options, **random: Any) -> list[Any]:
 
 
 def comparisons(options: Options) -> list[list[Any]]:
-    rows, case = [], load("pbc", TABLES["pbc"])
+    rows = []
+    case = load("pbc", TABLES["pbc"])
     ours = float(
         np.mean([each.run.seconds for each in default_runs(case, 2, options.max_time, cores=1)])
     )
@@ -129,14 +131,17 @@ def comparisons(options: Options) -> list[list[Any]]:
         ["pbc", ours, "`BMA::bic.surv`", theirs, "" if isinstance(theirs, str) else ours / theirs]
     )
     rows.append(wide_cox(options))
-    rng, n = np.random.default_rng(0), 10**5 if options.quick else 10**6
-    X, groups = rng.standard_normal((n, 50)), rng.integers(n // 10, size=n)
+    rng = np.random.default_rng(0)
+    n = 10**5 if options.quick else 10**6
+    X = rng.standard_normal((n, 50))
+    groups = rng.integers(n // 10, size=n)
     y = X[:, :8] @ np.geomspace(0.5, 3 / np.sqrt(n), 8) + rng.standard_normal(n)
     y += rng.standard_normal(n // 10)[groups]
     tall = Case(f"{n:,} × 50, {n // 10:,} groups", X, y, None, None, standardize=True)
     rows.append(with_and_without(tall, options, random=groups))
     for case in real_cases(options.cases, ("mouse",)):
-        kinship, named = case.X @ case.X.T / case.X.shape[1], "mouse, with its kinship"
+        kinship = case.X @ case.X.T / case.X.shape[1]
+        named = "mouse, with its kinship"
         rows.append(with_and_without(case._replace(name=named), options, random_cov=kinship))
     return rows
 

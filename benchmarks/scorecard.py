@@ -43,7 +43,9 @@ TABLES = [
     Table("wooldridge/bwght", "bwght", without=("lbwght", "bwghtlbs")),
     Table("carData/States", "SATM", without=("SATV",)),
 ]
-N_REAL, N_NOISE, MOST_ROWS = 9, 4, 2000
+N_REAL = 9
+N_NOISE = 4
+MOST_ROWS = 2000
 PLANTED_SHARES = (0.1, 0.25, 0.5, 0.75)  # Of the columns. A table has a trial for each.
 STRONG = 10.0  # The sd of a strong predictor's effect, over that of y.
 
@@ -90,7 +92,8 @@ def trials_of(table: Table, seed: int) -> Iterator[Trial]:
     frame = frame.loc[:, frame.notna().mean() > 0.85].dropna()
     for rng in np.random.default_rng(seed).spawn(len(PLANTED_SHARES)):
         shuffled = frame.sample(min(len(frame), MOST_ROWS), random_state=rng)
-        y, n = shuffled.pop(table.response).to_numpy(float), round(0.75 * len(shuffled))
+        y = shuffled.pop(table.response).to_numpy(float)
+        n = round(0.75 * len(shuffled))
         usable = shuffled.loc[:, shuffled[:n].nunique() > 2]
         real = usable.sample(min(N_REAL, usable.shape[1]), axis=1, random_state=rng).to_numpy(float)
         X = np.hstack([real, rng.permuted(rng.choice(real, N_NOISE, axis=1), axis=0)])
@@ -100,7 +103,8 @@ def trials_of(table: Table, seed: int) -> Iterator[Trial]:
 
 def beside_a_strong_predictor(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
     """It is uncorrelated with the columns and with y as it was."""
-    known, column = np.column_stack([trial.X, trial.y]), trial.rng.standard_normal(len(trial.y))
+    known = np.column_stack([trial.X, trial.y])
+    column = trial.rng.standard_normal(len(trial.y))
     column -= LinearRegression().fit(known, column).predict(known)
     column /= column.std()
     return np.column_stack([trial.X, column]), trial.y + STRONG * trial.y.std() * column
@@ -108,17 +112,23 @@ def beside_a_strong_predictor(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
 
 def planted(trial: Trial, share: float) -> tuple[np.ndarray, np.ndarray]:
     """A response, and which columns it has. Each of those alone would have a z of about 5."""
-    (n, p), rng = trial.X.shape, trial.rng
+    (n, p) = trial.X.shape
+    rng = trial.rng
     true = rng.permutation(p) < max(1, round(share * p))
     slopes = true * rng.choice([-5.0, 5.0], p) * rng.lognormal(0.0, 0.5, p) / np.sqrt(n)
     return trial.X @ slopes + rng.standard_normal(n), true
 
 
 def scores(method: Callable[[np.ndarray, np.ndarray], Answer], tables: list[Table]) -> list[float]:
-    noise, log_errors, shifts, of_true, of_false = [], [], [], [], []
+    noise = []
+    log_errors = []
+    shifts = []
+    of_true = []
+    of_false = []
     for seed, table in enumerate(tables):
         for trial, share in zip(trials_of(table, seed), PLANTED_SHARES, strict=True):
-            answer, plain = method(trial.X, trial.y), LinearRegression().fit(trial.X, trial.y)
+            answer = method(trial.X, trial.y)
+            plain = LinearRegression().fit(trial.X, trial.y)
             noise += list(answer.pip[-N_NOISE:])
             ours, theirs = (each.predict(trial.new_X) - trial.new_y for each in (answer, plain))
             log_errors.append(np.log((ours @ ours) / (theirs @ theirs)))

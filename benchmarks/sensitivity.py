@@ -16,7 +16,8 @@ FINER = 0.004  # The precision of the separate fits, so that a gap is mostly `se
 
 def row(case: Case) -> list[Any]:
     idata = fit_case(case, 0, cores=1).idata
-    g, p = float(idata.posterior["g"].median()), case.X.shape[1]
+    g = float(idata.posterior["g"].median())
+    p = case.X.shape[1]
     size = min(5.0, p / 2)
     priors = {
         "g": [g / 30, g / 1.5, g, 1.5 * g, 100 * g],

@@ -89,7 +89,8 @@ def rates(case: Case) -> tuple[float, float]:
 
 
 def engine_share(case: Case) -> float:
-    inside, advance = 0.0, chain_module.advance
+    inside = 0.0
+    advance = chain_module.advance
 
     def clocked(*arguments: Any) -> bool:
         nonlocal inside

@@ -12,7 +12,9 @@ from scipy.special import expit
 import pymc_asi as asi
 from benchmarks.cases import autoregressive
 
-CLASSES, PERIODS, VISITS = 3, 3, 3
+CLASSES = 3
+PERIODS = 3
+VISITS = 3
 
 
 class Study:
@@ -22,7 +24,10 @@ class Study:
     """
 
     def __init__(self, p: int, n: int = 200, rho: float = 0.9) -> None:
-        self.p, self.n, self.rho, self.h = p, n, rho, min(0.5, 3 / p)
+        self.p = p
+        self.n = n
+        self.rho = rho
+        self.h = min(0.5, 3 / p)
         self.rng = np.random.default_rng(p)
         self.X = autoregressive(n, p, rho, self.rng)
         self.truth = self.signal(self.X)
@@ -72,14 +77,17 @@ class Study:
         self.y = self.rng.standard_normal(self.n + self.p)
         for t in range(3, len(self.y)):
             self.y[t] += 0.7 * self.y[t - 1] + 0.2 * self.y[t - 3]
-        rho, start = self.gamma() * pm.Normal("beta", 0, 0.5, shape=self.p), pm.Normal.dist(0, 10)
+        rho = self.gamma() * pm.Normal("beta", 0, 0.5, shape=self.p)
+        start = pm.Normal.dist(0, 10)
         pm.AR("y", rho, sigma=pm.LogNormal("sigma"), init_dist=start, observed=self.y)
 
     def _survival(self) -> None:
         """In order of falling time, so that the rows up to one are those at risk."""
         times = self.rng.exponential(np.exp(-self.truth))
         order = np.argsort(-times)
-        self.X, self.y, self.event = self.X[order], times[order].clip(max=2.0), times[order] < 2.0
+        self.X = self.X[order]
+        self.y = times[order].clip(max=2.0)
+        self.event = times[order] < 2.0
 
     def cox(self) -> None:
         self._survival()
@@ -97,8 +105,10 @@ class Study:
         pm.Poisson("y", self.exposure * hazard, observed=self.deaths)
 
     def pseudo_priors(self) -> None:
-        covariance, gamma = np.linalg.inv(self.X.T @ self.X), self.gamma()
-        guess, se = covariance @ self.X.T @ self.y, np.sqrt(covariance.diagonal())
+        covariance = np.linalg.inv(self.X.T @ self.X)
+        gamma = self.gamma()
+        guess = covariance @ self.X.T @ self.y
+        se = np.sqrt(covariance.diagonal())
         beta = pm.Normal("beta", (1 - gamma) * guess, pm.math.switch(gamma, 1.0, se))
         self.normal(self.X @ (gamma * beta))
 
@@ -128,7 +138,8 @@ class Study:
 
     def heredity(self) -> None:
         """Each of the second half needs its like in the first."""
-        gamma, half = pm.Bernoulli("gamma", self.h, shape=self.p), self.p // 2
+        gamma = pm.Bernoulli("gamma", self.h, shape=self.p)
+        half = self.p // 2
         pm.Potential("heredity", pt.switch((gamma[half:] <= gamma[:half]).all(), 0.0, -np.inf))
         asi.MarginalLinear("y", self.X, gamma, g=pm.InverseGamma("g", 2, 2), observed=self.y)
 
@@ -164,7 +175,8 @@ class Study:
         self.X = 0.2 * self.X.cumsum(axis=0) + 0.5 * self.X
         self.y = self.signal(self.X) + 0.3 * self.rng.standard_normal(self.n).cumsum()
         self.y = self.y + self.rng.standard_normal(self.n)
-        drift, start = pm.LogNormal("drift", -1.2, 0.3), pm.Normal.dist(0, 3)
+        drift = pm.LogNormal("drift", -1.2, 0.3)
+        start = pm.Normal.dist(0, 3)
         level = pm.GaussianRandomWalk("level", sigma=drift, init_dist=start, shape=self.n)
         pm.Normal("y", level + self.term(), pm.LogNormal("sigma"), observed=self.y)
 

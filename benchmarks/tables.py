@@ -74,8 +74,10 @@ def run(options: Options) -> None:
 
 def with_factor(levels: int, spread: float) -> Case:
     """Beside ten normal columns, of which one has a clear effect and one a doubtful one."""
-    rng, n = np.random.default_rng(0), 3000
-    X, codes = pd.DataFrame(rng.standard_normal((n, 10))).add_prefix("x"), np.arange(n) % levels
+    rng = np.random.default_rng(0)
+    n = 3000
+    X = pd.DataFrame(rng.standard_normal((n, 10))).add_prefix("x")
+    codes = np.arange(n) % levels
     y = X["x0"] + 0.05 * X["x1"] + rng.standard_normal(n) + rng.normal(0, spread, levels)[codes]
     name = f"{levels:,} levels, {'with' if spread else 'without'} an effect"
     return Case(name, X.assign(f=pd.Categorical(codes)), y.to_numpy(), None, None, standardize=True)
@@ -87,8 +89,10 @@ def report(options: Options, title: str, cases: list[Case], seeds: int) -> None:
         runs = default_runs(case, seeds, options.max_time, cores=1)
         pips = np.array([each.run.pip for each in runs])
         seconds = ", ".join(f"{each.run.seconds:.{2 if each.wall < 1 else 1}f}" for each in runs)
-        gap, warned = f"{np.ptp(pips, axis=0).max():.3f}", sum(each.warned for each in runs)
-        shape, size = "{} × {}".format(*case.X.shape), round(pips.sum() / seeds)
+        gap = f"{np.ptp(pips, axis=0).max():.3f}"
+        warned = sum(each.warned for each in runs)
+        shape = "{} × {}".format(*case.X.shape)
+        size = round(pips.sum() / seeds)
         rows.append([case.name, shape, size, seconds, gap, warned])
     header = ["case", "n × p", "mean size", "CPU seconds", "largest gap between seeds", "warnings"]
     publish(options, "performance", title, header, rows)

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-COHORTS, ABSENT, MISSING_CALLS = 4, 0.15, 0.02
+COHORTS = 4
+ABSENT = 0.15
+MISSING_CALLS = 0.02
 
 
 class Trait(NamedTuple):
@@ -32,14 +34,16 @@ def _signal(
 ) -> tuple[np.ndarray, np.ndarray]:
     """In a larger study it explains less, so that z stays below about 25."""
     causal = rng.choice(standard.shape[1], causes, replace=False)
-    signal, total = standard[:, causal] @ rng.standard_normal(causes), counts.sum()
+    signal = standard[:, causal] @ rng.standard_normal(causes)
+    total = counts.sum()
     share = rng.choice([0.1, 0.2, 0.4]) * min(1.0, 2 * len(counts) / total)
     return signal * np.sqrt(share / (1 - share) * total / max(counts @ signal**2, 1e-9)), causal
 
 
 def _z(X: np.ndarray, counts: np.ndarray, signal: np.ndarray, rng: np.random.Generator) -> Any:
     y = signal + rng.standard_normal(len(X)) / np.sqrt(counts.clip(min=1))  # Each row's mean.
-    total, X = counts.sum(), X - counts @ X / counts.sum()
+    total = counts.sum()
+    X = X - counts @ X / counts.sum()
     y -= counts @ y / total
     within = rng.chisquare(spare) if (spare := total - (counts > 0).sum()) else 0.0
     r = (counts * y) @ X / np.sqrt(counts @ X**2 * (counts @ y**2 + within))
@@ -50,7 +54,8 @@ def trait(
     X: np.ndarray, seed: int, n: int | None = None, panel: int = 0, causes: int | None = None
 ) -> Trait:
     """On X itself, with causes that explain 10% to 40%; or on n people drawn from X's."""
-    rng, even = np.random.default_rng([seed, n or 0]), np.full(len(X), 1 / len(X))
+    rng = np.random.default_rng([seed, n or 0])
+    even = np.full(len(X), 1 / len(X))
     counts, others = (rng.multinomial(size, even) for size in (n or 1, panel or 400))
     counts = np.ones(len(X), int) if n is None else counts
     X = X[:, (X[counts > 0].std(axis=0) > 0) & ((X[others > 0].std(axis=0) > 0) | (not panel))]
@@ -87,8 +92,11 @@ def strong_traits(X: np.ndarray, count: int, missing: bool) -> Iterator[Trait]:
     for people, most in ((X, 20), (X[rng.integers(len(X), size=20_000)], 80)):
         called = 1.0 * (rng.random(people.shape) > MISSING_CALLS * missing)
         centred = (people - people.mean(axis=0)) / people.std(axis=0)
-        known, n = centred * called, called.sum(axis=0)
-        pairs, sums, squares = called.T @ called, known.T @ called, (known**2).T @ called
+        known = centred * called
+        n = called.sum(axis=0)
+        pairs = called.T @ called
+        sums = known.T @ called
+        squares = (known**2).T @ called
         spreads = (squares - sums**2 / pairs).clip(min=1e-9)
         ld = (known.T @ known - sums * sums.T / pairs) / np.sqrt(spreads * spreads.T)
         for at in range(count // 2):
@@ -96,7 +104,8 @@ def strong_traits(X: np.ndarray, count: int, missing: bool) -> Iterator[Trait]:
             linked = np.flatnonzero((np.abs(ld[causal[0]]) > 0.5) & (np.abs(ld[causal[0]]) < 0.99))
             causal = np.append(causal, rng.choice(linked, 1)) if at % 2 and len(linked) else causal
             y = centred[:, causal] @ rng.standard_normal(len(causal))
-            z, top = rng.uniform(5, most), np.abs(y @ centred).max() / len(y)
+            z = rng.uniform(5, most)
+            top = np.abs(y @ centred).max() / len(y)
             y = y * z / top / np.sqrt(len(y)) + rng.standard_normal(len(y))
             mean = y @ called / n
             r = (y @ known - mean * sums.diagonal()) / np.sqrt(

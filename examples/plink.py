@@ -14,7 +14,8 @@ from bed_reader import open_bed
 
 import pymc_asi as asi
 
-MISSING_CALL, MISSING_TRAIT = -127, -9
+MISSING_CALL = -127
+MISSING_TRAIT = -9
 
 
 def main(path: str) -> None:

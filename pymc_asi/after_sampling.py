@@ -112,7 +112,8 @@ def _with_coefficients(
     selection: Selection, predictors: Any, column_dim: str | None
 ) -> dict[str, xr.Dataset]:
     """A name that the user's model has taken gets the response's name in front."""
-    stored, posterior = selection.recovered, selection.groups["posterior"]
+    stored = selection.recovered
+    posterior = selection.groups["posterior"]
     gamma = posterior[selection.variables[0]]
     ours = json.loads(stored.attrs["dense_variables"])
     dims = {stored.attrs.get("column_dim", "column"), "term"} - set(gamma.dims)

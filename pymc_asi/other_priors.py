@@ -35,7 +35,8 @@ from pymc_asi.results.stored.reading import Selection
 
 # Weights can't show a model that was never drawn. So this share of the draws must still count,
 # and one predictor more or fewer may change a log weight by no more than this.
-LEAST_EFFECTIVE, LARGEST_STEP = 0.5, 1.5
+LEAST_EFFECTIVE = 0.5
+LARGEST_STEP = 1.5
 BATCHES = 16  # In each chain.
 
 
@@ -111,7 +112,8 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _other_g(fitted: FittedPrior, g: Any) -> Other:
-    stored, old = fitted.stored, fitted.slab
+    stored = fitted.stored
+    old = fitted.slab
     if isinstance(g, str):
         if "z" in stored or not fitted.selection.family.conjugate or fitted.sds:
             raise ValueError(
@@ -121,7 +123,8 @@ def _other_g(fitted: FittedPrior, g: Any) -> Other:
         slab = slab_named(None, g)
         new = named_g(name_of(g), stored.sizes["row"], len(fitted.selection.layout.order))
     else:
-        slab, new = Slab(zellner=old.zellner, nu=old.nu), read_positive(g, "g")
+        slab = Slab(zellner=old.zellner, nu=old.nu)
+        new = read_positive(g, "g")
     label = f"{new.value:g}" if new.table is None and not isinstance(g, str) else new.description
     alike = slab.zellner == old.zellner and slab.shrinks and slab.own_g is None is old.own_g
     # Where `ld` is discounted, the evidence is no integral over the slopes.
@@ -132,7 +135,8 @@ def _other_g(fitted: FittedPrior, g: Any) -> Other:
 
 
 def _weights_for_g(fitted: FittedPrior, new: Positive) -> Floats | None:
-    old, (counts, squares) = fitted.positive("g"), fitted.standard_slopes
+    old = fitted.positive("g")
+    (counts, squares) = fitted.standard_slopes
     if not counts.any():
         return None
     # Some draws also get one more slope, at 0, where those lie that enter or leave unseen.
@@ -145,7 +149,8 @@ def _weights_for_g(fitted: FittedPrior, new: Positive) -> Floats | None:
 
 
 def _other_size(fitted: FittedPrior, size: Any) -> Other:
-    old, stored = fitted.models, fitted.stored
+    old = fitted.models
+    stored = fitted.stored
     free = np.isfinite(old.log_odds)
     if fitted.described["h"] == EACH_OWN:
         certain = int((old.log_odds == np.inf).sum())
@@ -158,11 +163,13 @@ def _other_size(fitted: FittedPrior, size: Any) -> Other:
     if "treatment_pip" in stored:
         new = raised(new, stored["treatment_pip"].values, stored.sizes["row"])
     slab = with_g(fitted.slab, fitted.positive("g"))
-    new, label = replace(new, slab=slab, constraints=old.constraints), f"expected_size={size:g}"
+    new = replace(new, slab=slab, constraints=old.constraints)
+    label = f"expected_size={size:g}"
     if old.nested:
         return Other(label, new, None)
     members = fitted.selection.indicators()[:, np.flatnonzero(free)]
-    sizes, odds = members.sum(axis=1).astype(np.int64), new.log_odds[free] - old.log_odds[free]
+    sizes = members.sum(axis=1).astype(np.int64)
+    odds = new.log_odds[free] - old.log_odds[free]
     reached = np.arange(max(sizes.min() - 1, 0), min(sizes.max() + 1, len(odds)) + 1)
     by_size = _log_prior_of_sizes(new, reached) - _log_prior_of_sizes(old, reached)
     steps = np.diff(by_size)
@@ -175,24 +182,28 @@ def _log_prior_of_sizes(prior: Prior, sizes: Ints) -> Floats:
     """Of one model of each size, beside its log odds."""
     if prior.beta is None:
         return np.zeros(len(sizes))
-    (a, b), p = prior.beta, np.isfinite(prior.log_odds).sum()
+    (a, b) = prior.beta
+    p = np.isfinite(prior.log_odds).sum()
     log_beta = np.vectorize(log_half_beta) if prior.truncated else betaln
     return log_beta(a + sizes, b + p - sizes)  # type: ignore[no-any-return]
 
 
 def _reweighted(selection: Selection, log_weights: Floats | None) -> Floats | None:
     """The draws give only the change, since the fit's own figures use every iteration."""
-    (chains, draws), members = selection.members.shape[:2], selection.indicators()
+    (chains, draws) = selection.members.shape[:2]
+    members = selection.indicators()
     if log_weights is None or not np.isfinite(log_weights).all() or draws < 4 * BATCHES:
         return None
     weights = softmax(log_weights) * len(log_weights)
     if np.mean(weights**2) > 1.0 / LEAST_EFFECTIVE:
         return None
     drawn = np.flatnonzero(np.diff(members.indptr))
-    members, at = members[:, drawn], np.arange(chains * draws)
+    members = members[:, drawn]
+    at = np.arange(chains * draws)
     batches = sparse.csr_array((np.full(len(at), BATCHES / draws), (at * BATCHES // draws, at)))
     changes = ((batches * (weights - 1.0)) @ members).toarray()
-    pip, after = selection.pip.copy(), weights @ members / len(at)
+    pip = selection.pip.copy()
+    after = weights @ members / len(at)
     pip[drawn] += changes.mean(axis=0)
     changes -= np.outer(batches @ (weights - 1.0), after)
     error = standard_error(changes.reshape(chains, BATCHES, len(drawn))).max(initial=0.0)
@@ -217,10 +228,8 @@ def _whole_matrix(
         )
     if "z" not in stored:
         return fitted_rows(selection, X, context)
-    ld, kept = (
-        read_locus(stored["z"].values, X, stored["n"].values).ld,
-        stored["stored_column"].values,
-    )
+    ld = read_locus(stored["z"].values, X, stored["n"].values).ld
+    kept = stored["stored_column"].values
     if not np.allclose(ld[np.ix_(kept, kept)], stored["ld"].values, atol=1e-6):
         raise ValueError("`X` is not the `ld` that was fitted. Pass it for the result's variants.")
     return ld

@@ -44,14 +44,22 @@ class _Selector(SelectorMixin, BaseEstimator):
         random_state: Any = None,
         fit_options: dict[str, Any] | None = None,
     ) -> None:
-        self.threshold, self.g, self.h, self.expected_size = threshold, g, h, expected_size
-        self.max_size, self.standardize, self.precision = max_size, standardize, precision
-        self.max_time, self.n_jobs, self.random_state = max_time, n_jobs, random_state
+        self.threshold = threshold
+        self.g = g
+        self.h = h
+        self.expected_size = expected_size
+        self.max_size = max_size
+        self.standardize = standardize
+        self.precision = precision
+        self.max_time = max_time
+        self.n_jobs = n_jobs
+        self.random_state = random_state
         self.fit_options = fit_options
 
     def _fit(self, X: Any, y: Any, weights: Any, family: str) -> Self:
         require_between("threshold", self.threshold, 0, 1)
-        seed, names = self.random_state, getattr(self, "feature_names_in_", None)
+        seed = self.random_state
+        names = getattr(self, "feature_names_in_", None)
         options = {
             name: getattr(self, name)
             for name in (
@@ -94,7 +102,8 @@ class _Selector(SelectorMixin, BaseEstimator):
 
     def _slopes(self, selection: Selection) -> list[Any]:
         """For each class, or just one: by draw and feature."""
-        layout, slopes = selection.layout, selection.slopes()
+        layout = selection.layout
+        slopes = selection.slopes()
         if selection.always_layout.n_variables or selection.recovered["offset"].any():
             raise ValueError("`fit_options` can't hold values by row. For those, use pymc_asi.fit.")
         if layout.forced:
@@ -108,10 +117,12 @@ class _Selector(SelectorMixin, BaseEstimator):
     def _mean(self, X: Any) -> Floats:
         """Averaged over models."""
         check_is_fitted(self)
-        X, selection = validate_data(self, X, reset=False, **_SHAPE), Selection(self.idata_)
+        X = validate_data(self, X, reset=False, **_SHAPE)
+        selection = Selection(self.idata_)
         if selection.family.conjugate:  # Its mean is linear.
             return X @ self.coef_ + self.intercept_  # type: ignore[no-any-return]
-        slopes, means = self._slopes(selection), []
+        slopes = self._slopes(selection)
+        means = []
         used = np.flatnonzero(np.diff(slopes[0].indptr))
         intercepts = selection.by_class("intercept").reshape(len(slopes), -1, 1)
         for first in range(0, X.shape[0], ROWS_AT_ONCE):

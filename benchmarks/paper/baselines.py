@@ -65,11 +65,13 @@ def hamming_ball(
             if centre < len(block):
                 _flip(replica, block[centre])
             # The Gumbel-max draw from the posterior within the ball.
-            chosen, best = -1, -math.log(rng.standard_exponential())
+            chosen = -1
+            best = -math.log(rng.standard_exponential())
             for j in block:
                 noisy = _try_flip(replica, j) - math.log(rng.standard_exponential())
                 if noisy > best:
-                    chosen, best = j, noisy
+                    chosen = j
+                    best = noisy
             if chosen >= 0:
                 _flip(replica, chosen)
             if first % (BLOCK * BLOCKS_PER_REFRESH) == 0:
@@ -81,7 +83,9 @@ def hamming_ball(
 @compiled
 def _log_weight(state: State, target: Target, chances: Floats, log_empty: Floats) -> float:
     """The posterior over the proposal."""
-    members, fixed, learnt = members_of(state), log_empty[0], log_empty[1]
+    members = members_of(state)
+    fixed = log_empty[0]
+    learnt = log_empty[1]
     for j in members:
         fixed += math.log(chances[0, j] / (1.0 - chances[0, j]))
         learnt += math.log(chances[1, j] / (1.0 - chances[1, j]))
@@ -109,7 +113,8 @@ def independence(
     workspace = replica.workspace
     here = _log_weight(state, target, chances, log_empty)
     for _ in range(iterations):
-        row, size = chances[int(rng.random() >= DEFENSIVE_SHARE)], 0
+        row = chances[int(rng.random() >= DEFENSIVE_SHARE)]
+        size = 0
         for j in range(len(row)):
             if rng.random() < row[j]:
                 workspace.adds[size] = j

@@ -18,7 +18,8 @@ def run(options: Options) -> None:
 
 def effective_sizes(options: Options) -> None:
     """From the variance between stretches of one chain, which are far longer than its memory."""
-    problem, rows = posterior(tecator()), []
+    problem = posterior(tecator())
+    rows = []
     for name, start, burn_in, published in (
         ("EIA", engine("eia", replicas=5), 10_000, 4015),
         ("EIA", engine("eia", replicas=5), 30_000, 4503),
@@ -27,7 +28,8 @@ def effective_sizes(options: Options) -> None:
         ("Add-delete-swap", engine("add_delete_swap", replicas=5), 10_000, 1555),
         ("Hamming ball", HammingBall, 10_000, 15_039),
     ):
-        walk, chains = start(problem, np.random.default_rng(0)), 1 if start is HammingBall else 5
+        walk = start(problem, np.random.default_rng(0))
+        chains = 1 if start is HammingBall else 5
         walk.tune(burn_in)
         stretches = [timed(walk.sample, DRAWS) for _ in range(3 if options.quick else 10)]
         means = np.array([each.value for each in stretches]) / DRAWS
@@ -45,7 +47,8 @@ def correlated(options: Options) -> None:
         samplers[name] = engine(method)
         samplers[f"{name}, tempered"] = engine(method, temperatures=TEMPERATURES)
     cases = [case for case in real_cases(options.cases, options.only) if case.X.shape[1] < 200]
-    problems, rows = [posterior(case) for case in cases], []
+    problems = [posterior(case) for case in cases]
+    rows = []
     for name, start in samplers.items():
         results = [repeat(start, each, 2 if options.quick else 6, 0.8) for each in problems]
         spreads = [np.std([run.pip for run in runs], axis=0, ddof=1).max() for runs in results]

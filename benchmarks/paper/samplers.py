@@ -69,7 +69,8 @@ class Engine:
     def __init__(
         self, problem: Posterior, rng: np.random.Generator, start: Any = None, **settings: Any
     ) -> None:
-        self.settings, g = Settings(swaps=False, **settings), problem.target.parameters.g
+        self.settings = Settings(swaps=False, **settings)
+        g = problem.target.parameters.g
         self.p = len(problem.inclusion)
         start = problem.prior_draw(rng) if start is None else start
         self.sampler = Sampler(problem.target, self.settings, rng, start=Model(start, g))
@@ -92,7 +93,9 @@ def engine(method: str, **settings: Any) -> Starter:
 
 class Baseline:
     def __init__(self, problem: Posterior, rng: np.random.Generator) -> None:
-        self.p, self.rng, target = len(problem.inclusion), rng, problem.target
+        self.p = len(problem.inclusion)
+        self.rng = rng
+        target = problem.target
         state = make_state(min(self.p, 300))
         start_at(state, target, problem.prior_draw(rng), float(target.parameters.g))
         workspace = make_workspace(min(self.p, 300))
@@ -116,17 +119,20 @@ class JiSchmidler(Baseline):
         super().__init__(problem, rng)
         if self.p > 300 or problem.target.parameters.random_g:
             raise ValueError("This baseline is for a fixed g and at most 300 predictors.")
-        self.chances, self.updates = np.array([problem.inclusion, problem.inclusion]), 0
+        self.chances = np.array([problem.inclusion, problem.inclusion])
+        self.updates = 0
 
     def tune(self, iterations: int) -> None:
         for _ in range(-(-iterations // 100)):
             self.updates += 1
-            learnt, floor = self.chances[1], 0.5 / self.p
+            learnt = self.chances[1]
+            floor = 0.5 / self.p
             learnt += (self.sample(100) / 100 - learnt) / (self.updates + 2) ** 0.7
             learnt.clip(floor, 1 - floor, out=learnt)
 
     def sample(self, iterations: int) -> np.ndarray:
-        occupancy, log_empty = np.zeros(self.p), np.log1p(-self.chances).sum(axis=1)
+        occupancy = np.zeros(self.p)
+        log_empty = np.log1p(-self.chances).sum(axis=1)
         independence(self.replica, self.chances, log_empty, iterations, occupancy, self.rng)
         return occupancy
 
@@ -144,13 +150,16 @@ def lasso_model(X: np.ndarray, y: np.ndarray, steps: int = 30) -> np.ndarray:
 def run_for(start: Starter, problem: Posterior, seed: int, seconds: float) -> Run:
     """Tune, then sample until the CPU time is up."""
     began = time.process_time()
-    walk, stretch = start(problem, np.random.default_rng(seed)), 1
-    total, iterations = np.zeros(len(problem.inclusion)), 0
+    walk = start(problem, np.random.default_rng(seed))
+    stretch = 1
+    total = np.zeros(len(problem.inclusion))
+    iterations = 0
     while (spent := time.process_time() - began) < seconds or not iterations:
         if spent < TUNING_SHARE * seconds:
             walk.tune(stretch)
         else:
-            total, iterations = total + walk.sample(stretch), iterations + stretch
+            total = total + walk.sample(stretch)
+            iterations = iterations + stretch
         if time.process_time() - began - spent < seconds / 50:
             stretch *= 2
     return Run(total / iterations, spent)
@@ -163,7 +172,8 @@ def repeat(start: Starter, problem: Posterior, runs: int, seconds: float) -> lis
 
 def run_counted(start: Starter, problem: Posterior, seed: int, iterations: int) -> Run:
     began = time.process_time()
-    walk, tuning = start(problem, np.random.default_rng(seed)), round(TUNING_SHARE * iterations)
+    walk = start(problem, np.random.default_rng(seed))
+    tuning = round(TUNING_SHARE * iterations)
     walk.tune(tuning)
     return Run(
         walk.sample(iterations - tuning) / (iterations - tuning), time.process_time() - began

@@ -31,7 +31,9 @@ PUBLISHED = {
 
 
 def run(options: Options) -> None:
-    runs, rows, short_rows = 3 if options.quick else 8, [], []
+    runs = 3 if options.quick else 8
+    rows = []
+    short_rows = []
     for (n, p), published in PUBLISHED.items():
         for at, snr in enumerate(SNRS):
             if options.quick and (n, snr) != (500, 2):

@@ -10,8 +10,10 @@ RUNS = 3
 
 
 def run(options: Options) -> None:
-    rng, seconds = np.random.default_rng(0), 1.0 if options.quick else 5.0
-    snps, weight = genotypes(993, 79_748)[0], rng.standard_normal(993)
+    rng = np.random.default_rng(0)
+    seconds = 1.0 if options.quick else 5.0
+    snps = genotypes(993, 79_748)[0]
+    weight = rng.standard_normal(993)
     columns = [
         gaps(pcr_shape(), None, seconds),
         gaps(snps._replace(y=snps.y + weight, g=None), weight, seconds),

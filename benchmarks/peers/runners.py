@@ -53,12 +53,15 @@ def millipede(case: Case, explore: float = 1.0) -> Runner:
     )
 
     def run(seed: int, seconds: float) -> Run:
-        start, total, weight = time.process_time(), 0.0, 0.0
+        start = time.process_time()
+        total = 0.0
+        weight = 0.0
         with torch.inference_mode():
             for _, sample in sampler.mcmc_chain(T_burnin=0, T=10**9, seed=seed):
                 spent = time.process_time() - start
                 if spent > seconds / 10:
-                    total, weight = total + sample.weight * sample.pip, weight + sample.weight
+                    total = total + sample.weight * sample.pip
+                    weight = weight + sample.weight
                 if spent > seconds:
                     break
         return Run(np.asarray(total / weight), spent)
@@ -124,7 +127,8 @@ def bms(case: Case, moves: str = "bd") -> Runner:
     def sample(seed: int, iterations: int) -> Run:
         numbers = (*case.X.shape, case.g, case.h * case.X.shape[1], seed, iterations)
         with tempfile.TemporaryDirectory() as folder:
-            script, data = Path(folder, "run.R"), Path(folder, "data")
+            script = Path(folder, "run.R")
+            data = Path(folder, "data")
             script.write_text(BMS_SCRIPT)
             np.vstack([case.y, case.X.T]).tofile(data)
             command = ["Rscript", script, data, moves, *map(str, numbers)]

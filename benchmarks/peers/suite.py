@@ -52,7 +52,8 @@ def compare(peer: Peer, case: Case, ours: float, runs: int, seconds: float) -> f
         return "too wide to try"
     runner = peer.prepare(case)
     results = [runner(seed, seconds) for seed in range(runs)]
-    theirs, spent = cost(results, case), np.mean([each.seconds for each in results])
+    theirs = cost(results, case)
+    spent = np.mean([each.seconds for each in results])
     print(f"{case.name}: {peer.name} {theirs:.3g} in runs of {spent:.1f} s, ours {ours:.3g}")
     return theirs / ours
 

@@ -17,9 +17,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if (gathered := _gathered.get()) is not None:
         gathered.append(message)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pymc_asi."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -146,7 +146,9 @@ def _gaps(table: Table, argument: str) -> dict[str, np.ndarray]:
 def _missing(table: Table) -> Iterator[tuple[Any, np.ndarray]]:
     values = table.values
     frame = isinstance(values, pd.DataFrame)
-    for block in column_blocks(values) if frame or values.dtype.kind == "f" else []:
+    if not frame and values.dtype.kind != "f":
+        return
+    for block in column_blocks(values):
         part = values.iloc[:, block] if frame else values[:, block]
         missing = np.asarray(pd.isna(part.toarray() if sparse.issparse(part) else part))
         for at in np.flatnonzero(missing.any(axis=0)).tolist():

@@ -30,7 +30,7 @@ class Coding(NamedTuple):
     weights: sparse.csc_array  # The user's columns, centred, times these are the coded ones.
 
 
-class Block(NamedTuple):
+class CodedColumns(NamedTuple):
     """Some coded columns: (values - centres) · scales."""
 
     values: Matrix
@@ -90,19 +90,21 @@ def _blocks_of_terms(
     layout: Layout,
     lower_terms: Mapping[str, list[str]],
     shares: Floats,
-) -> dict[int, Block]:
+) -> dict[int, CodedColumns]:
     names = layout.predictors
     forced_labels = layout.labels_of_columns[layout.owners < 0]
-    blocks: dict[int, Block] = {}
+    blocks: dict[int, CodedColumns] = {}
 
-    def block_named(label: str) -> Block:
+    def block_named(label: str) -> CodedColumns:
         if label in names:
             term = names.get_loc(label)
             return blocks[term] if term in blocks else _as_they_are(plain, term, term + 1)
         own = np.flatnonzero(forced_labels == label)
         values = forced[:, own]
         scales = 1.0 / values.std(axis=0)
-        return Block(values, shares @ values, scales, len(plain.scales) + own, np.diag(scales))
+        return CodedColumns(
+            values, shares @ values, scales, len(plain.scales) + own, np.diag(scales)
+        )
 
     # A term has more lower terms than any of those has, so they are coded before it.
     for term in sorted(terms.tolist(), key=lambda each: len(lower_terms.get(names[each], ()))):
@@ -120,13 +122,13 @@ def _blocks_of_terms(
     return blocks
 
 
-def _as_they_are(plain: Predictors, first: int, stop: int) -> Block:
+def _as_they_are(plain: Predictors, first: int, stop: int) -> CodedColumns:
     """The standardised columns of a run of terms."""
     own = slice(plain.starts[first], plain.starts[stop])
     scales = plain.scales[own]
     sources = np.arange(own.start, own.stop)
     weights = sparse.diags_array(scales) if len(scales) > 1 else scales[None]
-    return Block(plain.matrix[:, own], plain.centres[own], scales, sources, weights)
+    return CodedColumns(plain.matrix[:, own], plain.centres[own], scales, sources, weights)
 
 
 def level_codes(values: Matrix, scales: Floats) -> tuple[Ints, Ints]:
@@ -140,7 +142,7 @@ def level_codes(values: Matrix, scales: Floats) -> tuple[Ints, Ints]:
     return np.sort(firsts), np.argsort(np.argsort(firsts))[codes]
 
 
-def _by_level(own: Block, shares: Floats) -> Block | None:
+def _by_level(own: CodedColumns, shares: Floats) -> CodedColumns | None:
     """A dummy for every level, if the columns are a factor's under any contrasts.
 
     Over the root of its level's share, that has the same prior as an orthonormal basis. And it
@@ -161,10 +163,12 @@ def _by_level(own: Block, shares: Floats) -> Block | None:
     weights[np.abs(weights) < 1e-14 * np.abs(weights).max(axis=1, keepdims=True)] = 0.0
     scales = (totals * (count - 1)) ** -0.5
     dummies = sparse.csc_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
-    return Block(dummies, totals, scales, own.sources, weights * own.scales[:, None] * scales)
+    return CodedColumns(
+        dummies, totals, scales, own.sources, weights * own.scales[:, None] * scales
+    )
 
 
-def _orthonormal(own: Block, lower: list[Block], shares: Floats) -> Block:
+def _orthonormal(own: CodedColumns, lower: list[CodedColumns], shares: Floats) -> CodedColumns:
     values = dense(own.values)
     sizes = np.abs(values).max(axis=0).clip(min=1e-300)  # Rounding errors are relative to these.
     left = (values - own.centres) / sizes
@@ -184,10 +188,10 @@ def _orthonormal(own: Block, lower: list[Block], shares: Floats) -> Block:
     if not kept.any():  # It adds nothing to its lower terms, and keeps one column of zeros.
         turn = np.zeros((len(sizes), 1))
     width = turn.shape[1]
-    return Block(left @ turn, np.zeros(width), np.ones(width), sources, weights @ turn)
+    return CodedColumns(left @ turn, np.zeros(width), np.ones(width), sources, weights @ turn)
 
 
-def _on(sources: Ints, block: Block) -> Floats:
+def _on(sources: Ints, block: CodedColumns) -> Floats:
     """A block's weights, with a row for each of these sources."""
     weights = np.zeros((len(sources), len(block.scales)))
     weights[np.searchsorted(sources, block.sources)] = dense(block.weights)
@@ -205,8 +209,10 @@ def _side_by_side(parts: list[Matrix], as_sparse: bool) -> Matrix:
     return out
 
 
-def _all_weights(blocks: list[Block], n_sources: int) -> sparse.csc_array:
-    rows, columns, values = [], [], []
+def _all_weights(blocks: list[CodedColumns], n_sources: int) -> sparse.csc_array:
+    rows = []
+    columns = []
+    values = []
     first = 0
     for block in blocks:
         entries = sparse.coo_array(block.weights)

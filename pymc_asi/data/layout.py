@@ -167,14 +167,17 @@ class Layout:
         """The table's columns as numbers, in input order."""
         if not isinstance(table.values, pd.DataFrame) and not self.levels:
             return table.values
-        frame, blocks, width = pd.DataFrame(table.values), [], len(self._variable_of_column)
+        frame = pd.DataFrame(table.values)
+        blocks = []
+        width = len(self._variable_of_column)
         require_memory(
             16.0 * len(frame) * width,
             f"`{argument}` as {width:,} columns",
             "Use fewer rows, or merge some levels.",
         )
         for i, name in enumerate(self.variables):
-            column, where = frame.iloc[:, i], describe(name, argument)
+            column = frame.iloc[:, i]
+            where = describe(name, argument)
             if i in self.levels:
                 blocks.append(dummies(column, self.levels[i], where))
             elif (values := as_numbers(column, where)) is not None:
@@ -270,7 +273,8 @@ def plain_layout(table: Table, argument: str) -> Layout:
     layout = Layout(width, table.names, given=dict(table.given))
     if isinstance(table.values, pd.DataFrame):
         for i, name in enumerate(layout.variables):
-            column, where = table.values.iloc[:, i], describe(name, argument)
+            column = table.values.iloc[:, i]
+            where = describe(name, argument)
             if len(column) > 1 and column.isna().all():
                 raise empty_column(where)
             try:

@@ -63,7 +63,9 @@ def with_random_effects(data: Data, groupings: list[Grouping], covariance: Float
 
 
 def _require_informative(data: Data, grouping: Grouping, earlier: list[Grouping]) -> None:
-    name, count, codes = grouping.name, len(grouping.labels), grouping.codes
+    name = grouping.name
+    count = len(grouping.labels)
+    codes = grouping.codes
     if count == 1:
         raise ValueError(
             f"`random` has one group in {name!r}: {grouping.labels[0]!r}. Its effect is the "
@@ -95,10 +97,13 @@ def with_strata(data: Data, strata: Grouping) -> Data:
             f"`strata` applies only to {taking(lambda each: each.has_strata)}. Put that column in "
             "`always`, or in `random`."
         )
-    predictors, codes = data.predictors, strata.codes
+    predictors = data.predictors
+    codes = strata.codes
     require_memory(16.0 * np.prod(predictors.matrix.shape), "X within its strata", "Screen it.")
-    counts, firsts = np.bincount(codes), np.unique(codes, return_index=True)[1]
-    columns, always = predictors.columns(slice(None)), predictors.always.copy()
+    counts = np.bincount(codes)
+    firsts = np.unique(codes, return_index=True)[1]
+    columns = predictors.columns(slice(None))
+    always = predictors.always.copy()
     for column in (*columns, *always):
         column -= column[firsts][codes]  # A column that is constant in each becomes exactly 0.
         column -= (np.bincount(codes, column) / counts)[codes]

@@ -21,7 +21,7 @@ from pymc_asi.data.aligning import (
     with_named_columns,
 )
 from pymc_asi.data.coding import code_terms
-from pymc_asi.data.formula.design import Design, Formula
+from pymc_asi.data.formula.design import Formula, FormulaColumns
 from pymc_asi.data.formula.functions import Survival
 from pymc_asi.data.formula.heredity import Heredity, lower_terms
 from pymc_asi.data.layout import Layout, dense, plain_layout, require_finite
@@ -75,24 +75,28 @@ def read_data(
     redundant column can't enter.
     """
     y, extras = split_survival(y, extras) if not isinstance(X, str) else (y, extras)
-    named, by_row = [*named_columns(extras).values()], given_by_row(extras)
+    named = [*named_columns(extras).values()]
+    by_row = given_by_row(extras)
     named += names_among(extras.random) + names_among(extras.strata)
     formula = Formula(X, y, set(named), namespace or {}) if isinstance(X, str) else None
     table, argument = (read_table(X, "X"), "X") if formula is None else (formula.table, "table")
     if 0 in table.values.shape:
         raise ValueError(f"`{argument}` is empty: its shape is {table.values.shape}.")
     given = values_by_row(with_named_columns(table, extras, argument))
-    grouped, n = _labellings(extras, formula, table, argument), table.values.shape[0]
+    grouped = _labellings(extras, formula, table, argument)
+    n = table.values.shape[0]
     words = {"table": argument, "y": y_name}
     for key, (kind, labelling) in grouped.items():
         for at, values in enumerate(labelling.values):
-            given[f"{key} {at}"], words[f"{key} {at}"] = values, kind
+            given[f"{key} {at}"] = values
+            words[f"{key} {at}"] = kind
     if extras.random_cov is not None:
         given["place"] = np.arange(n)
     if formula is None:
         taken = [name for _, each in grouped.values() for name in each.columns if name in named]
         gone = find([*named_columns(extras).values(), *taken], pd.Index(table.names or []))
-        table, given = table.without(gone), {"y": y} | given
+        table = table.without(gone)
+        given = {"y": y} | given
     else:
         table = formula.used(table)
     pointing = names_columns(extras.always, *table.values.shape)
@@ -179,12 +183,10 @@ def second_argument(X: Any, y: Any, data: Any) -> Any:
     return y if data is None else data
 
 
-def _from_formula(design: Design, aligned: Aligned, family: Family) -> dict[str, Column]:
+def _from_formula(design: FormulaColumns, aligned: Aligned, family: Family) -> dict[str, Column]:
     """The response, any offset, the trials of `cbind`, and the event of `Surv`."""
-    rows, given = (
-        Rows(design.columns.values.shape, design.columns.row_index, "table"),
-        aligned.columns,
-    )
+    rows = Rows(design.columns.values.shape, design.columns.row_index, "table")
+    given = aligned.columns
     found = {"y": design.response}
     if design.offset is not None:
         found["offset"] = design.offset + (given["offset"].numbers() if "offset" in given else 0.0)
@@ -213,7 +215,8 @@ def _scaled(
     lower: Mapping[str, list[str]],
     by_term: bool,
 ) -> Data:
-    (table, flat, columns), n = rows, rows.table.values.shape[0]
+    (table, flat, columns) = rows
+    n = rows.table.values.shape[0]
     trials = read_trials(columns.get("trials"), family, n)
     event = read_event(columns.get("event"), family)
     y, classes = family.read(columns["y"], trials)
@@ -236,7 +239,8 @@ def _scaled(
     counts = None if family.precision_weights else weights * trials
     found = survey(matrix, counts, y / unit_of(y), centred)
     scales = 1.0 / np.where(standardize & (found.spreads > 0), found.spreads, 1.0)
-    seen, mapped = (found.spreads * scales)[found.spreads > 0], isinstance(matrix, np.memmap)
+    seen = (found.spreads * scales)[found.spreads > 0]
+    mapped = isinstance(matrix, np.memmap)
     predictors = Predictors(matrix, found.centres, scales, layout.starts, centred, mapped=mapped)
     constant = np.add.reduceat(found.spreads, layout.starts[:-1]) == 0
     data = Data(

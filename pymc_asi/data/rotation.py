@@ -38,13 +38,16 @@ class Rotation:
 
     @classmethod
     def of_grouping(cls, data: Data, codes: Ints) -> "Rotation":
-        totals, tall = np.bincount(codes, data.weights), len(codes) > 2 * _width(data)
+        totals = np.bincount(codes, data.weights)
+        tall = len(codes) > 2 * _width(data)
         _require_room(data, len(totals) + (_width(data) if tall else len(codes)))
-        means, within = np.empty((len(totals), _width(data))), []
+        means = np.empty((len(totals), _width(data)))
+        within = []
         gram = np.zeros((_width(data) * tall,) * 2)
         with threadpool_limits(1):  # BLAS's rounding depends on its threads.
             for rows, table in _by_whole_groups(data, codes):
-                own, weights = codes[rows] - codes[rows[0]], data.weights[rows]
+                own = codes[rows] - codes[rows[0]]
+                weights = data.weights[rows]
                 shares = sparse.csr_array(
                     (weights / totals[codes[rows]], (own, np.arange(len(own))))
                 )
@@ -61,7 +64,8 @@ class Rotation:
 
     @classmethod
     def of_covariance(cls, data: Data, covariance: Floats) -> "Rotation":
-        n, roots = len(covariance), np.sqrt(data.weights)
+        n = len(covariance)
+        roots = np.sqrt(data.weights)
         _require_room(data, n * (1 + 2 * n / _width(data)))
         with threadpool_limits(1):
             values, vectors = np.linalg.eigh(covariance * roots * roots[:, None])
@@ -92,7 +96,8 @@ class Rotation:
         variance: float = 1.0,
     ) -> "Rotation":
         distinct, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-        few, left = counts[which] <= 2 * _width(data), len(data.y) - len(values)
+        few = counts[which] <= 2 * _width(data)
+        left = len(data.y) - len(values)
         parts: list[tuple[Floats, Any, Any]] = [
             (between[few], few.sum(), values[few]),
             (within, left, 0.0),
@@ -100,7 +105,8 @@ class Rotation:
         for at in np.flatnonzero(counts > 2 * _width(data)):
             own = between[which == at]
             parts.append((_root(own.T @ own), counts[at], distinct[at]))
-        table, width = np.vstack([part[0] for part in parts]), len(data.predictors.scales)
+        table = np.vstack([part[0] for part in parts])
+        width = len(data.predictors.scales)
         counted = np.concatenate([np.full(len(t), count / max(len(t), 1)) for t, count, _ in parts])
         eigenvalues = np.concatenate([np.zeros(len(t)) + each for t, _, each in parts])
         predictors = Predictors(
@@ -129,7 +135,8 @@ class Rotation:
         return draws._replace(flat=flat, effects=effects)
 
     def _effects(self, draws: Draws, chosen: Ints, which: slice, rng: Generator) -> Floats:
-        table, width = self.between[which], len(self.predictors.scales)
+        table = self.between[which]
+        width = len(self.predictors.scales)
         columns = draws.columns[chosen]
         held = columns >= 0
         used, where = np.unique(columns[held], return_inverse=True)
@@ -162,17 +169,22 @@ def _require_room(data: Data, rows: float) -> None:
 
 
 def _table(data: Data, rows: Ints | slice, y: Floats | None = None) -> Floats:
-    predictors, y = data.predictors, (data.response - _level(data) if y is None else y)[rows]
-    table, width = np.ones((len(y), _width(data))), len(predictors.scales)
+    predictors = data.predictors
+    y = (data.response - _level(data) if y is None else y)[rows]
+    table = np.ones((len(y), _width(data)))
+    width = len(predictors.scales)
     np.subtract(dense(predictors.matrix[rows]), predictors.centres, out=table[:, :width])
     table[:, :width] *= predictors.scales
-    table[:, width + 1 : -1], table[:, -1] = predictors.always[:, rows].T, y
+    table[:, width + 1 : -1] = predictors.always[:, rows].T
+    table[:, -1] = y
     return table
 
 
 def _by_whole_groups(data: Data, codes: Ints) -> Iterator[tuple[Ints, Floats]]:
-    order, y = np.argsort(codes, kind="stable"), data.response - _level(data)
-    ordered, step = codes[order], max(READ_AT_ONCE // _width(data), _width(data))
+    order = np.argsort(codes, kind="stable")
+    y = data.response - _level(data)
+    ordered = codes[order]
+    step = max(READ_AT_ONCE // _width(data), _width(data))
     for rows in np.split(order, np.unique(np.searchsorted(ordered, ordered[::step]))[1:]):
         yield rows, _table(data, rows, y)
 

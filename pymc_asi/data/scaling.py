@@ -11,7 +11,8 @@ from pymc_asi.engine import Projection
 # A spread within this many units in the last place of the centre is only rounding.
 ROUNDING = 2.0
 # Sizes whose squares, and sums of those, are safe.
-LEAST, MOST = 1e-150, 1e150
+LEAST = 1e-150
+MOST = 1e150
 
 
 class Survey(NamedTuple):

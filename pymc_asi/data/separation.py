@@ -15,7 +15,8 @@ def _unbounded_rows(extremes: np.ndarray, counted: np.ndarray, always: Floats) -
     # Only which rows are extreme matters, so the others are all put half way.
     ones = np.ones((1, len(extremes)))
     basis = np.linalg.qr(np.vstack([ones, always]).T)[0]
-    share, eta = 0.5 + 0.5 * extremes, np.zeros(len(extremes))
+    share = 0.5 + 0.5 * extremes
+    eta = np.zeros(len(extremes))
     for _ in range(ROUNDS):
         chance = expit(eta)
         information = basis.T @ (basis * (counted * chance * (1.0 - chance))[:, None])
@@ -29,7 +30,9 @@ def _unbounded_rows(extremes: np.ndarray, counted: np.ndarray, always: Floats) -
 
 def warn_if_unbounded(data: Data, always: Floats, y_name: str) -> bool:
     """`always` has the flat columns as the user gave them."""
-    layout, centred, counted = data.layout, data.predictors.always, data.trials > 0
+    layout = data.layout
+    centred = data.predictors.always
+    counted = data.trials > 0
     ways = data.family.extremes(data.observed) if len(centred) else []
     rows = np.any([_unbounded_rows(each, counted, centred) for each in ways if each.any()], axis=0)
     if not rows.any():

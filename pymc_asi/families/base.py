@@ -230,26 +230,28 @@ def start_of_log_link(rows: Observed, offset: Floats) -> Floats:
 
 @cache
 def _sums(family: type[Family]) -> tuple[Callable[..., float], ...]:
-    log_kernel, log_normaliser = family.log_kernel, family.log_normaliser
+    log_kernel = family.log_kernel
+    log_normaliser = family.log_normaliser
 
     def sum_rows(data: Floats, further: Floats, linear: Floats, out: Floats) -> float:
-        y, weights, trials, eta, values, slopes = (
-            data[0],
-            data[1],
-            data[2],
-            linear[0],
-            out[0],
-            out[1],
-        )
-        total, parameters = 0.0, (further[0], further[1], further[2], further[3])
+        y = data[0]
+        weights = data[1]
+        trials = data[2]
+        eta = linear[0]
+        values = out[0]
+        slopes = out[1]
+        total = 0.0
+        parameters = (further[0], further[1], further[2], further[3])
         for i in range(len(y)):
             value, slope = log_kernel(y[i], trials[i], eta[i], parameters)
-            values[i], slopes[i] = weights[i] * value, weights[i] * slope
+            values[i] = weights[i] * value
+            slopes[i] = weights[i] * slope
             total += weights[i] * value
         return total
 
     def sum_normalisers(data: Floats, further: Floats, _: Floats, __: Floats) -> float:
-        total, parameters = 0.0, (further[0], further[1], further[2], further[3])
+        total = 0.0
+        parameters = (further[0], further[1], further[2], further[3])
         for i in range(data.shape[1]):
             total += data[1, i] * log_normaliser(data[0, i], data[2, i], parameters)
         return total

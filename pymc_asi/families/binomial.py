@@ -17,15 +17,18 @@ from pymc_asi.tables.rows import Column
 @kernel
 def logistic(hits: Any, misses: Any, log_odds: Any) -> tuple[Any, Any]:
     """The log likelihood and its slope, in a form in which nothing cancels."""
-    size, up = abs(log_odds), 1.0 * (log_odds > 0.0)
+    size = abs(log_odds)
+    up = 1.0 * (log_odds > 0.0)
     lesser = exp(-size)
-    likely, unlikely = up * hits + (1.0 - up) * misses, up * misses + (1.0 - up) * hits
+    likely = up * hits + (1.0 - up) * misses
+    unlikely = up * misses + (1.0 - up) * hits
     slope = (2.0 * up - 1.0) * (likely * lesser - unlikely) / (1.0 + lesser)
     return -unlikely * size - (hits + misses) * log1p(lesser), slope
 
 
 class Binomial(Family):
-    name, link = "binomial", "logit"
+    name = "binomial"
+    link = "logit"
     has_trials = True
     distribution = pm.Binomial
 

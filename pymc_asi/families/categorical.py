@@ -23,7 +23,8 @@ MOST_CLASSES = 50  # The work grows with their cube.
 
 
 class Categorical(Family):
-    name, link = "categorical", "logit"
+    name = "categorical"
+    link = "logit"
     has_offset = False
 
     def read(self, column: Column, trials: Floats) -> tuple[Floats, list[str]]:
@@ -74,13 +75,21 @@ def _unit(k: int) -> float:
 @kernel
 def _sum_rows(data: Floats, _: Floats, eta: Floats, out: Floats) -> float:
     """Class by class, so that each loop over the rows vectorises."""
-    y, weights, count = data[0], data[1], len(eta) + 1
-    values, by_class, running = out[0], out[1:], out[count + 1]
+    y = data[0]
+    weights = data[1]
+    count = len(eta) + 1
+    values = out[0]
+    by_class = out[1:]
+    running = out[count + 1]
     first = by_class[0]
     for i in range(len(y)):
-        first[i], values[i], running[i] = 0.0, 0.0, -math.inf
+        first[i] = 0.0
+        values[i] = 0.0
+        running[i] = -math.inf
     for k in range(count - 2, -1, -1):
-        scores, own, unit = by_class[k + 1], eta[k], _unit(k)
+        scores = by_class[k + 1]
+        own = eta[k]
+        unit = _unit(k)
         for i in range(len(y)):
             scores[i] = first[i] - (k + 1) * unit * own[i]
             first[i] += unit * own[i]
@@ -105,7 +114,9 @@ def _sum_rows(data: Floats, _: Floats, eta: Floats, out: Floats) -> float:
         for i in range(len(y)):
             odds[i] = weights[i] * ((y[i] == c) - odds[i] / running[i])
     for k in range(count - 1):  # From residuals to slopes.
-        own, following, unit = by_class[k], by_class[k + 1], _unit(k)
+        own = by_class[k]
+        following = by_class[k + 1]
+        unit = _unit(k)
         for i in range(len(y)):
             running[i] = own[i] + (k > 0) * running[i]
             own[i] = unit * (running[i] - (k + 1) * following[i])

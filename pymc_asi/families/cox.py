@@ -24,7 +24,8 @@ from pymc_asi.tables.rows import Column
 
 # The fields of the data. From ORDER on, rows come by stratum, with the latest first.
 EVENTS, LOG_HAZARD, ORDER, ENDS, SORTED_WEIGHTS, SORTED_EVENTS = range(6)
-END_OF_TIES, END_OF_STRATUM = 1, 2
+END_OF_TIES = 1
+END_OF_STRATUM = 2
 EXPECTED = 2  # The row of the outputs that has each row's expected events.
 MOST_STEPS = 128  # Of a survival curve, in working out its area.
 
@@ -57,10 +58,8 @@ class Cox(Family):
     def observations(
         self, rows: Observed, offset: Floats, values: Sequence[float], tables: Sequence[Any]
     ) -> Observations:
-        found, events = (
-            super().observations(rows, offset, values, tables),
-            rows.weights * rows.event,
-        )
+        found = super().observations(rows, offset, values, tables)
+        events = rows.weights * rows.event
         strata = np.broadcast_to(rows.strata, len(events))
         order = np.lexsort((-rows.y, strata))
         ends = np.where(np.diff(rows.y[order], append=-1.0), END_OF_TIES, 0)
@@ -109,7 +108,8 @@ class Cox(Family):
         """The restricted mean: of the lesser of the time, and the longest follow-up."""
 
         def area(baseline: Baseline, risk: Floats) -> Floats:
-            widths, total = np.diff(baseline.times, append=baseline.last), np.zeros(risk.shape)
+            widths = np.diff(baseline.times, append=baseline.last)
+            total = np.zeros(risk.shape)
             for some in np.array_split(np.arange(len(widths)), min(len(widths), MOST_STEPS)):
                 if width := widths[some].sum():
                     hazard = baseline.hazard[..., some] @ (widths[some] / width)
@@ -122,7 +122,8 @@ class Cox(Family):
         """Censored at the longest follow-up."""
 
         def time(baseline: Baseline, risk: Floats) -> Floats:
-            spent, count = rng.standard_exponential(risk.shape), len(baseline.times)
+            spent = rng.standard_exponential(risk.shape)
+            count = len(baseline.times)
             at = np.zeros(risk.shape, np.int64)
             for bit in reversed(range(count.bit_length())):  # The last time that is outlived.
                 further = np.minimum(at + 2**bit, count - 1)
@@ -143,9 +144,11 @@ def _by_stratum(
     baselines: dict[int, Baseline],
     shape: tuple[int, ...] = (),
 ) -> Floats:
-    out, strata = np.empty(eta.shape + shape), np.broadcast_to(rows.strata, eta.shape[2])
+    out = np.empty(eta.shape + shape)
+    strata = np.broadcast_to(rows.strata, eta.shape[2])
     for stratum in np.unique(strata).tolist():
-        own, baseline = strata == stratum, baselines[stratum]
+        own = strata == stratum
+        baseline = baselines[stratum]
         out[:, :, own] = function(baseline, exp(np.minimum(eta[..., own] - baseline.level, 300.0)))
     return out
 
@@ -154,12 +157,15 @@ def _baseline(rows: Observed, eta: Floats, chosen: np.ndarray, rng: Generator) -
     """Each jump is a gamma draw about Efron's estimate, so that intervals allow for its error."""
     order = chosen[np.argsort(rows.y[chosen], kind="stable")]
     times, firsts = np.unique(rows.y[order], return_index=True)
-    weights, event, own = rows.weights[order], rows.event[order], eta[..., order]
+    weights = rows.weights[order]
+    event = rows.event[order]
+    own = eta[..., order]
     level = own.max(axis=-1, keepdims=True)
     risks = weights * np.exp(np.maximum(own - level, -300.0))
     counts = np.add.reduceat(weights * event, firsts)
     at_risk = np.add.reduceat(risks, firsts, -1)[..., ::-1].cumsum(axis=-1)[..., ::-1]
-    failing, at = np.add.reduceat(risks * event, firsts, -1), counts > 0
+    failing = np.add.reduceat(risks * event, firsts, -1)
+    at = counts > 0
     ratio = (at_risk[..., at] / failing[..., at] - 1.0).clip(min=0.0) * counts[at]
     jumps = _harmonic(ratio + 1.0, counts[at]) / failing[..., at]
     hazard = (jumps * rng.standard_gamma(counts[at], jumps.shape)).cumsum(axis=-1)
@@ -169,7 +175,8 @@ def _baseline(rows: Observed, eta: Floats, chosen: np.ndarray, rng: Generator) -
 
 def _with_baseline(observations: Observations, eta: Floats) -> Floats:
     """The Poisson terms' means keep their sum, and so the intercept its meaning."""
-    data, expected = observations.data.copy(), observations.outputs(eta, np.zeros(0))[EXPECTED]
+    data = observations.data.copy()
+    expected = observations.outputs(eta, np.zeros(0))[EXPECTED]
     expected = expected.clip(min=1e-200) * exp(eta[0] + data[LOG_HAZARD]).sum() / expected.sum()
     data[LOG_HAZARD] = np.log(expected) - eta[0]
     return data
@@ -178,7 +185,8 @@ def _with_baseline(observations: Observations, eta: Floats) -> Floats:
 @kernel
 def _harmonic(start: Any, count: Any) -> Any:
     """The slope of `log_rising` in its start, to 2e-4 for a start of at least 1."""
-    stop, near = start + count, start + 1.5
+    stop = start + count
+    near = start + 1.5
     firsts = count / start / stop + count / (start + 1.0) / (stop + 1.0)
     return firsts + np.log1p(count / near) + ((stop + 1.5) ** -2.0 - near**-2.0) / 24.0
 
@@ -198,9 +206,18 @@ def _tied(others: float, failing: float, count: float) -> tuple[float, float, fl
 @kernel
 def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
     """Risks are taken against the highest so far, so that no sum of them vanishes."""
-    events, log_hazard, order, ends = data[EVENTS], data[LOG_HAZARD], data[ORDER], data[ENDS]
-    weights, counts, eta = data[SORTED_WEIGHTS], data[SORTED_EVENTS], linear[0]
-    of_others, of_failing, expected, risks, tops = out[0], out[1], out[EXPECTED], out[3], out[4]
+    events = data[EVENTS]
+    log_hazard = data[LOG_HAZARD]
+    order = data[ORDER]
+    ends = data[ENDS]
+    weights = data[SORTED_WEIGHTS]
+    counts = data[SORTED_EVENTS]
+    eta = linear[0]
+    of_others = out[0]
+    of_failing = out[1]
+    expected = out[EXPECTED]
+    risks = out[3]
+    tops = out[4]
     top = -math.inf
     for j in range(len(eta)):
         own = eta[int(order[j])]
@@ -214,14 +231,19 @@ def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
     for j in range(len(eta)):
         if j and tops[j] > tops[j - 1]:
             shrink = math.exp(tops[j - 1] - tops[j])
-            others, failing = shrink * others, shrink * failing
+            others = shrink * others
+            failing = shrink * failing
         own = risks[j] * (counts[j] > 0.0)
-        others, failing, count = others + (risks[j] - own), failing + own, count + counts[j]
+        others = others + (risks[j] - own)
+        failing = failing + own
+        count = count + counts[j]
         of_others[j] = of_failing[j] = 0.0
         if ends[j] and count:
             value, of_others[j], of_failing[j] = _tied(others, failing, count)
             total -= value + count * tops[j]
-            others, failing, count = others + failing, 0.0, 0.0
+            others = others + failing
+            failing = 0.0
+            count = 0.0
         others = 0.0 if ends[j] == END_OF_STRATUM else others
 
     if_not = if_event = 0.0  # The cumulative hazard, as the row is censored or not.
@@ -230,17 +252,23 @@ def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
             if_not = 0.0
         elif tops[j] < tops[j + 1]:
             shrink = math.exp(tops[j] - tops[j + 1])
-            if_not, if_event = shrink * if_not, shrink * if_event
+            if_not = shrink * if_not
+            if_event = shrink * if_event
         if ends[j]:
             if_not, if_event = if_not + of_others[j], if_not + of_failing[j]
         expected[int(order[j])] = risks[j] * (if_event if counts[j] else if_not)
 
-    values, slopes, means, all_means, all_events = out[0], out[1], out[3], 0.0, 0.0
+    values = out[0]
+    slopes = out[1]
+    means = out[3]
+    all_means = 0.0
+    all_events = 0.0
     for i in range(len(eta)):
         means[i] = exp(eta[i] + log_hazard[i])
         values[i] = events[i] * eta[i] - means[i]
         total += events[i] * eta[i]
-        all_means, all_events = all_means + means[i], all_events + events[i]
+        all_means = all_means + means[i]
+        all_events = all_events + events[i]
     for i in range(len(eta)):
         slopes[i] = events[i] - expected[i] + (all_events / all_means - 1.0) * means[i]
     return total + all_events * math.log(all_means) - all_means

@@ -36,7 +36,8 @@ class Gamma(Family):
     @staticmethod
     @kernel
     def log_kernel(y: Any, trials: Any, eta: Any, parameters: Parameters) -> tuple[Any, Any]:
-        shape, ratio = parameters[0], y * exp(-eta)
+        shape = parameters[0]
+        ratio = y * exp(-eta)
         return -shape * (eta + ratio), shape * (ratio - 1.0)
 
     @staticmethod

@@ -13,7 +13,8 @@ from pymc_asi.tables.rows import Column
 
 
 class Normal(Family):
-    name, link = "normal", "identity"
+    name = "normal"
+    link = "identity"
     aliases: ClassVar[tuple[str, ...]] = ("gaussian",)
     parameters: ClassVar = {"sigma": DefaultPrior(lambda sigma: -np.log(sigma), "flat in its log")}
     conjugate = precision_weights = has_scale = True

@@ -28,7 +28,8 @@ FLAT_GAP = np.tile(np.log([1e-12, 1e6]), (2, 1))
 
 
 class Ordinal(Family):
-    name, link = "ordinal", "logit"
+    name = "ordinal"
+    link = "logit"
     parameters: ClassVar = {"cutpoints": None}
     parameter_dim = "cutpoint"
     has_intercept = False
@@ -37,7 +38,8 @@ class Ordinal(Family):
     quantile: ClassVar = staticmethod(logit)
 
     def read(self, column: Column, trials: Floats) -> tuple[Floats, list[str]]:
-        (codes, classes), kind = column.classes(), column.series.dtype
+        (codes, classes) = column.classes()
+        kind = column.series.dtype
         ordered = isinstance(kind, pd.CategoricalDtype) and kind.ordered
         if not ordered and as_numbers(column.series, column.where) is None:
             raise TypeError(
@@ -56,7 +58,9 @@ class Ordinal(Family):
     @kernel
     def log_between(lower: Any, upper: Any) -> tuple[Any, Any]:
         """The log of the noise's chance to lie there, and its slope as both are lowered."""
-        below, above, inside = exp(-abs(lower)), exp(-abs(upper)), 1.0 - exp(lower - upper)
+        below = exp(-abs(lower))
+        above = exp(-abs(upper))
+        inside = 1.0 - exp(lower - upper)
         value = log(np.maximum(inside, 1e-300) / ((1.0 + below) * (1.0 + above)))
         less = exp(np.minimum(lower, 0.0)) / (1.0 + below)
         more = exp(np.minimum(-upper, 0.0)) / (1.0 + above)
@@ -89,7 +93,8 @@ class Ordinal(Family):
         return [cutpoints - (cutpoints[..., self._first_cutpoints(rows)[1]] + intercept)[..., None]]
 
     def log_density(self, rows: Observed, eta: Floats, parameters: Parameters) -> Floats:
-        ends, y = np.full((*eta.shape[:2], 1), BEYOND), rows.y.astype(np.int64)
+        ends = np.full((*eta.shape[:2], 1), BEYOND)
+        y = rows.y.astype(np.int64)
         edges = np.concatenate([-ends, parameters[0], ends], axis=-1)
         return rows.weights * self.log_between(edges[..., y] - eta, edges[..., y + 1] - eta)[0]  # type: ignore[no-any-return]
 
@@ -112,13 +117,21 @@ def _sum_rows(family: type[Ordinal]) -> Callable[..., float]:
     log_between = family.log_between
 
     def sum_rows(data: Floats, gaps: Floats, linear: Floats, out: Floats) -> float:
-        y, weights, count, middle = data[0], data[1], int(data[2, 0]), int(data[3, 0])
-        eta, values, slopes, lower, upper = linear[0], out[0], out[1], out[2], out[3]
+        y = data[0]
+        weights = data[1]
+        count = int(data[2, 0])
+        middle = int(data[3, 0])
+        eta = linear[0]
+        values = out[0]
+        slopes = out[1]
+        lower = out[2]
+        upper = out[3]
         cutpoint = total = 0.0
         for c in range(middle):
             cutpoint -= gaps[c]
         for i in range(len(y)):
-            lower[i], upper[i] = -BEYOND, BEYOND
+            lower[i] = -BEYOND
+            upper[i] = BEYOND
         for c in range(count + 1):
             for i in range(len(y)):
                 lower[i] = cutpoint if y[i] == c + 1 else lower[i]
@@ -126,7 +139,8 @@ def _sum_rows(family: type[Ordinal]) -> Callable[..., float]:
             cutpoint += gaps[c]
         for i in range(len(y)):
             value, slope = log_between(lower[i] - eta[i], upper[i] - eta[i])
-            values[i], slopes[i] = weights[i] * value, weights[i] * slope
+            values[i] = weights[i] * value
+            slopes[i] = weights[i] * slope
             total += weights[i] * value
         return total
 

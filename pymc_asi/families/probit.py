@@ -24,7 +24,8 @@ class BinomialProbit(Binomial):
     @staticmethod
     @kernel
     def log_kernel(y: Any, trials: Any, eta: Any, parameters: Parameters) -> tuple[Any, Any]:
-        (hit, up), (miss, down) = log_normal_cdf(eta), log_normal_cdf(-eta)
+        (hit, up) = log_normal_cdf(eta)
+        (miss, down) = log_normal_cdf(-eta)
         return y * hit + (trials - y) * miss, y * up - (trials - y) * down
 
     def mean(self, eta: Floats) -> Floats:
@@ -52,6 +53,7 @@ class OrdinalProbit(Ordinal):
         """Mirrored into the lower tail, where nothing cancels."""
         high, at_high = log_normal_cdf(np.minimum(upper, -lower))
         low, at_low = log_normal_cdf(np.minimum(lower, -upper))
-        ratio, sign = exp(low - high), 2.0 * (upper > -lower) - 1.0
+        ratio = exp(low - high)
+        sign = 2.0 * (upper > -lower) - 1.0
         inside = np.maximum(1.0 - ratio, 1e-300)
         return high + log(inside), sign * (at_high - at_low * ratio) / inside

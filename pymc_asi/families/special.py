@@ -30,7 +30,9 @@ def log_rising(start: Any, count: Any) -> Any:
 
 def _scaled_erfc(z: float) -> float:
     t = 2.0 / (2.0 + z)
-    s, even, odd = 2.0 * t - 1.0, 0.0, 0.0
+    s = 2.0 * t - 1.0
+    even = 0.0
+    odd = 0.0
     for i in range(0, len(ERFCX_SERIES), 2):
         odd = odd * (s * s) + ERFCX_SERIES[i]
         even = even * (s * s) + ERFCX_SERIES[i + 1]
@@ -46,7 +48,9 @@ def scaled_erfc(z: Any) -> Any:
 @kernel
 def log_normal_cdf(x: Any) -> tuple[Any, Any]:
     """And its slope, in both tails."""
-    up, scaled = 1.0 * (x > 0.0), 0.5 * scaled_erfc(abs(x) * math.sqrt(0.5))
-    above, below = exp(-0.5 * np.maximum(x, 0.0) ** 2), -0.5 * np.minimum(x, 0.0) ** 2
+    up = 1.0 * (x > 0.0)
+    scaled = 0.5 * scaled_erfc(abs(x) * math.sqrt(0.5))
+    above = exp(-0.5 * np.maximum(x, 0.0) ** 2)
+    below = -0.5 * np.minimum(x, 0.0) ** 2
     rest = up + (1.0 - 2.0 * up) * scaled * above
     return log(rest) + below, above / (math.sqrt(2.0 * math.pi) * rest)

@@ -14,7 +14,8 @@ from pymc_asi.families.special import log_rising
 
 
 class StudentT(Normal):
-    name, aliases = "student_t", ()
+    name = "student_t"
+    aliases = ()
     parameters: ClassVar = Normal.parameters | {
         "nu": DefaultPrior(
             lambda nu: np.where(nu >= 2.0, np.log(nu) - 0.1 * nu, -np.inf),
@@ -28,7 +29,8 @@ class StudentT(Normal):
     @staticmethod
     @kernel
     def log_kernel(y: Any, precision: Any, eta: Any, parameters: Parameters) -> tuple[Any, Any]:
-        nu, residual = parameters[1], y - eta
+        nu = parameters[1]
+        residual = y - eta
         pull = precision * residual / (nu * parameters[0] ** 2)
         growth = 1.0 + pull * residual
         return -0.5 * (nu + 1.0) * log(growth), (nu + 1.0) * pull / growth

@@ -52,7 +52,8 @@ class Background:
         return float(best)
 
     def integrated_out(self, t: float) -> Products:
-        products, p = self.products, len(self.images)
+        products = self.products
+        p = len(self.images)
         require_memory(12.0 * p * p, f"A background among {p:,} variants", "Split the locus.")
         weights = self.weights(t)
         gram = np.multiply(products.gram, products.factor, dtype=np.float32)

@@ -88,7 +88,8 @@ class Spectrum:
         both = np.column_stack([columns, z])
         along = np.vstack([vectors.T @ both[part] for part, vectors, _ in self.clumps])
         products = (along.T * self.precisions[:, None]) @ along
-        among, with_z = products[:, :-1, :-1], products[:, :-1, -1]
+        among = products[:, :-1, :-1]
+        with_z = products[:, :-1, -1]
         among = among + RIDGE * np.eye(columns.shape[1])
         slopes = np.linalg.solve(among, with_z[..., None])[..., 0]
         left = along[:, -1] - slopes @ along[:, :-1].T

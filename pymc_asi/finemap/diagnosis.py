@@ -16,7 +16,8 @@ from pymc_asi.finemap.search import Fit, best_fit
 
 # The estimate of s is a mean, and a few variants err far more: those that the panel lacks a
 # recombinant for. The sampler would find just those, so it gets a multiple of s, up to a limit.
-TAIL, TAIL_SHRINKAGE = 30.0, 0.1
+TAIL = 30.0
+TAIL_SHRINKAGE = 0.1
 # Shrinking `ld` by s lets a cause's proxies explain s z² more. At most this much of it may count.
 SHRINKAGE_GAIN = 25.0
 
@@ -31,10 +32,13 @@ NONLINEAR_PANEL = 2500.0
 # A panel's errors look like those of z, and to allow for those blurs a signal whose z is exact. So
 # from this s on there is no cubic term, and c has a limit and must gain more in log likelihood.
 PANEL_SHRINKAGE = 3e-4
-MOST_BESIDE_A_PANEL, COST_BESIDE_A_PANEL = 0.015, 40.0
+MOST_BESIDE_A_PANEL = 0.015
+COST_BESIDE_A_PANEL = 40.0
 
 # It warns beyond this s, or if v is raised by half and a panel of so many would do better.
-GRAVE_SHRINKAGE, GRAVE_VARIANCE, GRAVE_PANEL = 0.08, 1.5, 200.0
+GRAVE_SHRINKAGE = 0.08
+GRAVE_VARIANCE = 1.5
+GRAVE_PANEL = 200.0
 ALLOWANCE = 3.0  # The factor by which a panel may seem worse than its size.
 
 
@@ -113,7 +117,8 @@ def _errors(locus: Locus, fit: Fit, panel_size: int | None) -> Errors:
 
 def _panel_that_errs_alike(locus: Locus, fit: Fit) -> float:
     """A panel of m gives v = (1 + explained / m) m / (m - rank)."""
-    noise, causes = fit.noise, list(fit.explanation.causes)
+    noise = fit.noise
+    causes = list(fit.explanation.causes)
     if noise.variance <= 1.0:
         return np.inf
     among = locus.ld[np.ix_(causes, causes)].astype(np.float64)

@@ -93,7 +93,8 @@ class Locus(NamedTuple):
 
     def correlations_among(self, variants: Ints) -> Floats:
         """Of the z-scores, if each variant's people are a random part of the study."""
-        among, roots = self.ld[np.ix_(variants, variants)].astype(np.float64), self.roots[variants]
+        among = self.ld[np.ix_(variants, variants)].astype(np.float64)
+        roots = self.roots[variants]
         among = (among + among.T) * np.outer(0.5 * roots, roots)
         np.fill_diagonal(among, 1.0)
         return among  # type: ignore[no-any-return]
@@ -101,7 +102,8 @@ class Locus(NamedTuple):
 
 def read_locus(z: Any, ld: Any, n: Any, missing: str = "error") -> Locus:
     require_choice("missing", missing, ("error", "drop"))
-    z, ld = to_pandas(z, "z"), to_pandas(ld, "ld")
+    z = to_pandas(z, "z")
+    ld = to_pandas(ld, "ld")
     names = _labels(ld)
     matrix = _matrix(ld.to_numpy() if isinstance(ld, pd.DataFrame) else ld)
     own = index_of(z) if isinstance(z, pd.Series | pd.DataFrame) else None
@@ -134,7 +136,9 @@ def read_locus(z: Any, ld: Any, n: Any, missing: str = "error") -> Locus:
             f"or `ld`: {some(given.names.delete(kept))}."
         )
         given, names = given._replace(kept=kept), given.names[kept]
-        values, sizes, matrix = values[kept], sizes[kept], matrix[np.ix_(kept, kept)]
+        values = values[kept]
+        sizes = sizes[kept]
+        matrix = matrix[np.ix_(kept, kept)]
     layout = _layout(names, len(values))
     for argument, each, fine in (
         ("z", values, np.isfinite(values)),
@@ -171,7 +175,8 @@ def _complete(values: Floats, ld: Matrix) -> Ints:
     while gaps.max() > 0:
         worst = len(gaps) - 1 - gaps[::-1].argmax()
         gaps -= np.isnan(ld[:, worst])
-        gaps[worst], kept[worst] = 0, False
+        gaps[worst] = 0
+        kept[worst] = False
     return np.flatnonzero(kept)
 
 
@@ -256,11 +261,10 @@ def _check_ld(ld: Matrix, names: pd.Index) -> None:
         )
     for first in range(0, len(ld), TILE):
         for second in range(first, len(ld), TILE):
-            tile, mirror = (
-                ld[first : first + TILE, second : second + TILE],
-                ld[second : second + TILE, first : first + TILE].T,
-            )
-            low, gaps = tile.min(), np.abs(tile - mirror)
+            tile = ld[first : first + TILE, second : second + TILE]
+            mirror = ld[second : second + TILE, first : first + TILE].T
+            low = tile.min()
+            gaps = np.abs(tile - mirror)
             if not (gaps.max() <= ROUNDING and max(-low, tile.max()) <= 1.0 + 2 * ROUNDING):
                 row, column = np.argwhere(
                     ~((gaps <= ROUNDING) & (np.abs(tile) <= 1.0 + 2 * ROUNDING))

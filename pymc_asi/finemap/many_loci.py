@@ -89,7 +89,9 @@ def fine_map_loci(
     require_count("cores", cores, also=None)
     require_between("coverage", coverage, 0, 1)
     inspect.signature(fine_map).bind_partial(**options)
-    seed, threads, clock = read_seed(random_seed), cores or available_cores(), Clock(None)
+    seed = read_seed(random_seed)
+    threads = cores or available_cores()
+    clock = Clock(None)
     waiting = iter(loci.items() if isinstance(loci, Mapping) else enumerate(loci))
     count = len(loci) if isinstance(loci, Sized) else None
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
@@ -100,7 +102,7 @@ def fine_map_loci(
     ):
         task = bar.add_task("Loci", total=count)
         while not clock.cancelled:
-            for name, locus in islice(waiting, tasks.room):
+            for name, locus in islice(waiting, tasks.free_places):
                 entropy = [seed, zlib.crc32(str(name).encode())]
                 tasks.add(name, (locus, options, entropy, coverage, min_correlation))
             if not tasks.unfinished:
@@ -120,7 +122,9 @@ class _Tasks:
     """The loci that have been read, on the user's executor or, if it is lost, on one of ours."""
 
     def __init__(self, executor: Any, threads: int, at_once: int) -> None:
-        self.executor, self.threads, self.at_once = executor, threads, at_once
+        self.executor = executor
+        self.threads = threads
+        self.at_once = at_once
         self.users = executor
         self.rows: dict[Any, list[dict[str, Any]]] = {}
         self.unfinished: dict[Any, tuple[Any, ...]] = {}
@@ -130,11 +134,12 @@ class _Tasks:
             self._use_our_own()
 
     @property
-    def room(self) -> int:
+    def free_places(self) -> int:
         return max(0, self.at_once - len(self.unfinished))
 
     def add(self, name: Any, order: tuple[Any, ...]) -> None:
-        self.unfinished[name], self.rows[name] = order, [INTERRUPTED]
+        self.unfinished[name] = order
+        self.rows[name] = [INTERRUPTED]
 
     def submit(self) -> None:
         unsent = [name for name in self.unfinished if name not in self.futures]
@@ -149,7 +154,8 @@ class _Tasks:
                 self.futures[name].set_exception(BrokenExecutor(error) if lost else error)
 
     def collect(self) -> int:
-        before, loss = len(self.unfinished), None
+        before = len(self.unfinished)
+        loss = None
         for name in [name for name, future in self.futures.items() if future.done()]:
             try:
                 self.rows[name] = self.futures.pop(name).result()
@@ -173,7 +179,8 @@ class _Tasks:
             self.executor = SeparateProcesses(self.users)
         else:
             warm_up()
-            self.executor, self.at_once = ThreadPoolExecutor(self.threads), 2 * self.threads
+            self.executor = ThreadPoolExecutor(self.threads)
+            self.at_once = 2 * self.threads
             self.clocks = []
 
     def wind_up(self) -> None:
@@ -240,7 +247,8 @@ def _mapped(
     call = inspect.signature(fine_map).bind(**options | given | {"cores": 1, "progressbar": False})
     call.apply_defaults()
     values = call.arguments
-    clock, own = Clock(values["max_time"]), values["random_seed"]
+    clock = Clock(values["max_time"])
+    own = values["random_seed"]
     if clocks is not None:
         clocks.append(clock)
     return map_locus(

@@ -147,7 +147,8 @@ def map_locus(arguments: Mapping[str, Any], clock: Clock, seed: int) -> Result:
 
 def _inclusion(locus: Locus, h: Any, weights: Any, size: float | None) -> tuple[Any, float | None]:
     """`h` for the variants that are kept, or else the expected size."""
-    given, p = locus.given, len(locus.z)
+    given = locus.given
+    p = len(locus.z)
     if h is not None and weights is not None:
         raise ValueError("`h` and `prior_weights` both set each variant's prior. Pass only one.")
     if h is None:

@@ -46,7 +46,9 @@ def plot_locus(
             "MarginalSummary. For others, see `plot_inclusion`."
         )
     selection.warn_if_unreliable()
-    x, names, pip = _positions(position, selection), selection.names, selection.pip
+    x = _positions(position, selection)
+    names = selection.names
+    pip = selection.pip
     evidence = -(np.log(2.0) + log_ndtr(-np.abs(selection.stored["z"].values))) / np.log(10.0)
     pair = figure(8.5, 5.0).subplots(2, sharex=True) if ax is None else ax
     upper, lower = (axes(each, 0, 0) for each in pair)
@@ -116,7 +118,8 @@ def plot_ld_check(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     ):
         raise TypeError("`table` must be what `check_ld` returned.")
     ax = axes(ax, 5.0, 4.6)
-    flipped, aside = table[table["flipped"]], table[table["set_aside"]]
+    flipped = table[table["flipped"]]
+    aside = table[table["set_aside"]]
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, zorder=0)
     ax.scatter(
         table["expected"],

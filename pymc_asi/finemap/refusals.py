@@ -11,10 +11,13 @@ from pymc_asi.finemap.locus import Locus
 from pymc_asi.finemap.search import CLEAR_Z, Fit, best_fit
 
 # In a clump. Rounding and missing calls stay well above the first.
-LOWEST_EIGENVALUE, LOWEST_WITH_ZEROS = -1.0, -0.1
+LOWEST_EIGENVALUE = -1.0
+LOWEST_WITH_ZEROS = -0.1
 FEWEST_VARIANTS = 10  # For a lack of signs, or of spread, to mean anything.
-CONTRADICTING_SHRINKAGE, CONTRADICTING_TURNS = 0.03, 3
-MOST_TURNED, MOST_TURNED_SHARE = 12, 0.15  # The second is of the variants with a clear sign.
+CONTRADICTING_SHRINKAGE = 0.03
+CONTRADICTING_TURNS = 3
+MOST_TURNED = 12
+MOST_TURNED_SHARE = 0.15  # Of the variants with a clear sign.
 MOST_SHRINKAGE = 0.5
 PLAIN_GAIN = 6.0  # In log likelihood.
 

@@ -16,7 +16,9 @@ from pymc_asi.finemap.errors import CAUSE_VARIANCE, MOST_CAUSES_TRIED
 from pymc_asi.finemap.locus import Locus
 
 # In log likelihood, beyond log p. A variant is set aside only if two causes do worse.
-CAUSE_COST, TURN_COST, ASIDE_COST = 3.0, 2.0, 8.0
+CAUSE_COST = 3.0
+TURN_COST = 2.0
+ASIDE_COST = 8.0
 MOST_ASIDE = 8
 MOST_STEPS = 48
 USUAL_CAUSES = 4
@@ -115,7 +117,8 @@ def _changes(locus: Locus, fit: Fit) -> Iterator[Explanation]:
 
 
 def _with_more_causes(locus: Locus, fit: Fit, surprises: Floats) -> Iterator[Explanation]:
-    explanation, residual = fit.explanation, fit.noise.residual
+    explanation = fit.explanation
+    residual = fit.noise.residual
     gains = _gains(locus, explanation.causes, residual)
     if gains.max() > SURPRISE**2:
         yield explanation._replace(causes=(*explanation.causes, int(gains.argmax())))
@@ -144,7 +147,8 @@ def _with_others_aside(fit: Fit, distances: Floats, sd: Floats) -> Iterator[Expl
 def _with_others_turned(
     locus: Locus, fit: Fit, distances: Floats, sd: Floats
 ) -> Iterator[Explanation]:
-    explanation, z = fit.explanation, fit.z
+    explanation = fit.explanation
+    z = fit.z
     clear = np.abs(z) > CLEAR_Z
     log_odds = clear * -2.0 * z * (z - distances) / sd**2  # That a z has the wrong sign.
     log_odds[list(explanation.set_aside)] = 0.0
@@ -167,7 +171,8 @@ def _turned_to_suit_the_causes(locus: Locus, fit: Fit) -> Iterator[Explanation]:
 
     So all that the causes contradict are turned together, also with each cause in turn left out.
     """
-    explanation, z = fit.explanation, fit.z
+    explanation = fit.explanation
+    z = fit.z
     causes = explanation.causes or (int(np.abs(z).argmax()),)
     fewer = [causes[:at] + causes[at + 1 :] for at in range(len(causes))]
     for kept in filter(None, [causes, *fewer]):

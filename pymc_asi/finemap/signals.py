@@ -15,7 +15,9 @@ from pymc_asi.results.stored.reading import Selection
 from pymc_asi.results.summaries.sets import find_sets
 
 CONTEXTS = 32  # Draws of the other signals' causes, over which a signal's are averaged.
-LOG_G_STEP, LOG_G_REACH = 0.25, 25.0  # Of the grid in log g, about one over n.
+# Of the grid in log g, about one over n.
+LOG_G_STEP = 0.25
+LOG_G_REACH = 25.0
 
 
 def signal_bayes_factors(
@@ -48,10 +50,8 @@ def signal_bayes_factors(
         )
     selection.warn_if_unreliable()
     sets = [each.members for each in find_sets(selection, coverage, min_correlation)]
-    evidence, members = (
-        _Evidence(selection.stored),
-        selection.members.reshape(-1, selection.members.shape[2]),
-    )
+    evidence = _Evidence(selection.stored)
+    members = selection.members.reshape(-1, selection.members.shape[2])
     members = members[np.linspace(0, len(members) - 1, CONTEXTS).astype(int)]
     causes = np.array([_causes(each, members, evidence.likely) for each in sets])
     rows = []
@@ -59,7 +59,8 @@ def signal_bayes_factors(
         contexts, counts = np.unique(np.delete(causes, at, axis=0).T, axis=0, return_counts=True)
         logs = np.array([evidence.of_one_more(each) for each in contexts])
         # The draws have the signal in, so each context is already weighted by its total.
-        totals, shares = logsumexp(logs, axis=1, keepdims=True), counts / counts.sum()
+        totals = logsumexp(logs, axis=1, keepdims=True)
+        shares = counts / counts.sum()
         rows.append(logsumexp(logs - totals, 0, shares[:, None]) + shares @ totals)
         # Beside its own rival such a variant can still gain, and would colocalise twice.
         rows[-1][[j for each in sets[:at] + sets[at + 1 :] for j in each]] = 0.0
@@ -78,14 +79,17 @@ class _Evidence:
         self.totals = Totals(*json.loads(stored.attrs["totals"]))
         self.likely = stored["likely"].values
         self.gram = stored["gram"].values.astype(np.float64)
-        self.squares, self.products = stored["squares"].values, stored["products"].values
+        self.squares = stored["squares"].values
+        self.products = stored["products"].values
         self.g, self.log_weights = _nodes(stored, self.totals.rows)
 
     def of_one_more(self, others: Ints) -> Floats:
         """The log Bayes factor of each variant beside these. For one of themselves it is 0."""
-        rows, logs = self.gram[np.searchsorted(self.likely, others)], []
+        rows = self.gram[np.searchsorted(self.likely, others)]
+        logs = []
         values, vectors = np.linalg.eigh(rows[:, others])
-        rows, products = vectors.T @ rows, vectors.T @ self.products[others]
+        rows = vectors.T @ rows
+        products = vectors.T @ self.products[others]
         for g in self.g:
             inverse = 1.0 / (values.clip(min=0.0) + 1.0 / g)
             pivots = np.maximum(self.squares - inverse @ rows**2, 0.0) + 1.0 / g

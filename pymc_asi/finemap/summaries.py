@@ -54,7 +54,9 @@ def check_ld(
 def read_summaries(locus: Locus, panel_size: int | None, check: bool) -> CrossProducts:
     """They stand for n rows in which the response has a mean square of 1."""
     errors, products, doubts, *_ = diagnose(locus, panel_size, check)
-    n, p, given = locus.n, len(locus.z), locus.given
+    n = locus.n
+    p = len(locus.z)
+    given = locus.given
     diagonal = n * products.diagonal
     scores = n * products.scores / np.sqrt(n - 1)
     total = n - products.absorbed * n / (n - 1)

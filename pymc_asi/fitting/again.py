@@ -57,7 +57,8 @@ def fit_again(
         further={name: fitted.positive(name) for name in fitted.further},
         random_sd=list(map(fitted.positive, fitted.sds)) or None,
     )
-    family, y = fitted.selection.family, stored["y"].values
+    family = fitted.selection.family
+    y = stored["y"].values
     with collecting():  # The first fit has said what there is to say of the data.
         data = read_data(matrix, y, Extras(**given), family=family, standardize=standardize)
     return run_again(fitted, data, Priors(prior, read_further(choice, data), {}), seed)

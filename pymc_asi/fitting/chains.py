@@ -72,7 +72,9 @@ class ChainRun:
     """`batches` and `kept` gather what it has sampled until the driver takes them."""
 
     def __init__(self, problem: Problem, duplicates: Duplicates, rng: np.random.Generator) -> None:
-        self.problem, self.duplicates, self.rng = problem, duplicates, rng
+        self.problem = problem
+        self.duplicates = duplicates
+        self.rng = rng
         self.batches: list[Batch] = []
         self.kept: list[Draws] = []
         self.tuning_sample: TuningSample | None = None
@@ -87,7 +89,9 @@ class ChainRun:
 
     def follow(self, problem: Problem) -> None:
         """Go on with a revised surrogate."""
-        old, new, self.problem = self.problem.surrogate, problem.surrogate, problem
+        old = self.problem.surrogate
+        new = problem.surrogate
+        self.problem = problem
         assert old is not None and new is not None and isinstance(self.sampler, CorrectedSampler)
         self.sampler.follow(new.target, new.likelihood, partial(new.noise_from, old))
 
@@ -121,11 +125,13 @@ class ChainRun:
         return self.tuning_sample
 
     def _tune(self, task: Tune, halt: Halt) -> Iterator[None]:
-        sampler, earlier = self.sampler, self.tuning_sample
+        sampler = self.sampler
+        earlier = self.tuning_sample
         sampler.resume_tuning(task.hottest)
         if task.error_weights is not None:
             sampler.weigh_candidates(task.error_weights)
-        began, period = sampler.iteration, draw_period(task.iterations, task.draws)
+        began = sampler.iteration
+        period = draw_period(task.iterations, task.draws)
         draws = yield from self._draw(task.iterations, period, halt)
         self.tuned += sampler.iteration - began
         window = sampler.window

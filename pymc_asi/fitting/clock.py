@@ -14,7 +14,8 @@ class Clock:
     """While it is `running`, it sets `halt` when the time is up. The compiled loop reads that."""
 
     def __init__(self, max_time: float | None) -> None:
-        self.start, self.max_time = time.monotonic(), max_time or float("inf")
+        self.start = time.monotonic()
+        self.max_time = max_time or float("inf")
         self.halt = np.zeros(1, np.bool_)
         self.cancelled = False
 

@@ -13,17 +13,20 @@ from pymc_asi.fitting.executors import ExecutorLost
 from pymc_asi.fitting.parameters import shortfall_of_coefficients, unsettled_parameters
 from pymc_asi.fitting.problem import Problem, RunSettings
 from pymc_asi.fitting.progress import ProgressBar
-from pymc_asi.fitting.record import Outcome, SampleRecord, outcome_of_tuning
+from pymc_asi.fitting.record import RunOutcome, SampleRecord, outcome_of_tuning
 from pymc_asi.fitting.remote import RemoteChains, warn_of_loss
 from pymc_asi.fitting.threads import run_on_threads
 from pymc_asi.results.convergence.estimates import Estimates
 
 # With `precision=None`: the most iterations of tuning, and those of the sample.
-FIXED_TUNE, FIXED_SAMPLE = 2**16, 2**17
-BATCHES, BATCHES_FOR_WIDE = 16, 8
+FIXED_TUNE = 2**16
+FIXED_SAMPLE = 2**17
+BATCHES = 16
+BATCHES_FOR_WIDE = 8
 # Tuning resumes if the worst error has stayed within this factor while the sample grew eightfold,
 # to at least this many times the last window.
-STALLED, WINDOWS_OF_PATIENCE = 1.4, 16
+STALLED = 1.4
+WINDOWS_OF_PATIENCE = 16
 NEAR_THE_END = 2.0  # Times the precision. With a smaller error, going on is the sooner way.
 # A shorter window shows little but where the replicas began.
 SHORTEST_JUDGED_WINDOW = 1024
@@ -35,7 +38,8 @@ class Driver:
     def __init__(
         self, problem: Problem, settings: RunSettings, clock: Clock, rng: np.random.Generator
     ) -> None:
-        self.settings, self.clock = settings, clock
+        self.settings = settings
+        self.clock = clock
         problem.approach(rng, clock.halt)
         self.problem = problem
         duplicates = problem.find_duplicates()
@@ -47,10 +51,11 @@ class Driver:
         self.learning = settings.sampler.swaps and settings.tune is None
         self.records: list[SampleRecord] = []  # The latest two.
         self.error_weights: ErrorWeights | None = None
-        self.seconds, self.tuned = 0.0, 0
+        self.seconds = 0.0
+        self.tuned = 0
         self.stopped = ""  # Why the run was cut short.
 
-    def run(self, with_coefficients: bool = True) -> Outcome:
+    def run(self, with_coefficients: bool = True) -> RunOutcome:
         """Without coefficients, only the inclusion probabilities have to be precise."""
         began = self.clock.elapsed
         with self.progress:
@@ -62,12 +67,15 @@ class Driver:
             self.stopped = f"The run {cause} before it had finished."
         outcome = self.records[-1].outcome() if finished else self._best_so_far()
         self.tuned = max(run.tuned for run in self.runs)
-        self.runs, self.records = [], []  # The result needs their memory.
+        # The result needs their memory.
+        self.runs = []
+        self.records = []
         return outcome
 
     def _run(self, with_coefficients: bool) -> bool:
         """Returns whether it finished."""
-        settings, hottest = self.settings, 1.0
+        settings = self.settings
+        hottest = 1.0
         while self._tune(hottest):
             rough = self.problem.surrogate is not None
             record = SampleRecord(self._first_sample(), settings.chains, settings.draws, rough)
@@ -115,7 +123,8 @@ class Driver:
             windows = self._windows()
             if settings.tune is None and before and self._tuned(before, windows):
                 break
-            before, hottest = windows, Window.needed_depth(windows)
+            before = windows
+            hottest = Window.needed_depth(windows)
         return True
 
     def _revise_surrogate(self, iterations: int) -> None:
@@ -151,7 +160,8 @@ class Driver:
 
     def _shortfall_of_draws(self, record: SampleRecord) -> float:
         """How many times longer the run must be, for all but the indicators."""
-        draws, chains = record.chosen_draws(), self.settings.chains
+        draws = record.chosen_draws()
+        chains = self.settings.chains
         if unsettled_parameters(self.problem, draws, chains):
             return np.inf
         return shortfall_of_coefficients(
@@ -182,7 +192,8 @@ class Driver:
 
     def _first_sample(self) -> Sample:
         """Just long enough for the draws, and for a sweep in every batch."""
-        settings, batches = self.settings, BATCHES_FOR_WIDE if self.wide else BATCHES
+        settings = self.settings
+        batches = BATCHES_FOR_WIDE if self.wide else BATCHES
         paces = np.sort([run.sampler.pace() for run in self.runs], axis=0)
         sweep_period, least_batch, spacing = paces[(len(paces) - 1) // 2].tolist()
         wanted = max(settings.draws * spacing, FIXED_SAMPLE * (settings.precision is None))
@@ -199,7 +210,8 @@ class Driver:
         batches = [run.batches for run in self.runs]
         record.add(batches, [run.kept for run in self.runs])
         for run in self.runs:
-            run.batches, run.kept = [], []
+            run.batches = []
+            run.kept = []
         return min(map(len, batches)) == task.batches
 
     def _perform(self, task: Tune | Sample) -> bool:
@@ -221,7 +233,7 @@ class Driver:
             for run in self.runs:
                 run.sampler.refill_caches()
 
-    def _best_so_far(self) -> Outcome:
+    def _best_so_far(self) -> RunOutcome:
         """The most precise sample, unless the longest window of tuning was longer."""
         usable = [record for record in self.records if record.usable]
         best = min(usable, key=lambda record: record.estimates.mcse.max(), default=None)

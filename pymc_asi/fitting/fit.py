@@ -212,7 +212,8 @@ def fit(
         If the answer can't be trusted.
     """
     settings = RunSettings.among(locals())
-    seed, clock = read_seed(random_seed), Clock(max_time)
+    seed = read_seed(random_seed)
+    clock = Clock(max_time)
     caller = sys._getframe(1)
     namespace = (
         {**caller.f_globals, **caller.f_locals, **(context or {})} if isinstance(X, str) else {}
@@ -292,7 +293,8 @@ def _run(
     seed: int,
     notes: dict[str, Any],
 ) -> tuple[Result, Problem]:
-    rng, notes = np.random.default_rng(seed), {"random_seed": str(seed)} | notes
+    rng = np.random.default_rng(seed)
+    notes = {"random_seed": str(seed)} | notes
     with _driving(data, priors, settings, clock, rng) as driver:
         return make_output(driver, driver.run(), notes, rng), driver.problem
 

@@ -12,7 +12,7 @@ from pymc_asi.data.priors.inclusion import draw_h
 from pymc_asi.data.regression import CrossProducts
 from pymc_asi.fitting.driver import Driver
 from pymc_asi.fitting.problem import RunSettings
-from pymc_asi.fitting.record import Outcome
+from pymc_asi.fitting.record import RunOutcome
 from pymc_asi.results.priors.fitted import with_prior, with_slab_squares
 from pymc_asi.results.priors.summaries import prior_summary
 from pymc_asi.results.stored import assembly
@@ -28,15 +28,18 @@ PROVENANCE = ("format_version", "library_version", "priors", "random_seed", "pos
 
 
 def make_output(
-    driver: Driver, outcome: Outcome, more_notes: dict[str, Any], rng: np.random.Generator
+    driver: Driver, outcome: RunOutcome, more_notes: dict[str, Any], rng: np.random.Generator
 ) -> Result:
-    problem, settings = driver.problem, driver.settings
-    data, prior = problem.data, problem.priors.models
+    problem = driver.problem
+    settings = driver.settings
+    data = problem.data
+    prior = problem.priors.models
     kept = outcome.kept
     if data.rotation is not None:
         kept = data.rotation.completed(kept, problem.kept, rng)
     records, members, _, _, _, parameters, effects = kept
-    shape, g = (settings.chains, settings.draws), records["g"].copy()
+    shape = (settings.chains, settings.draws)
+    g = records["g"].copy()
     drawn = problem.coefficients(kept, rng)
     members = members[:, : records["model_size"].max()]
     draws = assembly.on_users_scale(data, members.reshape(*shape, members.shape[1]), drawn)
@@ -59,7 +62,7 @@ def make_output(
     }
     tolerance = settings.precision or FIXED_LENGTH_TOLERANCE
     summed = prior_summary(prior, problem.target)
-    making = assembly.Record("gamma", *summed, tolerance, notes | more_notes)
+    making = assembly.Provenance("gamma", *summed, tolerance, notes | more_notes)
     stored = assembly.selection_group(data, draws, outcome.estimates, making)
     stored = with_prior(stored, prior, data)
     if not (prior.slab.zellner or isinstance(data, CrossProducts)):

@@ -16,8 +16,10 @@ from pymc_asi.results.summaries.coefficients import Marginals
 
 # At the default precision a coefficient needs 400 effective draws, as Vehtari et al. (2021) advise,
 # and a treatment's needs 2,000. Each is (its factor / precision)², up to a share of the kept draws.
-USUAL_FACTOR, USUAL_SHARE = 0.2, 0.2
-TREATMENT_FACTOR, TREATMENT_SHARE = 0.447, 0.5
+USUAL_FACTOR = 0.2
+USUAL_SHARE = 0.2
+TREATMENT_FACTOR = 0.447
+TREATMENT_SHARE = 0.5
 FEWEST_INCLUSIONS = 200  # With fewer draws, the error is mostly that of the indicator.
 
 
@@ -25,7 +27,8 @@ def unsettled_parameters(problem: Problem, draws: Draws, chains: int) -> bool:
     """The normal family's flat coefficients are exact draws given the rest, and are left out."""
     shape = (chains, len(draws.records) // chains)
     variables = {name: draws.records[name] for name in ("g", "sigma", "log_likelihood")}
-    variables["parameters"], data = draws.parameters, problem.data
+    variables["parameters"] = draws.parameters
+    data = problem.data
     if not draws.records["block"].any():
         variables["effects"] = some_effects(draws.effects, 1)
     if draws.flat.size and not data.unbounded:
@@ -36,7 +39,8 @@ def unsettled_parameters(problem: Problem, draws: Draws, chains: int) -> bool:
             variables["intercept"] = found[2]
     variables = {name: each.reshape(shape + each.shape[1:]) for name, each in variables.items()}
     slots = (*shape, draws.columns.shape[1])
-    columns, slopes = draws.columns.reshape(slots), draws.slopes.reshape(slots)
+    columns = draws.columns.reshape(slots)
+    slopes = draws.slopes.reshape(slots)
     return bool(
         high_r_hats(variables, SETTLED_R_HAT) or high_slope_r_hats(columns, slopes, SETTLED_R_HAT)
     )
@@ -53,7 +57,8 @@ def shortfall_of_coefficients(
     drawn = problem.coefficients(draws, np.random.default_rng(0))
     columns, slopes, _, always = unscaled(data, draws.members, *drawn[:3])
     if data.contrasts is None:
-        slopes, always = slopes[..., None], always[..., None]
+        slopes = slopes[..., None]
+        always = always[..., None]
     shortfalls = [0.0]
     for k in range(slopes.shape[2]):
         if columns.size:

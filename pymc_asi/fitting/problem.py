@@ -1,6 +1,7 @@
 """What the chains of one run share, and the settings of the run."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -27,7 +28,9 @@ from pymc_asi.engine import (
 from pymc_asi.families.rotated import Rotated
 
 # At a run's peak, for each kept draw and for each column of its model.
-DRAW_BYTES, SLOT_BYTES, MODEST_SIZE = 500, 150, 16
+DRAW_BYTES = 500
+SLOT_BYTES = 150
+MODEST_SIZE = 16
 KEPT_EFFECTS = 2**24  # In all draws together.
 
 
@@ -100,22 +103,27 @@ def kept_groups(data: Data, settings: RunSettings) -> int:
     """Of very many groups, each draw keeps the effects of only some."""
     if not data.groupings:
         return len(data.y) * data.n_random
-    room = KEPT_EFFECTS // (settings.chains * settings.draws * max(1, len(data.classes) - 1))
-    total = sum(len(each.labels) for each in data.groupings)
-    return -(
-        -total // min(-(-total // max(room, 1)), max(1, settings.chains * settings.draws // 32))
-    )
+    n_groups = sum(len(each.labels) for each in data.groupings)
+    n_draws = settings.chains * settings.draws
+    affordable = max(1, KEPT_EFFECTS // (n_draws * max(1, len(data.classes) - 1)))
+    # The groups take turns, but each is in at least 32 draws.
+    turns = min(math.ceil(n_groups / affordable), max(1, n_draws // 32))
+    return math.ceil(n_groups / turns)
 
 
 def _observations(data: Data, priors: Priors, kept: int) -> Observations:
     further = priors.further.values()
-    values, tables = [each.value for each in further], [each.table for each in further]
+    values = [each.value for each in further]
+    tables = [each.table for each in further]
     if data.rotation is not None:
         rows = data.rotation.rows
         return Rotated().observations(rows, np.zeros(len(rows.y)), values, tables)
-    own, rows, offset = len(values) - data.n_random, data.observed, data.offset
+    own = len(values) - data.n_random
+    rows = data.observed
+    offset = data.offset
     if data.unit != 1.0:
-        rows, offset = rows._replace(y=data.y / data.unit), offset / data.unit
+        rows = rows._replace(y=data.y / data.unit)
+        offset = offset / data.unit
     found = data.family.observations(rows, offset, values[:own], tables[:own])
     if not data.groupings:
         return found
@@ -143,7 +151,10 @@ class Problem:
         halt: Halt = NEVER,
     ) -> None:
         """`kept` is from `kept_groups`, and `shape` is that of any surrogate."""
-        self.data, self.priors, self.settings, self.kept = data, priors, settings, kept
+        self.data = data
+        self.priors = priors
+        self.settings = settings
+        self.kept = kept
         self.surrogate: FamilySurrogate | None = None
         self.regression: Regression | None = None
         if isinstance(data, CrossProducts):
@@ -170,7 +181,8 @@ class Problem:
             self.target = self.surrogate.target
 
     def find_duplicates(self) -> Duplicates:
-        data, matrix = self.data, self.data.predictors.matrix
+        data = self.data
+        matrix = self.data.predictors.matrix
 
         def products(columns: Ints, vector: Floats) -> Floats:
             if isinstance(data, CrossProducts):  # Duplicates have equal rows of `ld`.
@@ -190,5 +202,6 @@ class Problem:
 
     def through(self, surrogate: FamilySurrogate) -> "Problem":
         problem = copy.copy(self)
-        problem.surrogate, problem.target = surrogate, surrogate.target
+        problem.surrogate = surrogate
+        problem.target = surrogate.target
         return problem

@@ -40,10 +40,12 @@ class ProgressBar:
 
     def reached(self, estimates: Estimates) -> None:
         worst = float(estimates.mcse.max())
-        text, share = f"precision ±{worst:.3g}" if worst < 1e-3 else f"precision ±{worst:.3f}", 1.0
+        text = f"precision ±{worst:.3g}" if worst < 1e-3 else f"precision ±{worst:.3f}"
+        share = 1.0
         if self.precision is not None:
             text += f" (aim ±{self.precision:g})"
             share = (self.precision / max(worst, self.precision)) ** 2
         if estimates.disagreeing.any():
-            text, share = f"{text}, chains disagree", min(share, 0.5)
+            text = f"{text}, chains disagree"
+            share = min(share, 0.5)
         self._bar.update(self._task, completed=share, reached=text)

@@ -11,7 +11,7 @@ from pymc_asi.fitting.chains import Batch, Sample, TuningSample
 from pymc_asi.results.convergence.estimates import Estimates, estimate
 
 
-class Outcome(NamedTuple):
+class RunOutcome(NamedTuple):
     """What a result is made from."""
 
     estimates: Estimates
@@ -25,7 +25,9 @@ class SampleRecord:
 
     def __init__(self, first: Sample, chains: int, draws: int, rough: bool) -> None:
         """`rough` says that the conditionals are only a surrogate's."""
-        self.task, self.draws, self.rough = first, draws, rough
+        self.task = first
+        self.draws = draws
+        self.rough = rough
         self.least_batches = first.batches
         self.occupancy: list[list[Any]] = [[] for _ in range(chains)]
         self.conditionals: list[list[np.ndarray]] = [[] for _ in range(chains)]
@@ -33,7 +35,8 @@ class SampleRecord:
         self.statistics: list[list[dict[str, float]]] = [[] for _ in range(chains)]
         self.earlier_errors: list[np.ndarray] = []  # At the last three doublings of the sample.
         self.ends: list[int] = []  # Of the batches that the statistics are of.
-        self.batch_length, self.draw_period = first.batch_length, first.draw_period
+        self.batch_length = first.batch_length
+        self.draw_period = first.draw_period
 
     @property
     def batches(self) -> int:
@@ -92,18 +95,18 @@ class SampleRecord:
         counted = [each.take(each.records["iteration"] <= self.iterations) for each in chains]
         return _evenly(counted, self.draws)
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> RunOutcome:
         kept = self.chosen_draws()
         at = np.searchsorted(self.ends, kept.records["iteration"][: self.draws])
-        return Outcome(self.estimates, self.iterations, kept, _by_draw(self.statistics, at))
+        return RunOutcome(self.estimates, self.iterations, kept, _by_draw(self.statistics, at))
 
 
-def outcome_of_tuning(tuning_samples: list[TuningSample], draws: int) -> Outcome:
+def outcome_of_tuning(tuning_samples: list[TuningSample], draws: int) -> RunOutcome:
     """From tuning alone. The replicas of a chain stand in for its batches."""
     estimates = estimate([each.window.cold for each in tuning_samples])
     iterations = min(each.window.iterations for each in tuning_samples)
     statistics = _by_draw([[each.statistics] for each in tuning_samples], np.zeros(draws, int))
-    return Outcome(
+    return RunOutcome(
         estimates, iterations, _evenly([g.kept for g in tuning_samples], draws), statistics
     )
 

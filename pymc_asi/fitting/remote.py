@@ -49,28 +49,29 @@ class RemoteChains:
         results: dict[int, bytes] = {}
         failures = [0] * len(runs)
         pending = {i: self._submit(state, task, clock, False) for i, state in enumerate(states)}
-        carriers: dict[str, int] = {}  # By worker, the chain that is taking the data there.
+        delivering: dict[str, int] = {}  # By worker, the chain that is taking the data there.
         waiting: list[int] = []
         while pending and not clock.cancelled and clock.remaining > -GRACE_SECONDS:
             tick()
             time.sleep(POLL_SECONDS)
             for i in [i for i, future in pending.items() if future.done()]:
-                carriers = {worker: chain for worker, chain in carriers.items() if chain != i}
+                delivering = {worker: chain for worker, chain in delivering.items() if chain != i}
                 try:
                     result = pending.pop(i).result()
                 except (Exception, CancelledError) as error:
                     failures[i] += 1
                     if isinstance(error, BrokenExecutor) or failures[i] == ATTEMPTS:
                         raise ExecutorLost(repr(error)) from error
-                    result, self._scattered = f"lost {i}", None
+                    result = f"lost {i}"
+                    self._scattered = None
                 if isinstance(result, bytes):
                     results[i] = result
                     pending |= {j: self._submit(states[j], task, clock, False) for j in waiting}
                     waiting = []
-                elif result in carriers:
+                elif result in delivering:
                     waiting.append(i)
                 else:
-                    carriers[result] = i
+                    delivering[result] = i
                     pending[i] = self._submit(states[i], task, clock, True)
         for future in pending.values():
             future.cancel()
@@ -108,7 +109,8 @@ class Recipe:
 def work(token: str, recipe: Recipe | None, order: Recipe, seconds: float) -> bytes | str:
     """What a worker runs. If it lacks the data, it returns its name instead of a state."""
     clock = Clock(max(seconds, 1e-9))
-    problem, (state, task, shape) = _problems.get(token), order.arguments
+    problem = _problems.get(token)
+    (state, task, shape) = order.arguments
     if problem is None:
         if recipe is None:
             return f"{platform.node()} {os.getpid()}"
@@ -163,11 +165,12 @@ def pack(run: ChainRun) -> bytes:
 
     buffer = io.BytesIO()
     Packer(buffer, pickle.HIGHEST_PROTOCOL).dump(run)
-    return zlib.compress(buffer.getbuffer(), 1)  # Most of it is room that is not in use.
+    return zlib.compress(buffer.getbuffer(), 1)  # Most of it is spare capacity.
 
 
 def unpack(state: bytes, problem: Problem) -> ChainRun:
-    shared, made = list(_arrays(problem)), {}
+    shared = list(_arrays(problem))
+    made = {}
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, reference: Any) -> Any:

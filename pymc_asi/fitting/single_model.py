@@ -47,10 +47,8 @@ def under_one_model(selection: Selection, members: Ints, estimator: str, seed: i
     stored = selection.recovered
     if can_fit_again(stored) and "standardize" in stored.attrs:
         return _fitted_again(selection, members, seed)
-    sizes, hits = (
-        (selection.members >= 0).sum(axis=-1),
-        np.isin(selection.members, members).sum(axis=-1),
-    )
+    sizes = (selection.members >= 0).sum(axis=-1)
+    hits = np.isin(selection.members, members).sum(axis=-1)
     chains, draws = np.nonzero((sizes == len(members)) & (hits == len(members)))
     if len(draws) < FEWEST_DRAWS:
         raise ValueError(
@@ -70,14 +68,17 @@ def under_one_model(selection: Selection, members: Ints, estimator: str, seed: i
 
 def _fitted_again(selection: Selection, members: Ints, seed: int) -> xr.Dataset:
     """The median model may never have been drawn."""
-    stored, fitted = selection.recovered, FittedPrior(selection)
+    stored = selection.recovered
+    fitted = FittedPrior(selection)
     [columns] = columns_of(members[None], selection.layout.starts)
     if not np.isin(columns, stored["stored_column"]).all():
         raise ValueError("X was too large to keep in the result. Use estimator='average'.")
-    coding, standardize = sparse.eye_array(len(columns)), bool(stored.attrs["standardize"])
+    coding = sparse.eye_array(len(columns))
+    standardize = bool(stored.attrs["standardize"])
     if "coded_width" in stored:
         [coded] = columns_of(members[None], np.append(0, np.cumsum(fitted.coded_widths)))
-        coding, standardize = fitted.coding[columns][:, coded], False
+        coding = fitted.coding[columns][:, coded]
+        standardize = False
     # One more column, which is never in, lets the empty model be fitted too.
     X = stored["X"].sel(stored_column=columns).values @ coding
     X = np.column_stack([X, np.arange(stored.sizes["row"])])
@@ -87,7 +88,8 @@ def _fitted_again(selection: Selection, members: Ints, seed: int) -> xr.Dataset:
     run = Selection(fit_again(fitted, X, widths, prior, standardize, seed))
     run.warn_if_unreliable()
 
-    single, shape = run.recovered, (*run.members.shape[:2], len(columns))
+    single = run.recovered
+    shape = (*run.members.shape[:2], len(columns))
     names = [name for name in (*DRAWN, *stored_names(selection.family)) if name in single]
     values = {name: (single[name].dims, single[name].values) for name in names}
     if len(columns):

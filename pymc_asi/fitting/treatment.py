@@ -25,7 +25,8 @@ def treatment_pips(data: Data, priors: Priors, pips_of: Callable[[Data, Priors],
 
     Any random effects are left out, which errs towards keeping a candidate.
     """
-    n, chosen = len(data.y), list(data.treatment)
+    n = len(data.y)
+    chosen = list(data.treatment)
     others = np.delete(data.predictors.always, chosen, axis=0)
     weights = data.weights / data.weights.mean()
     log_odds = np.where(_is_made_of_treatment(data), -np.inf, priors.models.log_odds)

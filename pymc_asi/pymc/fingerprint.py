@@ -21,7 +21,8 @@ class Fingerprint:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        self.model, reading = model, read(model)
+        self.model = model
+        reading = read(model)
         owners = [*model.observed_RVs, *model.potentials]
         for owner in owners:  # It grows to hold their ancestors.
             owners += reading.inputs(owner).difference(owners)
@@ -69,7 +70,8 @@ def _checksum(name: str, values: np.ndarray) -> float:
     matrix = np.reshape(
         values, (len(values) if np.ndim(values) else 1, -1) if np.size(values) else (1, 0)
     )
-    rows, along = _wave(name, len(matrix)), np.zeros(matrix.shape[1])
+    rows = _wave(name, len(matrix))
+    along = np.zeros(matrix.shape[1])
     for block in column_blocks(matrix):
         finite = np.nan_to_num(matrix[:, block].astype(float), nan=0.0, posinf=0.0, neginf=0.0)
         along[block] = rows @ finite

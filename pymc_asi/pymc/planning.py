@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_asi.checks.names import some
 from pymc_asi.pymc.common.graph import Unsuitable, parameters, random_inputs, value_now
 from pymc_asi.pymc.common.indicators import Indicators, binary_variables
-from pymc_asi.pymc.common.probing import Points
+from pymc_asi.pymc.common.probing import Probes
 from pymc_asi.pymc.common.reading import read
 from pymc_asi.pymc.common.updater import Options, Updater, log
 from pymc_asi.pymc.general.updater import GeneralUpdater
@@ -39,10 +39,12 @@ def plan(model: pm.Model, vars: Any, options: Options) -> list[Updater]:
     for likelihood in filter(is_marginal, model.observed_RVs):
         planner.try_marginal(likelihood, pending)
     for group in _groups(model, planner.left(pending)):
-        planner.try_hand_written(group, followers=vars is None)
-        for gamma in planner.left(group) if len(group) > 1 else ():
-            planner.try_hand_written([gamma], followers=vars is None)
-    updaters, general = planner.updaters, planner.left(pending)
+        planner.try_hand_written(group, may_shift=vars is None)
+        if len(group) > 1:  # Those that can't go together may go alone.
+            for gamma in planner.left(group):
+                planner.try_hand_written([gamma], may_shift=vars is None)
+    updaters = planner.updaters
+    general = planner.left(pending)
     states = [each for each in general if vars is None and planner.is_latent(each)]
     if states:
         log.info("The latent states %s are left to PyMC.", some([each.name for each in states]))
@@ -75,24 +77,28 @@ def _groups(model: pm.Model, gammas: list[TensorVariable]) -> list[list[TensorVa
     groups: list[tuple[set[TensorVariable], set[TensorVariable]]] = []
     for gamma in gammas:
         scaled = [each for each in reading.dependents(gamma) if each in model.free_RVs]
-        members, terms = {gamma}, set(reading.terms_with([gamma, *scaled]))
+        members = {gamma}
+        terms = set(reading.terms_with([gamma, *scaled]))
         for joined in [each for each in groups if each[1] & terms]:
             groups.remove(joined)
-            members, terms = members | joined[0], terms | joined[1]
+            members = members | joined[0]
+            terms = terms | joined[1]
         groups.append((members, terms))
     return [[each for each in gammas if each in members] for members, _ in groups]
 
 
 class _Planner:
     def __init__(self, model: pm.Model, chosen: Sequence[TensorVariable], options: Options) -> None:
-        self.model, self.chosen, self.options = model, chosen, options
+        self.model = model
+        self.chosen = chosen
+        self.options = options
         self.updaters: list[Updater] = []
         self.reasons: dict[TensorVariable, str] = {}
         self._responses: list[TensorVariable] = []
 
     @cached_property
-    def points(self) -> Points:
-        return Points(self.model)
+    def points(self) -> Probes:
+        return Probes(self.model)
 
     def may_own(self, variable: TensorVariable) -> bool:
         return variable in self.chosen and not any(variable in u.owned for u in self.updaters)
@@ -113,23 +119,25 @@ class _Planner:
             fed = random_inputs(self.model, parameters(likelihood)[1:2]).intersection(pending)
             self.reasons |= dict.fromkeys(fed, str(reason))
 
-    def try_hand_written(self, gammas: list[TensorVariable], followers: bool) -> None:
+    def try_hand_written(self, gammas: list[TensorVariable], may_shift: bool) -> None:
         if not (gammas := [each for each in gammas if each not in self.reasons]):
             return
         try:
             form = recognise(self.points, gammas)
-            for carrier in form.carriers:
-                if not self.may_own(carrier):
+            for variable in form.coefficient_variables:
+                if not self.may_own(variable):
                     raise Unsuitable(
-                        f"its coefficients {carrier.name!r} "
+                        f"its coefficients {variable.name!r} "
                         + (
                             "have other indicators too. Let one array of indicators switch them"
-                            if carrier in self.chosen
+                            if variable in self.chosen
                             else "are not among the step's `vars`. Add them"
                         )
                     )
             form = replace(
-                form, always=self.left(form.always), followers=form.followers * followers
+                form,
+                always=self.left(form.always),
+                shifted_variables=form.shifted_variables if may_shift else [],
             )
             indicators = Indicators(self.model, form.indicators, self.may_own)
             self.updaters.append(HandWrittenUpdater(self.points, indicators, form, self.options))

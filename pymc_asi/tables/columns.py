@@ -115,18 +115,15 @@ def refuse_disguised(column: Any, where: str) -> None:
         and (bands | text.str.fullmatch(rf"\s*\d+\s*|{_OPEN_BAND}")).all()
     ):
         return
-    dates, plain = text.str.fullmatch(_DATE), text.str.fullmatch(_NUMBER)
+    dates = text.str.fullmatch(_DATE)
+    plain = text.str.fullmatch(_NUMBER)
     bounds = text.str.fullmatch(_BOUND) & plain.any()
     if dates.mean() > 0.5:
-        what, cure = (
-            f"dates written as text, such as {text[dates].iloc[0]!r}",
-            "Convert it to numbers",
-        )
+        what = f"dates written as text, such as {text[dates].iloc[0]!r}"
+        cure = "Convert it to numbers"
     elif (plain | bounds).mean() > 0.5:
-        what, cure = (
-            f"numbers written as text, such as {text[plain].iloc[0]!r}",
-            "Convert it to numbers, skip any line of units in its file with `skiprows=[1]`",
-        )
+        what = f"numbers written as text, such as {text[plain].iloc[0]!r}"
+        cure = "Convert it to numbers, skip any line of units in its file with `skiprows=[1]`"
         signs = text[plain & text.str.contains(r"−|\d\s*-\s*$")]
         if bounds.any():
             what += f", beside {text[bounds].iloc[0]!r}, which is a bound and not a number"

@@ -17,7 +17,8 @@ DECOMPOSED_BYTES = 32.0  # For each entry: the matrix, its eigenvectors, and LAP
 
 def read_covariance(given: Any) -> tuple[Floats, pd.Index | None]:
     """With its labels, if it has any. Its columns are put in the order of its rows."""
-    given, labels = to_pandas(given, "random_cov"), None
+    given = to_pandas(given, "random_cov")
+    labels = None
     if np.ndim(given) == 2:
         what = f"Decomposing a `random_cov` of {np.shape(given)[0]:,} rows"
         cure = "Use fewer rows, or `random=` if they fall into groups."

@@ -23,7 +23,9 @@ class Rows:
     """The rows of X, with which every other argument is matched."""
 
     def __init__(self, shape: tuple[int, int], index: pd.Index | None, name: str = "X") -> None:
-        self.shape, self.index, self.name = shape, index, name
+        self.shape = shape
+        self.index = index
+        self.name = name
 
     def align(self, value: Any, argument: str) -> Any:
         """`value` in the order of X's rows. Two indexes must hold the same labels."""
@@ -123,7 +125,8 @@ class Column(NamedTuple):
 
     def classes(self) -> tuple[Ints, list[str]]:
         """Each row's class, and the labels: in a categorical's own order, or else sorted."""
-        values, labels = as_numbers(self.series, self.where), labels_of(self.series, self.where)
+        values = as_numbers(self.series, self.where)
+        labels = labels_of(self.series, self.where)
         if isinstance(self.series.dtype, pd.CategoricalDtype):
             values = self.series.cat.codes.to_numpy()
         if values is None:
@@ -144,7 +147,8 @@ class Column(NamedTuple):
 
     def require(self, fine: np.ndarray, rule: str, cure: str) -> None:
         if not fine.all():
-            label, value = self.series.index[fine.argmin()], self.numbers()[fine.argmin()]
+            label = self.series.index[fine.argmin()]
+            value = self.numbers()[fine.argmin()]
             raise ValueError(f"{self.where} {rule}, but row {label} is {value:g}. {cure}")
 
     def _not_numbers(self) -> TypeError:

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 import pymc_asi as asi
 from benchmarks.studies import TWELVE, Study
-from pymc_asi.pymc.common.probing import Points
+from pymc_asi.pymc.common.probing import Probes
 from pymc_asi.pymc.recognition.search import recognise
 from tests.harness import assert_mean, sample
 from tests.pymc.forms import REAL, N, P, X, Z
@@ -181,7 +181,7 @@ def test_more_scalar_indicators_than_numpy_can_add_at_once():
             pm.Bernoulli(f"in_{j}", 0.1) * pm.Normal(f"b_{j}") * x for j, x in enumerate(columns)
         ]
         pm.Normal("y", sum(terms), observed=REAL)
-    assert len(recognise(Points(model), model.free_RVs[::2]).blocks) == 34
+    assert len(recognise(Probes(model), model.free_RVs[::2]).blocks) == 34
 
 
 def test_an_indicator_on_an_intercept_alone():

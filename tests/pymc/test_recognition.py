@@ -13,8 +13,8 @@ from pytensor.compile.ops import wrap_py
 import pymc_asi as asi
 from pymc_asi.families.base import FAMILIES
 from pymc_asi.pymc.common.graph import Unsuitable
-from pymc_asi.pymc.common.probing import Points
-from pymc_asi.pymc.recognition.design import find_design
+from pymc_asi.pymc.common.probing import Probes
+from pymc_asi.pymc.recognition.design import find_linear_predictor
 from pymc_asi.pymc.recognition.search import recognise
 from pymc_asi.pymc.recovery.links import find_link
 from tests import exact
@@ -31,9 +31,9 @@ SPELLINGS = {
 
 def recognised(model):
     """The form, its design and its link."""
-    points = Points(model)
+    points = Probes(model)
     form = recognise(points, [each for each in model.free_RVs if "gamma" in each.name])
-    design = find_design(points, form)
+    design = find_linear_predictor(points, form)
     return form, design, design and find_link(points, design, form.terms)
 
 

@@ -41,7 +41,7 @@ MODULES = ("np", "numpy", "pd", "contr")
 Recipe = dict[str, Any]
 
 
-class Design(NamedTuple):
+class FormulaColumns(NamedTuple):
     columns: Table
     response: Any
     offset: Floats | None
@@ -67,11 +67,14 @@ class Formula:
     def __init__(
         self, text: str, table: Any, reserved: set[str], namespace: Mapping[str, Any]
     ) -> None:
-        self.text, self.namespace = text, namespace
+        self.text = text
+        self.namespace = namespace
         frame, index = _as_frame(table, "table")
         read = Terms(text, frame.columns)
-        self.response, self.labels = read.response, read.labels
-        self.random, self.strata = read.random, read.strata
+        self.response = read.response
+        self.labels = read.labels
+        self.random = read.random
+        self.strata = read.strata
         taken = reserved.union(names_in(self.response), *self.random, *self.strata)
         terms = read.expanded([name for name in frame.columns if name not in taken])
         offsets = {} if callable(namespace.get("offset")) else _offsets(terms)
@@ -117,7 +120,7 @@ class Formula:
         return table.without(unused)
 
     @_within_depth()
-    def materialised(self, table: Table, full_rank: bool) -> Design:
+    def materialised(self, table: Table, full_rank: bool) -> FormulaColumns:
         """With `full_rank`, a term has no column that its lower terms and its own others give."""
         frame = table.values
         labels = {code: self.labels.get(code, shown(code, "")) for code in self.codes}
@@ -164,7 +167,7 @@ class Formula:
         ):
             y = pd.Series(np.asarray(y), frame.index)
         columns = Table(matrix if kept.all() else matrix[:, kept], names, table.row_index)
-        return Design(
+        return FormulaColumns(
             columns, y, _offset(evaluate), owners, recipe, log_jacobian(self.response, evaluate)
         )
 
@@ -249,7 +252,8 @@ def transformed_response(recipe: Recipe) -> str | None:
 def _for_new_rows(
     recipe: Recipe, codes: Collection[str], table: Table, context: Mapping[str, Any], argument: str
 ) -> Evaluator:
-    frame, (names, filled) = _as_frame(table, argument)[0], names_and_filled(codes)
+    frame = _as_frame(table, argument)[0]
+    (names, filled) = names_and_filled(codes)
     _require_complete(frame, names - filled, argument)
     kind = Evaluator if "version" in recipe else FirstEvaluator
     return kind(frame, recipe, context, False, argument)
@@ -289,7 +293,8 @@ def _as_frame(table: Any, argument: str) -> tuple[pd.DataFrame, pd.Index | None]
 
 def _require_complete(frame: pd.DataFrame, names: set[str], argument: str) -> None:
     for name in (name for name in frame.columns if name in names):
-        missing, where = frame[name].isna().to_numpy(), f"Column {name!r} of `{argument}`"
+        missing = frame[name].isna().to_numpy()
+        where = f"Column {name!r} of `{argument}`"
         if missing.all() and len(frame) > 1:
             raise empty_column(where)
         if missing.any():
@@ -327,7 +332,9 @@ def _multiplied(
             f"{max(widths):,}."
         )
     require_memory(16.0 * n * total, f"The formula's {total:,} columns", "Use fewer terms.")
-    matrix, places, stop = np.empty((n, total), order="F"), {}, 0
+    matrix = np.empty((n, total), order="F")
+    places = {}
+    stop = 0
     for term, width in zip(terms, widths, strict=True):
         places[frozenset(term["factors"])] = slice(stop, stop + width)
         for part in term["parts"]:

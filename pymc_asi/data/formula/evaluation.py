@@ -48,8 +48,11 @@ class Evaluator:
         fitting: bool,
         argument: str,
     ) -> None:
-        self.frame, self.recipe, self.namespace = frame, recipe, namespace
-        self.fitting, self.argument = fitting, argument
+        self.frame = frame
+        self.recipe = recipe
+        self.namespace = namespace
+        self.fitting = fitting
+        self.argument = argument
 
     def __call__(self, node: ast.expr) -> Any:
         text = shown(ast.unparse(node))
@@ -126,7 +129,8 @@ class Evaluator:
             return eval(ast.unparse(_WithOurCaret().visit(ast.parse(ast.unparse(node)))), known)
 
     def _numbers(self, node: ast.expr, keep_truth: bool = False) -> Any:
-        value, where = self(node), f"The formula's {shown(ast.unparse(node))!r}"
+        value = self(node)
+        where = f"The formula's {shown(ast.unparse(node))!r}"
         if isinstance(value, Coded):
             raise TypeError(f"{where} is a factor, and is used as a number.")
         if keep_truth and np.asarray(value).dtype == bool:
@@ -143,7 +147,8 @@ class Evaluator:
         return numbers
 
     def _method(self, node: ast.Call, method: ast.Attribute, text: str) -> Any:
-        owner, arguments = self(method.value), [self(each) for each in node.args]
+        owner = self(method.value)
+        arguments = [self(each) for each in node.args]
         options = {str(each.arg): self(each.value) for each in node.keywords}
         with self._blaming(text):
             if np.ndim(owner) == 1 and not isinstance(owner, pd.Series):
@@ -277,7 +282,8 @@ def _is_by_row(function: Any, arguments: list[Any], options: dict[str, Any], val
     n = len(value)
     halves = (each[n // 2 :] if np.shape(each)[:1] == (n,) else each for each in arguments)
     try:
-        part, expected = np.asarray(function(*halves, **options)), np.asarray(value)[n // 2 :]
+        part = np.asarray(function(*halves, **options))
+        expected = np.asarray(value)[n // 2 :]
         return bool(
             pd.DataFrame(part).equals(pd.DataFrame(expected)) or np.allclose(part, expected)
         )

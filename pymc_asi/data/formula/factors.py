@@ -40,7 +40,8 @@ class Factor(NamedTuple):
 
 
 def read_factor(code: str, label: str, evaluate: Evaluator) -> Factor:
-    frame, recipe = evaluate.frame, evaluate.recipe
+    frame = evaluate.frame
+    recipe = evaluate.recipe
     where = f"The formula's {label!r}"
     where = where if column_name(code) is None else f"Column {label!r} of `{evaluate.argument}`"
     value = evaluate(tree_of(code))
@@ -114,7 +115,8 @@ def parts_of(
     A product of factors spans that of its contrasts, and those with some factors left out. Of
     these the new ones are kept, and two that differ in one factor are joined.
     """
-    new, waiting = [], [term]
+    new = []
+    waiting = [term]
     while waiting:
         if frozenset(codes := waiting.pop()) not in spanned:
             spanned.add(frozenset(codes))

@@ -51,7 +51,8 @@ def response_of(coded: Coded) -> Any:
     """Levels that are listed give the order of its classes."""
     if coded.levels is None:
         return coded.values
-    values, ordered = pd.Series(coded.values), isinstance(coded.contrasts, CONTRASTS["Poly"])
+    values = pd.Series(coded.values)
+    ordered = isinstance(coded.contrasts, CONTRASTS["Poly"])
     if not (listed := values.isin(list(coded.levels))).all():
         raise ValueError(f"The response's `levels` lack {values[~listed].iloc[0]!r}. Add it.")
     values = values.astype(pd.CategoricalDtype(list(coded.levels), ordered))
@@ -104,7 +105,8 @@ def bs(
     basis = columns_of(
         TRANSFORMS["bs"](x, _size(df), knots, _size(degree, MOST_DEGREE), *more, **options)
     )
-    state, lost = options["_state"], np.isnan(x)
+    state = options["_state"]
+    lost = np.isnan(x)
     if "na" in (options.get("extrapolation"), *more):
         lost |= (x < state["lower_bound"]) | (x > state["upper_bound"])
     return np.where(lost[:, None], np.nan, basis)

@@ -21,7 +21,8 @@ def log_jacobian(response: str, fitted: Evaluator) -> Floats | None:
 
     None for a plain column, and for a transform that isn't smooth and monotone at every row.
     """
-    tree, frame = tree_of(response), fitted.frame
+    tree = tree_of(response)
+    frame = fitted.frame
     names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
     names.sort(key=lambda node: node.col_offset)
     called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}

@@ -46,7 +46,9 @@ def column_name(code: str) -> str | None:
 
 def sides(formula: str) -> tuple[str, str]:
     """Those of the '~', masked. The first is empty if there is none."""
-    text, depth, tilde = re.sub(r"(?<=\w)\s+\(", "(", masked(formula)), 0, 0
+    text = re.sub(r"(?<=\w)\s+\(", "(", masked(formula))
+    depth = 0
+    tilde = 0
     for found in re.finditer(r"[][(){}~]", text):
         depth += (found[0] in "([{") - (found[0] in ")]}")
         tilde = tilde or (found.start() if found[0] == "~" and not depth else 0)
@@ -87,7 +89,8 @@ def translated(text: str, columns: Collection[str]) -> tuple[str, str]:
 
 def _code(text: str, columns: Collection[str]) -> str:
     def word(found: re.Match[str]) -> str:
-        name, after = found[0], text[found.end() : found.end() + 9].lstrip()
+        name = found[0]
+        after = text[found.end() : found.end() + 9].lstrip()
         parts = name.split(".")
         for stop in range(len(parts) - after.startswith("("), 0, -1):
             if (start := ".".join(parts[:stop])) in columns and _needs_quotes(start, after):

@@ -16,7 +16,8 @@ from formulaic.parser.types import Factor, OrderedSet, Term
 from pymc_asi.data.formula.functions import our_spelling
 from pymc_asi.data.formula.syntax import column_name, quoted, shown, sides, translated
 
-MOST_TERMS, MOST_ORDER = 100_000, 12
+MOST_TERMS = 100_000
+MOST_ORDER = 12
 _INTERCEPT = Term([])
 _OPERATORS = DefaultOperatorResolver()
 _OPERATORS.operator_table["in"][0].precedence = 250  # As in R: between `*` and `:`.
@@ -83,7 +84,8 @@ class Terms:
     def _code(self, text: str) -> str:
         if re.fullmatch(r"(?!_s_)[\w.]+", text):
             text = text if column_name(text) is not None else quoted(text)
-            code, label = text, shown(text, "")
+            code = text
+            label = shown(text, "")
         else:
             code, label = translated(text, self.columns)
         self.labels.setdefault(code, label)

@@ -76,7 +76,8 @@ def _by_hand(requires: Any, layout: Layout) -> list[tuple[Any, list[Any]]]:
         raise TypeError(
             "`requires` must map a predictor to those it needs, as in {'a:b': ['a', 'b']}."
         )
-    names, pairs = layout.labels.unique(), []
+    names = layout.labels.unique()
+    pairs = []
     for child, needed in requires.items():
         wanted = [
             child,

@@ -18,7 +18,8 @@ from pymc_asi.checks.options import require_between
 LOG_RANGE = 300.0
 # The error allowed in the log density at its peak. It grows in step with the depth below that.
 TOLERANCE = 1e-5
-NARROWEST, DEEPEST = 1e-12, 1e6
+NARROWEST = 1e-12
+DEEPEST = 1e6
 
 
 class Positive(NamedTuple):
@@ -71,7 +72,8 @@ def tabulate(log_density: Callable[[Floats], Floats], typical: float = 1.0) -> F
             fits = error <= TOLERANCE * (1.0 + np.abs(depth))
         split = ~fits & (depth < DEEPEST) & (middles - nodes[cells] > NARROWEST)
         at = cells[split] + 1
-        nodes, values = np.insert(nodes, at, middles[split]), np.insert(values, at, exact[split])
+        nodes = np.insert(nodes, at, middles[split])
+        values = np.insert(values, at, exact[split])
         open_cells[cells[~split]] = False
         open_cells = np.insert(open_cells, at, True)
     return np.array([nodes, values])

@@ -11,9 +11,12 @@ from pymc_asi.arrays import Floats, Ints, Matrix
 from pymc_asi.data.layout import dense
 from pymc_asi.data.regression import CrossProducts, Data
 
-LARGEST_SHARE, LEAST_BLOCK = 0.1, 10  # A block may count as this share, or as so many if more.
+# A block may count as this share, or as so many if more.
+LARGEST_SHARE = 0.1
+LEAST_BLOCK = 10
 NEARNESS = 32  # A variant counts as |r| to this power of a copy.
-SAMPLED_COLUMNS, SAMPLED_ROWS = 512, 2000
+SAMPLED_COLUMNS = 512
+SAMPLED_ROWS = 2000
 COLUMNS_AT_ONCE = 4096
 
 

@@ -120,10 +120,12 @@ def _warn_if_few(expected: float) -> None:
 
 def _by_predictor(h: Any, data: Data) -> Any:
     """Match labelled probabilities by name, and drop those of the forced columns."""
-    names, everyone = data.layout.predictors, data.layout.labels.unique()
+    names = data.layout.predictors
+    everyone = data.layout.labels.unique()
     if is_labelled(h):
         h = dict(h)
-        values, at = np.full(len(names) + 1, np.nan, object), data.layout.find(h, names)
+        values = np.full(len(names) + 1, np.nan, object)
+        at = data.layout.find(h, names)
         values[at] = list(h.values())
         if (absent := ~np.isin(np.arange(len(names)), at)).any():
             raise ValueError(f"`h` has no entry for {some(names[absent])}. Add one.")
@@ -137,10 +139,12 @@ def draw_h(prior: Prior, members: Ints, rng: np.random.Generator) -> Floats:
     """Given each row of members, which is padded with -1."""
     assert prior.beta is not None
     plain = prior.plain
-    sizes, p = np.append(plain, False)[members].sum(axis=-1), int(plain.sum())
+    sizes = np.append(plain, False)[members].sum(axis=-1)
+    p = int(plain.sum())
     if not prior.truncated:
         return expit(draw_h_log_odds(prior.beta, sizes, p, rng))  # type: ignore[no-any-return]
-    a, b = prior.beta[0] + sizes, prior.beta[1] + p - sizes
+    a = prior.beta[0] + sizes
+    b = prior.beta[1] + p - sizes
     uniform = 1.0 - rng.random(sizes.shape)
     below_half = betainc(a, b, 0.5)
     # Where nearly all of the mass is cut off, the rest falls away from ½ exponentially.

@@ -13,7 +13,8 @@ from pymc_asi.data.regression import Data
 
 # The default's degrees of freedom and bound, in units of σ and without one. Groups that are all
 # alike put no limit on a binary response's sd, and its tail must hold the flat intercept too.
-WITH_SCALE, WITHOUT_SCALE = (1.0, 1e8), (3.0, 1e3)
+WITH_SCALE = (1.0, 1e8)
+WITHOUT_SCALE = (3.0, 1e3)
 
 
 def read_sds(given: Any, data: Data) -> dict[str, Positive]:

@@ -101,7 +101,8 @@ def _within(limits: tuple[float, float] | None, name: str, prior: Positive) -> P
     """A distribution is cut off there, and a number is left alone."""
     if limits is None or prior.table is None:
         return prior
-    (nodes, densities), (low, high) = prior.table, np.log(limits)
+    (nodes, densities) = prior.table
+    (low, high) = np.log(limits)
     table = np.array([nodes, np.where((low <= nodes) & (nodes <= high), densities, -np.inf)])
     if np.isfinite(table[1]).sum() < 2:
         raise ValueError(

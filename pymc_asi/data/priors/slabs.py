@@ -45,7 +45,8 @@ def name_of(g: str) -> str:
 
 @lru_cache(maxsize=64)
 def named_g(name: str, n: int, p: int) -> Positive:
-    value, density = float(NAMED[name].value(n, p)), NAMED[name].log_density
+    value = float(NAMED[name].value(n, p))
+    density = NAMED[name].log_density
     return Positive(value, density and tabulate(lambda g: density(g, n, np.log), n), name)
 
 
@@ -106,7 +107,8 @@ def warn_if_saturable(slab: Slab, most: int, data: Data) -> None:
 
 def warn_of_redundant_groups(data: Data) -> None:
     """Zellner's slab is defined only for columns of full rank."""
-    predictors, never = data.predictors, []
+    predictors = data.predictors
+    never = []
     projection = Projection(data.weights, predictors.always)
     for group in np.flatnonzero((np.diff(predictors.starts) > 1) & ~data.constant):
         columns = projection.apply(predictors.columns(slice(*predictors.starts[group : group + 2])))

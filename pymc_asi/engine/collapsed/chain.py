@@ -230,7 +230,8 @@ class Chain:
         self.control["targets_differ"] = differ
         if not differ:
             self.hot = target
-        for temperature in range(1 if differ else len(self.powers)):
+        retargeted = [0] if differ else range(len(self.powers))
+        for temperature in retargeted:
             for replica in range(self.replicas):
                 self.move_to(self.model(replica, temperature), replica, temperature)
 

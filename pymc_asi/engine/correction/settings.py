@@ -22,7 +22,8 @@ HELD_SLAB_SHARE = 0.75  # Of the moves of σ, those in which a random g makes up
 # Moves of one column.
 COLUMNS_AT_ONCE = 8  # They share one evaluation of η.
 COLUMN_TRIES = 12
-SMALL_SUPPORT = 32  # Rows. A column moves on its own if it changes no more, or SUBSAMPLED_SHARE.
+# A column moves on its own if it changes at most this many rows, or SUBSAMPLED_SHARE of them.
+SMALL_SUPPORT = 32
 
 # Random effects.
 EFFECT_WALK_SHARE = 0.25  # Of their proposals. The others come from the parabolas.

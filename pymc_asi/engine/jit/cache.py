@@ -52,7 +52,8 @@ class DiskCache(NullCache):
 
     def __init__(self, name: str, folder: Path | None = None) -> None:
         """`folder` holds any sources that it has outside the engine."""
-        self.name, self.digest = name, folder and source_digest(folder)
+        self.name = name
+        self.digest = folder and source_digest(folder)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -60,13 +61,15 @@ class DiskCache(NullCache):
         for folder in folders():
             with suppress(OSError):
                 content = (folder / name).read_bytes()
-                checksum, payload = content[:CHECKSUM_BYTES], content[CHECKSUM_BYTES:]
+                checksum = content[:CHECKSUM_BYTES]
+                payload = content[CHECKSUM_BYTES:]
                 if hashlib.sha256(payload).digest() == checksum:
                     return CompileResult._rebuild(context, *pickle.loads(payload))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        name, payload = self._file_name(signature, compiled.codegen), dumps(compiled._reduce())
+        name = self._file_name(signature, compiled.codegen)
+        payload = dumps(compiled._reduce())
         failures = []
         for folder in folders():
             try:

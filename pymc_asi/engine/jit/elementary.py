@@ -21,7 +21,9 @@ def vector_log(x: float) -> float:
     exponent = ((bits + ROOT_HALF_SHIFT) >> 52) - 1023
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    square, even, odd = s * s, 0.0, 0.0
+    square = s * s
+    even = 0.0
+    odd = 0.0
     for i in range(0, len(ARTANH_SERIES), 2):  # Two chains of sums are half as long as one.
         odd = odd * (square * square) + ARTANH_SERIES[i]
         even = even * (square * square) + ARTANH_SERIES[i + 1]
@@ -34,7 +36,9 @@ def vector_exp(x: float) -> float:
     """To a relative error of 1e-13, with x clipped to ±700."""
     x = min(max(x, -700.0), 700.0)
     exponent = np.floor(x * (1.0 / LOG_2) + 0.5)
-    rest, even, odd = x - exponent * LOG_2, 0.0, 0.0
+    rest = x - exponent * LOG_2
+    even = 0.0
+    odd = 0.0
     for i in range(0, len(EXP_SERIES), 2):
         odd = odd * (rest * rest) + EXP_SERIES[i]
         even = even * (rest * rest) + EXP_SERIES[i + 1]
@@ -46,7 +50,9 @@ def vector_exp(x: float) -> float:
 def vector_log1p(x: float) -> float:
     """For x between 0 and 1, to a relative error of 2e-13."""
     s = x / (2.0 + x)
-    square, even, odd = s * s, 0.0, 0.0
+    square = s * s
+    even = 0.0
+    odd = 0.0
     for i in range(0, len(LONG_ARTANH_SERIES), 2):
         odd = odd * (square * square) + LONG_ARTANH_SERIES[i]
         even = even * (square * square) + LONG_ARTANH_SERIES[i + 1]

@@ -44,7 +44,8 @@ def pack(matrix: Matrix, source: Source) -> tuple[Packed, Floats] | None:
     stored = 12 * matrix.nnz if sparse.issparse(matrix) else matrix.nbytes
     if 16 * words * width > min(stored, LARGEST_BYTES):
         return None
-    planes, steps = np.zeros((2, width, words), np.uint64), np.zeros(width)
+    planes = np.zeros((2, width, words), np.uint64)
+    steps = np.zeros(width)
     count = max(1, 2**18 // n)
     for first in range(0, width, count):
         block = slice(first, first + count)
@@ -71,7 +72,8 @@ def pack(matrix: Matrix, source: Source) -> tuple[Packed, Floats] | None:
 
 def _code(columns: NDArray[Any]) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]] | None:
     """Each column's step between codes, and where its codes are nonzero and negative."""
-    low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
+    low = columns.min(axis=1, keepdims=True)
+    high = columns.max(axis=1, keepdims=True)
     step = (high.astype(np.float64) - low) / 2
     if columns.dtype.kind == "f":  # Standardising leaves the middle value off by its rounding.
         middle = np.abs(columns - (low + step)) <= 1e-14 * step
@@ -90,14 +92,16 @@ def _count_bits(_: Any, word: Any) -> Any:
 @routine
 def packed_products(packed: Packed, n: int, column: int, first: int, out: Floats) -> None:
     """Fill `out` with the products of a projected column and those from `first` on."""
-    nonzero, negative = packed.nonzero[column], packed.negative[column]
+    nonzero = packed.nonzero[column]
+    negative = packed.negative[column]
     for at in range(len(out)):
         out[at] = _product(packed, n, nonzero, negative, column, first + at)
 
 
 @routine
 def packed_cross_products(packed: Packed, n: int, column: int, others: Ints, out: Floats) -> None:
-    nonzero, negative = packed.nonzero[column], packed.negative[column]
+    nonzero = packed.nonzero[column]
+    negative = packed.negative[column]
     for at in range(len(others)):
         out[at] = _product(packed, n, nonzero, negative, column, others[at])
 
@@ -106,7 +110,8 @@ def packed_cross_products(packed: Packed, n: int, column: int, others: Ints, out
 def _product(
     packed: Packed, n: int, nonzero: NDArray[Any], negative: NDArray[Any], column: int, other: int
 ) -> float:
-    other_nonzero, other_negative = packed.nonzero[other], packed.negative[other]
+    other_nonzero = packed.nonzero[other]
+    other_negative = packed.negative[other]
     total = np.int64(0)
     for i in range(len(nonzero)):
         both = nonzero[i] & other_nonzero[i]

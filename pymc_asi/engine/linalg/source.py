@@ -39,10 +39,13 @@ def make_source(matrix: Matrix, centres: Floats, scales: Floats, buffers: int = 
     """A source with no weights and nothing to project out. The values are not copied."""
     layout = np.zeros(1, LAYOUT)[0]
     layout.type = STORED_TYPES.index(matrix.dtype)
-    rows, pointers = np.zeros(0, np.int32), np.zeros(0, np.int64)
+    rows = np.zeros(0, np.int32)
+    pointers = np.zeros(0, np.int64)
     if sparse.issparse(matrix):
-        layout.order, values = SPARSE, matrix.data
-        rows, pointers = matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.int64)
+        layout.order = SPARSE
+        values = matrix.data
+        rows = matrix.indices.astype(np.int32, copy=False)
+        pointers = matrix.indptr.astype(np.int64)
     else:
         layout.order = BY_COLUMN if matrix.flags.f_contiguous else BY_ROW
         values = np.asarray(matrix).ravel(order="K")
@@ -69,7 +72,8 @@ def make_source(matrix: Matrix, centres: Floats, scales: Floats, buffers: int = 
 def given_products(matrix: Matrix, factor: float) -> Source:
     """Cross products that are `factor` times a symmetric matrix of floats. It has no rows."""
     source = make_source(matrix, np.zeros(len(matrix)), np.ones(len(matrix)))
-    source.layout.order, source.layout.factor = GIVEN, factor
+    source.layout.order = GIVEN
+    source.layout.factor = factor
     return source._replace(
         root_weights=np.zeros(0), basis=np.zeros((0, 0)), buffers=np.zeros((0, 0))
     )
@@ -77,8 +81,10 @@ def given_products(matrix: Matrix, factor: float) -> Source:
 
 @routine
 def read_given(source: Source, row: int, first: int, out: Floats) -> None:
-    start, factor = row * len(source.scales) + first, source.layout.factor
-    narrow, wide = source.float32[start:], source.float64[start:]
+    start = row * len(source.scales) + first
+    factor = source.layout.factor
+    narrow = source.float32[start:]
+    wide = source.float64[start:]
     if source.layout.type == FLOAT32:
         for j in range(len(out)):
             out[j] = factor * narrow[j]
@@ -105,7 +111,8 @@ def read_scaled(source: Source, column: int, out: Floats) -> None:
         _read(source.float32, source, column, out)
     else:
         _read(source.float64, source, column, out)
-    centre, scale = source.centres[column], source.scales[column]
+    centre = source.centres[column]
+    scale = source.scales[column]
     for i in range(len(out)):
         out[i] = (out[i] - centre) * scale
 
@@ -118,7 +125,9 @@ def read_rows(source: Source, column: int, rows: Ints, out: Floats) -> None:
     by_column = source.layout.order == BY_COLUMN
     first = column * n if by_column else column
     step = 1 if by_column else width
-    centre, scale, kind = source.centres[column], source.scales[column], source.layout.type
+    centre = source.centres[column]
+    scale = source.scales[column]
+    kind = source.layout.type
     for i in range(len(rows)):
         at = first + rows[i] * step
         if kind == INT8:
@@ -147,7 +156,8 @@ def load_column(source: Source, column: int, out: Floats) -> None:
 
 @routine
 def _read(values: NDArray[Any], source: Source, column: int, out: Floats) -> None:
-    scales, rows = source.scales, source.rows
+    scales = source.scales
+    rows = source.rows
     n = len(out)
     if source.layout.order == SPARSE:
         fill(out, 0.0)
@@ -205,7 +215,9 @@ def _products(
     values: NDArray[Any], source: Source, vector: Floats, first: int, out: Floats
 ) -> None:
     rows = source.rows
-    n, width, centres = len(vector), len(source.scales), source.centres[first:]
+    n = len(vector)
+    width = len(source.scales)
+    centres = source.centres[first:]
     if source.layout.order == SPARSE:  # Centres apply only with an intercept, and then cancel.
         for j in range(len(out)):
             total = 0.0
@@ -214,7 +226,9 @@ def _products(
             out[j] = total
     elif source.layout.order == BY_COLUMN:
         for j in range(len(out)):
-            own, centre, total = values[(first + j) * n :], centres[j], 0.0
+            own = values[(first + j) * n :]
+            centre = centres[j]
+            total = 0.0
             for i in range(n):
                 total += (own[i] - centre) * vector[i]
             out[j] = total
@@ -222,7 +236,8 @@ def _products(
         fill(out, 0.0)
         for i in range(0, n, 2):  # Two rows at a time halve the traffic through `out`.
             second = min(i + 1, n - 1)
-            upper, lower = values[i * width + first :], values[second * width + first :]
+            upper = values[i * width + first :]
+            lower = values[second * width + first :]
             a = vector[i]
             b = vector[second] if second > i else 0.0
             for j in range(len(out)):

@@ -53,7 +53,8 @@ def match_variants(study: Any, panel: Any, *, ambiguous: str = "infer") -> pd.Da
         C/G variants that no frequency settled. `attrs["counts"]` has what was logged.
     """
     require_choice("ambiguous", ambiguous, ("infer", "drop", "keep"))
-    study, panel = _table(study, "study", "z"), _table(panel, "panel")
+    study = _table(study, "study", "z")
+    panel = _table(panel, "panel")
     if "trait" in study and study["trait"].nunique() > 1:
         traits = study["trait"].dropna().unique()
         raise ValueError(
@@ -172,9 +173,11 @@ def _orientation(effect: str, other: str, first: str, second: str) -> tuple[int,
     if not (effect and first and second):
         return 0, False, False
     if {effect, other} & {"I", "D"} or {first, second} & {"I", "D"}:
-        (effect, other), (first, second) = _by_length(effect, other), _by_length(first, second)
+        (effect, other) = _by_length(effect, other)
+        (first, second) = _by_length(first, second)
     elif other:
-        (effect, other), (first, second) = _trimmed(effect, other), _trimmed(first, second)
+        (effect, other) = _trimmed(effect, other)
+        (first, second) = _trimmed(first, second)
     single = {first, second} <= COMPLEMENT.keys()
     opposite = COMPLEMENT.get(effect, "?"), COMPLEMENT.get(other, other and "?")
     for strand, (one, two) in enumerate([(effect, other), opposite][: 1 + single]):
@@ -235,7 +238,8 @@ def _settled(
 
 def _turned(pairs: pd.DataFrame, study: pd.DataFrame, panel: pd.DataFrame) -> pd.DataFrame:
     matched = study.iloc[pairs["row"]].reset_index(drop=True)
-    theirs, sign = panel.iloc[pairs["panel_row"]].reset_index(drop=True), pairs["sign"].to_numpy()
+    theirs = panel.iloc[pairs["panel_row"]].reset_index(drop=True)
+    sign = pairs["sign"].to_numpy()
     for name in {"z", "beta"} & set(matched):
         matched[name] = sign * matched[name]
     if "frequency" in matched:

@@ -172,7 +172,8 @@ def _from_text(path: File) -> np.ndarray:
                 f"{path} must hold only numbers, with decimal points: {error}. Read a labelled "
                 "matrix with pandas."
             ) from error
-    lengths, p = [len(row) for row in rows], len(rows)
+    lengths = [len(row) for row in rows]
+    p = len(rows)
     if lengths not in ([p] * p, list(range(1, p + 1))):
         raise ValueError(
             f"{path} is neither square nor a lower triangle: its {p:,} lines have "
@@ -237,7 +238,8 @@ def _from_pairs(table: TextTable, variants: pd.DataFrame | None) -> np.ndarray |
         wanted = pd.Index(variants["panel_id"])
     else:
         wanted = pd.Index(variants["id"])
-    keys, own = wanted, pd.Index(names)
+    keys = wanted
+    own = pd.Index(names)
     if (
         variants is not None
         and "position" in variants
@@ -247,7 +249,9 @@ def _from_pairs(table: TextTable, variants: pd.DataFrame | None) -> np.ndarray |
         keys = pd.MultiIndex.from_arrays([wanted.fillna("."), variants["position"].astype(float)])
         own = pd.MultiIndex.from_arrays([names.fillna("."), positions])
     first, second = np.split(keys.drop_duplicates().get_indexer(own), 2)
-    both, p, r = (first >= 0) & (second >= 0), len(keys), table.numbers(pairs[value[0]])
+    both = (first >= 0) & (second >= 0)
+    p = len(keys)
+    r = table.numbers(pairs[value[0]])
     repeated = pd.Index((first * p + second)[both]).has_duplicates
     if keys.has_duplicates or repeated or (variants is None and wanted.hasnans):
         raise ValueError(

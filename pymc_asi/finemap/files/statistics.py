@@ -91,7 +91,8 @@ def _sizes(ranges: Mapping[str, Floats]) -> Iterator[Floats]:
     """The range of |z| by each statistic."""
 
     def absolute(role: str) -> Floats:
-        half, size = 0.5 * (ranges[role][2] - ranges[role][0]), np.abs(ranges[role][1])
+        half = 0.5 * (ranges[role][2] - ranges[role][0])
+        size = np.abs(ranges[role][1])
         return np.array([(size - half).clip(min=0.0), size, size + half])
 
     if "z" in ranges:

@@ -60,7 +60,8 @@ def read_sumstats(
     table = TextTable(path, {*KNOWN, *map(key_of, columns.values())})
     roles = roles_in(table, columns)
     wanted = None if region is None else _read_region(region)
-    parts, tests = [], set()
+    parts = []
+    tests = set()
     digits: dict[str, Digits] = {}
     for chunk in table.chunks([at for places in roles.values() for at in places]):
         if "test" in roles:
@@ -116,10 +117,12 @@ def _by_role(chunk: pd.DataFrame, roles: Roles) -> dict[str, pd.Series]:
 def _places(chunk: pd.DataFrame, roles: Roles, table: TextTable) -> tuple[pd.Series, pd.Series]:
     """The chromosomes, and the positions as text. Some files have them only in their IDs."""
     if roles.keys() >= {"chromosome", "position"}:
-        chromosomes, positions = chunk[roles["chromosome"][0]], chunk[roles["position"][0]]
+        chromosomes = chunk[roles["chromosome"][0]]
+        positions = chunk[roles["position"][0]]
     else:
         parts = parts_of_ids(chunk[roles["id"][-1]])
-        chromosomes, positions = parts["chromosome"], parts["position"]
+        chromosomes = parts["chromosome"]
+        positions = parts["position"]
     return _chromosomes(chromosomes, table), positions
 
 
@@ -181,10 +184,12 @@ def _alleles(chunk: pd.DataFrame, roles: Roles, table: TextTable) -> dict[str, p
             return absent
         return text_of(chunk[roles[role][0]]).map(str.upper, na_action="ignore").astype(object)
 
-    effect, other = allele("effect_allele"), allele("other_allele")
+    effect = allele("effect_allele")
+    other = allele("other_allele")
     if "effect_allele" not in roles:
         spelt = parts_of_ids(chunk[roles["id"][-1]])
-        effect, other = spelt["alt"], spelt["ref"]
+        effect = spelt["alt"]
+        other = spelt["ref"]
     elif "other_allele" not in roles:  # PLINK 2 tests either, or one of several alternatives.
         other = allele("ref").where(effect != allele("ref"), allele("alt"))
 

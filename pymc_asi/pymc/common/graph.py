@@ -59,7 +59,8 @@ def inputs_among(
     sources: Collection[TensorVariable], expressions: Iterable[TensorVariable]
 ) -> set[TensorVariable]:
     """The sources on whose values the expressions may depend, be it only through a shape."""
-    found, seen = set(), set()
+    found = set()
+    seen = set()
     pending = [(expression, True) for expression in expressions]
     while pending:
         variable, by_value = visit = pending.pop()
@@ -98,7 +99,9 @@ def arguments_of(model: pm.Model, term: TensorVariable) -> list[TensorVariable]:
 
 def nodes_above(model: pm.Model, *outputs: TensorVariable) -> list[Apply]:
     """From the model's random variables down to the outputs, each after its inputs."""
-    randoms, order, seen = set(model.basic_RVs), [], set()
+    randoms = set(model.basic_RVs)
+    order = []
+    seen = set()
     pending = [(each.owner, False) for each in outputs if each.owner]
     while pending:
         node, ready = pending.pop()

@@ -61,7 +61,8 @@ class Indicators(Packing):
         self, model: pm.Model, variables: Sequence[TensorVariable], may_own: MayOwn
     ) -> None:
         super().__init__(model, variables, "int8")
-        self.owned, self.tied = list(variables), []
+        self.owned = list(variables)
+        self.tied = []
         self.expressions: dict[str, TensorVariable] = {}
         self._served: dict[str, Ints] = {}  # By the name of a Beta h's value.
         self._cells: dict[str, tuple[slice, tuple[int, ...]]] = {}
@@ -94,7 +95,8 @@ class Indicators(Packing):
             return Prior(np.zeros(self.size), beta=_beta(values, self.integrated))
         log_odds = np.zeros(self.size)
         for name, (where, shape) in self._cells.items():
-            h, own = values[name], logit(values[name], dtype=np.float64)
+            h = values[name]
+            own = logit(values[name], dtype=np.float64)
             if np.isnan(own).any():
                 prior_log_odds(h.ravel(), pd.RangeIndex(h.size))  # Which says what is amiss.
             if self._h_moves:  # It must be free to leave 0 and 1.
@@ -147,7 +149,8 @@ def _is_beta_of(model: pm.Model, h: TensorVariable, users: list[TensorVariable])
 
 
 def _beta(values: Mapping[str, np.ndarray], name: str) -> tuple[float, float]:
-    a, b = values[f"{name}.a"].item(), values[f"{name}.b"].item()
+    a = values[f"{name}.a"].item()
+    b = values[f"{name}.b"].item()
     if not (a > 0 and b > 0):
         raise ValueError(f"The Beta prior of `h` needs positive parameters, not {a}, {b}.")
     return a, b

@@ -20,7 +20,8 @@ class Packing:
     """Several free variables as one flat vector, in PyMC's transformed space."""
 
     def __init__(self, model: pm.Model, variables: Sequence[TensorVariable], dtype: str) -> None:
-        self.variables, self.dtype = list(variables), dtype
+        self.variables = list(variables)
+        self.dtype = dtype
         self.values = [model.rvs_to_values[each] for each in variables]
         self.shapes = {each: read(model).shape(each) for each in variables}
         ends = list(accumulate(map(math.prod, self.shapes.values()), initial=0))

@@ -18,12 +18,14 @@ Changes = Mapping[TensorVariable, Any]
 THREE_STEPS = (-0.5, 0.5, 1.5)  # Not about 0, where an odd function would pass for linear.
 
 
-class Points:
+class Probes:
     """Two points near the start, on the variables' own scales, with every binary variable at 1."""
 
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.rng = model, np.random.default_rng(0)
-        untransformed, self.values = PointFunction(model, model.free_RVs, UNCOMPILED), []
+        self.model = model
+        self.rng = np.random.default_rng(0)
+        untransformed = PointFunction(model, model.free_RVs, UNCOMPILED)
+        self.values = []
         for _ in range(2):
             values = untransformed(jittered(read(model).start, self.rng))
             point = dict(zip(model.free_RVs, map(np.array, values), strict=True))
@@ -50,9 +52,10 @@ class Probe:
     """The outputs' values at one of the points, with changes."""
 
     def __init__(
-        self, points: Points, outputs: Sequence[TensorVariable], extra: Sequence[Any] = ()
+        self, points: Probes, outputs: Sequence[TensorVariable], extra: Sequence[Any] = ()
     ) -> None:
-        self.points, self.outputs = points, list(outputs)
+        self.points = points
+        self.outputs = list(outputs)
         self.variables, self._function = uncompiled(points.model, self.outputs, extra)
 
     def __call__(self, changes: Changes, *extra: np.ndarray, at: int = 0) -> list[Floats]:
@@ -73,7 +76,8 @@ class Probe:
 def alike(one: Floats, other: Floats, level: Floats | float = 0.0) -> bool:
     """But for rounding, in differences between numbers as large as `level`."""
     with np.errstate(all="ignore"):
-        size, gap = np.max([np.abs(one).max(), np.abs(other).max()]), np.abs(one - other).max()
+        size = np.max([np.abs(one).max(), np.abs(other).max()])
+        gap = np.abs(one - other).max()
         return bool(gap <= 1e-5 * size + 1e-13 * np.abs(level).max() < np.inf)
 
 
@@ -88,7 +92,8 @@ def bottlenecks(
     """The arrays of floats through which every way from `source` to the sinks passes, in order."""
     above = nodes_above(model, *(each for each in sinks if each not in model.basic_RVs))
     nodes = [each for each in above if not isinstance(each.op, Shape | Shape_i)]
-    ways_in, ways_out = {source: 1}, dict.fromkeys(sinks, 1)
+    ways_in = {source: 1}
+    ways_out = dict.fromkeys(sinks, 1)
     for node in nodes:
         ways = sum(ways_in.get(each, 0) for each in node.inputs)
         ways_in = ways_in | dict.fromkeys(node.outputs, ways) if ways else ways_in

@@ -14,7 +14,8 @@ from pymc_asi.pymc.common.graph import inputs_among
 
 class Reading:
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.parts = model, _parts(model)
+        self.model = model
+        self.parts = _parts(model)
         owners = model.free_RVs + model.observed_RVs + model.potentials
         # From the logp itself, so that transforms and densities written by hand are seen too.
         self.terms = dict(zip(owners, model.logp(vars=owners, sum=False), strict=True))

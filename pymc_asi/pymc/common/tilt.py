@@ -19,7 +19,8 @@ from pymc_asi.pymc.common.packing import PackedFunction
 from pymc_asi.pymc.common.reading import read
 
 MOST_PAIRED = 200  # Indicators, since each pair costs an evaluation.
-RECENT_MODELS, STARTS_TRIED = 4, 10_000
+RECENT_MODELS = 4
+STARTS_TRIED = 10_000
 PENALTY = 12.0  # What a surrogate charges, in its log prior, for a model that is ruled out.
 MISFIT = 1.0  # In an indicator's log odds. Beyond it, the terms are more than pairs can tell.
 
@@ -49,7 +50,8 @@ class OtherTerms:
     def possible_start(self, point: PointType) -> np.ndarray:
         """The point's indicators. If they break a constraint, others take their place."""
         self.hold(point)
-        rng, p = np.random.default_rng(0), self.indicators.size
+        rng = np.random.default_rng(0)
+        p = self.indicators.size
         shares = np.append(0.0, np.resize(np.geomspace(0.5 / p, 1.0, 20), STARTS_TRIED))
         others = ((rng.random(p) < share).astype(np.int8) for share in shares)
         for gamma in itertools.chain([self.indicators.read(point)], others):
@@ -80,7 +82,8 @@ class Tilt:
     """
 
     def __init__(self, terms: OtherTerms, point: PointType) -> None:
-        self.terms, self._recent = terms, deque[np.ndarray](maxlen=RECENT_MODELS)
+        self.terms = terms
+        self._recent = deque[np.ndarray](maxlen=RECENT_MODELS)
         self._ising: tuple[Floats, Floats] | None = None
         self.note(terms.possible_start(point))
         self.revise(point)
@@ -99,7 +102,8 @@ class Tilt:
         return 0.5 * float(self._interactions.take(members, 0).take(members, 1).sum())
 
     def revise(self, point: PointType) -> None:
-        terms, p = self.terms, self.terms.indicators.size
+        terms = self.terms
+        p = self.terms.indicators.size
         terms.hold(point)
         with np.errstate(all="ignore"):
             if self._ising is None or terms.moves:
@@ -119,17 +123,21 @@ class Tilt:
         self._interactions = np.pad(pairs, (0, 1)) if pairs.any() else np.zeros((0, 0))
 
     def _about_the_empty_model(self) -> tuple[Floats, Floats]:
-        terms, p = self.terms, self.terms.indicators.size
+        terms = self.terms
+        p = self.terms.indicators.size
         empty = np.zeros(p, np.int8)
         if p > MOST_PAIRED or not np.isfinite(terms(empty)):
             return np.zeros(p), np.zeros((0, 0))
-        alone, both, level = terms.gains(empty), np.zeros((p, p)), terms(empty)
+        alone = terms.gains(empty)
+        both = np.zeros((p, p))
+        level = terms(empty)
         for i, j in zip(*np.tril_indices(p, -1), strict=True):
             empty[i] = empty[j] = 1
             both[i, j] = both[j, i] = terms(empty) - level
             empty[i] = empty[j] = 0
         np.fill_diagonal(both, -np.inf)
-        barred, possible = ~np.isfinite(alone), np.isfinite(both)
+        barred = ~np.isfinite(alone)
+        possible = np.isfinite(both)
         # A penalty that no partner lifts would keep an indicator out of models that do allow it.
         log_odds = np.where(barred, -PENALTY * (possible.sum(axis=1) == 1), alone)
         exclusions = -PENALTY * np.outer(~barred, ~barred)

@@ -30,7 +30,8 @@ class Schedule:
     """The draws of tuning at which what has been learnt is revised. They grow ever rarer."""
 
     def __init__(self) -> None:
-        self.draws, self._next = -1, 3
+        self.draws = -1
+        self._next = 3
 
     def is_due(self) -> bool:
         """To be asked once at each draw of tuning."""
@@ -70,7 +71,9 @@ class CompiledUpdater(Updater):
     usual_moves = 1024
 
     def __init__(self, model: pm.Model, indicators: Indicators, options: Options) -> None:
-        self.model, self.indicators, self.options = model, indicators, options
+        self.model = model
+        self.indicators = indicators
+        self.options = options
         self.reset()
 
     def reset(self) -> None:

@@ -126,7 +126,8 @@ class Owned:
     """A free variable that the step sets, in and out of PyMC's transformed space."""
 
     def __init__(self, model: pm.Model, variable: TensorVariable) -> None:
-        self.variable, self.value_var = variable, model.rvs_to_values[variable]
+        self.variable = variable
+        self.value_var = model.rvs_to_values[variable]
         self.name = self.value_var.name
         transform = model.rvs_to_transforms[variable]
         self._ways: tuple[Any, Any] = (np.asarray, np.asarray)

@@ -25,7 +25,8 @@ Density = Callable[[np.ndarray, Floats], float]  # Of the indicators and the con
 MOST_SWITCHED = 12  # Entries, for one indicator.
 MOST_SHARED = 3  # An entry that more indicators bear on is taken for a hyperparameter.
 FREEDOM = 4.0  # Of the proposals, whose tails must outlast the target's.
-KEPT_FITS, MOST_ROUNDS = 4, 30
+KEPT_FITS = 4
+MOST_ROUNDS = 30
 FLIP_SHARE = 0.8  # The other moves only renew the values, which a vague slab makes hard for NUTS.
 
 
@@ -39,7 +40,8 @@ def switched_entries(model: pm.Model, indicators: Indicators, values: Packing) -
     reading = read(model)
     users = [each for each in reading.terms_with(values.variables) if each not in values.slices]
     point = jittered(reading.start, np.random.default_rng(0))
-    at, flips = values.read(point), 1 - np.eye(1, indicators.size, dtype=np.int8)[0]
+    at = values.read(point)
+    flips = 1 - np.eye(1, indicators.size, dtype=np.int8)[0]
     try:
         priors, others = (
             Gradient(model, model.logp(vars=terms), indicators, values, UNCOMPILED)
@@ -61,7 +63,7 @@ def switched_entries(model: pm.Model, indicators: Indicators, values: Packing) -
     return [np.unique(each[~shared[each]] % values.size) for each in found]
 
 
-class Fit(NamedTuple):
+class Laplace(NamedTuple):
     mode: Floats
     axes: Floats  # A root of the covariance.
     inverse: Floats
@@ -73,7 +75,7 @@ class Redraws:
 
     def __init__(self, switched: list[Ints]) -> None:
         self.entries = {j: at for j, at in enumerate(switched) if 0 < len(at) <= MOST_SWITCHED}
-        self._fits = {j: [deque[Fit](maxlen=KEPT_FITS) for _ in range(2)] for j in self.entries}
+        self._fits = {j: [deque[Laplace](maxlen=KEPT_FITS) for _ in range(2)] for j in self.entries}
 
     def fit(self, density: Density, gamma: np.ndarray, values: Floats) -> None:
         for j, at in self.entries.items():
@@ -96,20 +98,23 @@ class Redraws:
         """For so many of the indicators, chosen at random."""
         logp = density(gamma, values)
         for j in rng.permutation(list(self.entries))[:count].tolist():
-            at, new_gamma, new_values = self.entries[j], gamma.copy(), values.copy()
+            at = self.entries[j]
+            new_gamma = gamma.copy()
+            new_values = values.copy()
             new_gamma[j] ^= rng.random() < FLIP_SHARE
-            back, there = self._fits[j][gamma[j]], self._fits[j][new_gamma[j]]
+            back = self._fits[j][gamma[j]]
+            there = self._fits[j][new_gamma[j]]
             if not (back and there):
                 continue
-            fit, width = (
-                there[rng.integers(len(there))],
-                math.sqrt(FREEDOM / rng.chisquare(FREEDOM)),
-            )
+            fit = there[rng.integers(len(there))]
+            width = math.sqrt(FREEDOM / rng.chisquare(FREEDOM))
             new_values[at] = fit.mode + width * (fit.axes @ rng.standard_normal(len(at)))
             proposed = density(new_gamma, new_values)
             log_ratio = _log_proposal(back, values[at]) - _log_proposal(there, new_values[at])
             if -rng.standard_exponential() < proposed - logp + log_ratio:
-                gamma, values, logp = new_gamma, new_values, proposed
+                gamma = new_gamma
+                values = new_values
+                logp = proposed
         return gamma, values
 
 
@@ -120,7 +125,7 @@ def _with_entries(
     return density(values)
 
 
-def _log_proposal(fits: deque[Fit], values: Floats) -> float:
+def _log_proposal(fits: deque[Laplace], values: Floats) -> float:
     """Up to a constant that depends on the number of values alone."""
     logs = []
     for fit in fits:
@@ -131,9 +136,10 @@ def _log_proposal(fits: deque[Fit], values: Floats) -> float:
     return top + math.log(sum(math.exp(each - top) for each in logs) / len(logs))
 
 
-def _laplace(density: Callable[[Floats], float], mode: Floats, axes: Floats) -> list[Fit]:
+def _laplace(density: Callable[[Floats], float], mode: Floats, axes: Floats) -> list[Laplace]:
     """Newton's method, by differences along the last round's axes. None where logp is -inf."""
-    level, k = density(mode), len(mode)
+    level = density(mode)
+    k = len(mode)
     if not np.isfinite(level):
         return []
     for _ in range(MOST_ROUNDS):
@@ -155,7 +161,8 @@ def _laplace(density: Callable[[Floats], float], mode: Floats, axes: Floats) -> 
         trials = [mode + scale * (axes @ shift) for scale in (1.0, 4.0, 0.25, 0.01)]
         for trial in trials[: 1 if shift @ shift < 1.0 else None]:
             if (value := density(trial)) > level:
-                mode, level = trial, value
+                mode = trial
+                level = value
         if shift @ shift < 1.0 and np.abs(np.log(np.abs(values))).max() < 1.0:
             break
-    return [Fit(mode, axes, np.linalg.inv(axes), float(np.linalg.slogdet(axes)[1]))]
+    return [Laplace(mode, axes, np.linalg.inv(axes), float(np.linalg.slogdet(axes)[1]))]

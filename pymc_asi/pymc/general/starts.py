@@ -9,7 +9,8 @@ from pymc_asi.results.stored.format import indicator_code
 
 # Draws of tuning in which the indicators are held, so that the other variables come to suit them:
 # first at random, and then with all in that have yet to be seen to leave.
-AT_RANDOM, ALL_IN = range(4), range(16, 20)
+AT_RANDOM = range(4)
+ALL_IN = range(16, 20)
 
 
 class DispersedStart:
@@ -20,12 +21,14 @@ class DispersedStart:
 
     def __init__(self, indicators: Packing, weighed: np.ndarray, alone: bool) -> None:
         """If they are `alone`, no other variable can hold the indicators back."""
-        self.weighed, slices = weighed, indicators.slices
+        self.weighed = weighed
+        slices = indicators.slices
         self.codes = np.concatenate(
             [indicator_code(v.name) + np.arange(at.stop - at.start) for v, at in slices.items()]
         )
         self.reached = np.full((2, len(self.codes)), alone)
-        self.draw, self.turn = -1, 0
+        self.draw = -1
+        self.turn = 0
 
     def hold(
         self, gamma: np.ndarray, logp: Callable[[np.ndarray], float], rng: np.random.Generator
@@ -42,7 +45,8 @@ class DispersedStart:
         for j in rng.permutation(np.flatnonzero(flips)):
             gamma[j] = 1 - gamma[j]
             if possible and logp(gamma) == -np.inf:  # No value of the others could help it.
-                gamma[j], self.reached[:, j] = 1 - gamma[j], True
+                gamma[j] = 1 - gamma[j]
+                self.reached[:, j] = True
         return gamma
 
     def note(self, before: np.ndarray, after: np.ndarray) -> None:

@@ -38,7 +38,7 @@ def _chance(log_ratio: float) -> float:
 
 
 @dataclass
-class Replica:
+class GeneralReplica:
     gamma: np.ndarray
     logp: float = -math.inf
     heading_cold: bool | None = None
@@ -53,8 +53,10 @@ class GeneralUpdater(Updater):
         reasons: dict[TensorVariable, str],
         options: Options,
     ) -> None:
-        self.owned, (self.settings, self.steps_per_draw, compiling) = list(reasons), options
-        settings, reading = self.settings, read(model)
+        self.owned = list(reasons)
+        (self.settings, self.steps_per_draw, compiling) = options
+        settings = self.settings
+        reading = read(model)
         self.indicators = indicators = Indicators(model, self.owned, lambda _: False)
         self.alone = len(self.owned) == len(model.free_RVs)
         near = set().union(*map(reading.inputs, reading.terms_with(self.owned)))
@@ -72,22 +74,27 @@ class GeneralUpdater(Updater):
         self.reset()
 
     def reset(self) -> None:
-        self.ladders: list[list[Replica]] = []
+        self.ladders: list[list[GeneralReplica]] = []
         self.hot: Density | None = None
 
     def _start(self, point: PointType) -> None:
         self.indicators.require_binary(point)
-        gamma, p, settings = self.indicators.read(point), self.indicators.size, self.settings
+        gamma = self.indicators.read(point)
+        p = self.indicators.size
+        settings = self.settings
         self.proposals = PaperMoves(p, settings)
         count = len(self.proposals.at)
-        self.ladders = [[Replica(gamma) for _ in range(count)] for _ in range(settings.replicas)]
+        self.ladders = [
+            [GeneralReplica(gamma) for _ in range(count)] for _ in range(settings.replicas)
+        ]
         self.rates = dict.fromkeys(RATES, 0.0)
         self.redraws = Redraws(self.switched or [])
         weighed = np.zeros(p, bool)
         for j, entries in enumerate(self.switched or []):
             weighed[j] = j in self.redraws.entries or not len(entries)
         self.start = DispersedStart(self.indicators, weighed, self.alone)
-        self.moves, self.yields = 1 + p // 32, np.zeros((2, 2))
+        self.moves = 1 + p // 32
+        self.yields = np.zeros((2, 2))
         self.iteration = self.round_trips = 0
 
     def _joint(self, point: PointType) -> Callable[[np.ndarray, Floats], float]:
@@ -101,14 +108,17 @@ class GeneralUpdater(Updater):
 
     def _given(self, point: PointType) -> Density:
         """The logp of the indicators, with the other variables as they are now."""
-        joint, values = self._joint(point), self.values.read(point)
+        joint = self._joint(point)
+        values = self.values.read(point)
         return lambda gamma: joint(gamma, values)
 
     def _redraw(
         self, point: PointType, gamma: np.ndarray, tune: bool, rng: np.random.Generator
     ) -> np.ndarray:
         """The proposals are fitted at the first draw, and at ever longer intervals in tuning."""
-        joint, values, draw = self._joint(point), self.values.read(point), self.start.draw
+        joint = self._joint(point)
+        values = self.values.read(point)
+        draw = self.start.draw
         if fitting := self.hot is None or (tune and draw >= 8 and draw.bit_count() == 1):
             self.redraws.fit(joint, gamma, values)
         count = len(gamma) if fitting else MOST_REDRAWS
@@ -164,7 +174,8 @@ class GeneralUpdater(Updater):
             for _ in range(self.steps_per_draw):
                 self._iterate(densities, tune, rng)
             return self.steps_per_draw
-        p, flips = self.indicators.size, self.seen["flips"]
+        p = self.indicators.size
+        flips = self.seen["flips"]
         for ladder in self.ladders:
             for temperature, replica in enumerate(ladder):
                 self._scan(temperature, replica, densities[temperature], tune, rng)
@@ -184,18 +195,20 @@ class GeneralUpdater(Updater):
     def _scan(
         self,
         temperature: int,
-        replica: Replica,
+        replica: GeneralReplica,
         density: Density,
         tune: bool,
         rng: np.random.Generator,
     ) -> None:
         """Offer each flip in turn, in place. What they would gain also tunes the proposals."""
-        gamma, power = replica.gamma.copy(), float(self.proposals.powers[temperature])
+        gamma = replica.gamma.copy()
+        power = float(self.proposals.powers[temperature])
         order = rng.permutation(len(gamma))
         order = order if tune else order[rng.random(len(order)) < SCAN_SHARE]
         thresholds = -rng.standard_exponential(len(order))
         thresholds[tune & (rng.random(len(order)) > SCAN_SHARE)] = math.inf
-        log_odds, flips = np.zeros(len(gamma)), 0
+        log_odds = np.zeros(len(gamma))
+        flips = 0
         for j, threshold in zip(order.tolist(), thresholds.tolist(), strict=True):
             gamma[j] = new = 1 - gamma[j]
             logp = density(gamma)
@@ -203,7 +216,8 @@ class GeneralUpdater(Updater):
             if tune:
                 log_odds[j] = gain if new else -gain
             if gain > threshold:
-                replica.logp, flips = logp, flips + 1
+                replica.logp = logp
+                flips = flips + 1
             else:
                 gamma[j] = 1 - new
         replica.gamma = gamma
@@ -230,12 +244,13 @@ class GeneralUpdater(Updater):
     def _move(
         self,
         temperature: int,
-        replica: Replica,
+        replica: GeneralReplica,
         density: Density,
         tune: bool,
         rng: np.random.Generator,
     ) -> None:
-        own, members = self.proposals.at[temperature], np.flatnonzero(replica.gamma)
+        own = self.proposals.at[temperature]
+        members = np.flatnonzero(replica.gamma)
         swapping = self.settings.swaps and rng.random() < SWAP_SHARE
         if not swapping:
             change = own.propose(members, rng)
@@ -249,24 +264,30 @@ class GeneralUpdater(Updater):
         if len(drops) + len(adds) == 0:
             return
         proposed = replica.gamma.copy()
-        proposed[drops], proposed[adds] = 0, 1
-        logp, acceptance = density(proposed), 1.0
+        proposed[drops] = 0
+        proposed[adds] = 1
+        logp = density(proposed)
+        acceptance = 1.0
         if replica.logp > -math.inf:  # An impossible start wanders until it finds its way out.
             log_ratio = self.proposals.powers[temperature] * (logp - replica.logp)
             acceptance = _chance(log_ratio + log_proposal_ratio)
         accepted = rng.random() < acceptance
         if accepted:
-            replica.gamma, replica.logp = proposed, logp
+            replica.gamma = proposed
+            replica.logp = logp
         if temperature == 0:
             self.seen["swap_acceptance" if swapping else "acceptance"].append(acceptance)
             self.seen["flips"].append(accepted * (len(drops) + len(adds)))
         if tune and not swapping:
             own.learn_from_acceptance(change, acceptance)
 
-    def _learn_from_sweep(self, temperature: int, replica: Replica, density: Density) -> None:
+    def _learn_from_sweep(
+        self, temperature: int, replica: GeneralReplica, density: Density
+    ) -> None:
         if replica.logp == -math.inf:
             return
-        own, gamma = self.proposals.at[temperature], replica.gamma.copy()
+        own = self.proposals.at[temperature]
+        gamma = replica.gamma.copy()
         log_odds = np.empty(len(gamma))
         for j in range(len(gamma)):
             gamma[j] ^= 1
@@ -275,13 +296,16 @@ class GeneralUpdater(Updater):
         own.learn_from_sweep(expit(self.proposals.powers[temperature] * log_odds))
 
     def _exchange(
-        self, ladder: list[Replica], densities: list[Density], rng: np.random.Generator
+        self, ladder: list[GeneralReplica], densities: list[Density], rng: np.random.Generator
     ) -> Floats:
         """Offer exchanges to the even pairs, then the odd. Returns their chances of rejection."""
-        pairs, rejection = range(len(ladder) - 1), np.zeros(len(ladder) - 1)
+        pairs = range(len(ladder) - 1)
+        rejection = np.zeros(len(ladder) - 1)
         for temperature in (*pairs[::2], *pairs[1::2]):
-            colder, hotter = ladder[temperature], ladder[temperature + 1]
-            down, up = hotter.logp, colder.logp
+            colder = ladder[temperature]
+            hotter = ladder[temperature + 1]
+            down = hotter.logp
+            up = colder.logp
             if temperature == 0:  # These two see the other variables at different values.
                 down = densities[0](hotter.gamma)
                 up = densities[1](colder.gamma)
@@ -291,8 +315,10 @@ class GeneralUpdater(Updater):
             rejection[temperature] = 1.0 - acceptance
             self.seen["exchange_rate"].append(acceptance)
             if rng.random() < acceptance:
-                colder.logp, hotter.logp = up, down
-                ladder[temperature], ladder[temperature + 1] = hotter, colder
+                colder.logp = up
+                hotter.logp = down
+                ladder[temperature] = hotter
+                ladder[temperature + 1] = colder
         self.round_trips += bool(ladder[0].heading_cold)
         ladder[0].heading_cold = False
         if ladder[-1].heading_cold is False:

@@ -3,7 +3,7 @@
 An effect is a spike part that is always there, plus a slab part if its indicator is 1. The engine
 moves the slab parts. The spike parts and the coefficients that are always in are integrated out of
 its target, and follow as their conditional mean plus standard noise, which the engine also moves.
-The followers keep their distance from their conditional mean.
+The shifted variables keep their distance from their conditional mean.
 """
 
 import math
@@ -24,7 +24,8 @@ def slab_part(effects: Effects, widening: Floats | float) -> tuple[Floats, Float
     """Its mean and standard deviation."""
     if not len(effects.spiked):
         return effects.slab_mean, widening * effects.slab_sd
-    slab, spike = (widening * effects.slab_sd) ** 2, effects.spike_sd**2
+    slab = (widening * effects.slab_sd) ** 2
+    spike = effects.spike_sd**2
     variance = np.maximum(slab - spike, LEAST_SLAB_SHARE * spike)
     return effects.slab_mean - effects.spike_mean, np.sqrt(variance)
 
@@ -37,19 +38,20 @@ class Reference:
     """
 
     def __init__(self, quadratic: Quadratic, effects: Effects, widening: Floats | float) -> None:
-        (self.columns, self.follow, self.spread), self.widening = quadratic, widening
-        columns, self.n_always = quadratic.columns, len(quadratic.spread)
+        (self.columns, self.follow, self.spread) = quadratic
+        self.widening = widening
+        columns = quadratic.columns
+        self.n_always = len(quadratic.spread)
         # The others' last entries are those that are always in.
         own = self.spread[:, self.spread.shape[1] - self.n_always :]
         self.to_noise = np.linalg.inv(own)
-        self.slab_sd, self.spike_sd = (
-            slab_part(effects, widening)[1],
-            effects.spike_sd[effects.spiked],
-        )
+        self.slab_sd = slab_part(effects, widening)[1]
+        self.spike_sd = effects.spike_sd[effects.spiked]
         if len(effects.spiked):
             spikes = columns[:, effects.spiked] * self.spike_sd
             left, self.singular, right = np.linalg.svd(spikes, full_matrices=False)
-            self.right, self.crossed = right.T, columns.T @ left
+            self.right = right.T
+            self.crossed = columns.T @ left
             columns = columns + (left * (1.0 / np.hypot(1.0, self.singular) - 1.0)) @ self.crossed.T
         n, width = columns.shape
         layout = np.zeros(width), self.slab_sd, effects.starts, np.zeros((0, n))
@@ -74,7 +76,9 @@ class Coordinates:
         precision: float,
     ) -> None:
         """At `centre` the likelihood has `slopes`, and `precision` times the reference's bend."""
-        self.reference, self.spiked, self.spike_mean = reference, effects.spiked, effects.spike_mean
+        self.reference = reference
+        self.spiked = effects.spiked
+        self.spike_mean = effects.spike_mean
         self.root = root = math.sqrt(precision)
         first = reference.follow.shape[1]
         self.base = centre[:first] - centre[first:] @ reference.follow
@@ -88,13 +92,17 @@ class Coordinates:
         if len(self.spiked):
             pulls = self._integrate_spikes(effects, pulls)
 
-        ratios, target = self.slab_sd / reference.slab_sd, reference.target
+        ratios = self.slab_sd / reference.slab_sd
+        target = reference.target
         if ratios.max() > SHAPE_TOLERANCE * ratios.min():
             target = target._replace(design=reference.regression.rescaled(ratios).design)
-            self.units, self.g = self.slab_sd / root, precision
+            self.units = self.slab_sd / root
+            self.g = precision
         else:
-            self.units, self.g = reference.slab_sd / root, precision * ratios[0] ** 2
-        log_odds, products = prior.log_odds, self.units * pulls
+            self.units = reference.slab_sd / root
+            self.g = precision * ratios[0] ** 2
+        log_odds = prior.log_odds
+        products = self.units * pulls
         if len(effects.widths) > len(log_odds):
             log_odds = np.append(log_odds, np.inf)
         if self.slab_mean.any():  # That is a tilt of its density, and a charge on its prior odds.
@@ -110,8 +118,10 @@ class Coordinates:
 
     def _integrate_spikes(self, effects: Effects, pulls: Floats) -> Floats:
         """Returns the pulls that are left on the slab parts."""
-        reference, spike_sd = self.reference, effects.spike_sd
-        right, singular = reference.right, reference.singular
+        reference = self.reference
+        spike_sd = effects.spike_sd
+        right = reference.right
+        singular = reference.singular
         scale = np.sqrt(np.mean((spike_sd[self.spiked] / reference.spike_sd) ** 2))
         self.spike_units = scale * reference.spike_sd
         self.narrowing = 1.0 / np.hypot(1.0, self.root * scale * singular)
@@ -120,7 +130,8 @@ class Coordinates:
         self.gain = self.root**2 * scale * singular * self.narrowing**2
         # The slab part of a member, given its whole effect.
         self.share = self.slab_sd**2 / (self.slab_sd**2 + spike_sd**2)
-        self.split_sd, self.has_spike = np.sqrt(self.share) * spike_sd, spike_sd > 0
+        self.split_sd = np.sqrt(self.share) * spike_sd
+        self.has_spike = spike_sd > 0
         return pulls - reference.crossed @ (singular / (1.0 + singular**2) * (own @ right) / scale)  # type: ignore[no-any-return]
 
     def _displaced(self, columns: Ints, parts: Floats) -> Floats:
@@ -133,11 +144,13 @@ class Coordinates:
 
     def decode(self, columns: Ints, slopes: Floats, noise: Floats) -> tuple[Floats, Floats]:
         """The other variables and the effects at a point of the engine."""
-        reference, effects = self.reference, self.spike_mean.copy()
+        reference = self.reference
+        effects = self.spike_mean.copy()
         parts = slopes * self.units[columns]
         effects[columns] += parts
         if len(self.spiked):
-            right, own = reference.right, noise[reference.n_always :]
+            right = reference.right
+            own = noise[reference.n_always :]
             inner = (self.narrowing - 1.0) * (own @ right) - self._displaced(columns, parts)
             effects[self.spiked] += self.spike_units * (self.spike_centre + own + right @ inner)
         moved = effects @ reference.follow + noise[: reference.n_always] @ self.spread
@@ -147,12 +160,14 @@ class Coordinates:
         self, columns: Ints, others: Floats, effects: Floats, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """The way back. How a member's effect splits into its two parts is drawn."""
-        reference, parts = self.reference, effects[columns]
+        reference = self.reference
+        parts = effects[columns]
         noise = self.root * reference.noise_of(others - self.base - effects @ reference.follow)
         if len(self.spiked):
             parts = self._split_mean(columns, effects)
             parts += self.split_sd[columns] * rng.standard_normal(len(columns))
-            spikes, right = effects - self.spike_mean, reference.right
+            spikes = effects - self.spike_mean
+            right = reference.right
             spikes[columns] -= parts
             own = spikes[self.spiked] / self.spike_units - self.spike_centre
             own += right @ self._displaced(columns, parts)
@@ -164,7 +179,8 @@ class Coordinates:
         total = self.bonus[columns].sum() + 0.5 * (slopes @ slopes) / self.g
         if len(self.spiked):
             split = self.has_spike[columns]
-            which, parts = columns[split], (slopes * self.units[columns])[split]
+            which = columns[split]
+            parts = (slopes * self.units[columns])[split]
             standard = (parts - self._split_mean(which, effects)) / self.split_sd[which]
             total -= 0.5 * standard @ standard
             total -= np.log(math.sqrt(2.0 * math.pi) * self.split_sd[which]).sum()

@@ -1,7 +1,8 @@
 """The Hessian of a log likelihood in its effects, from differences of its gradient.
 
 The differences are taken across the posterior's own spread, so a kink or a wall counts as the
-chain meets it. A point is the followers, the coefficients that are always in, and the effects.
+chain meets it. A point holds the shifted variables, the coefficients that are always in, and the
+effects.
 """
 
 import math
@@ -16,7 +17,8 @@ from pymc_asi.arrays import Floats
 Slopes = Callable[[Floats], Floats]
 STEP = math.sqrt(3.0)  # In standard deviations: Gauss and Hermite's outer nodes.
 STEEPEST_BEND = 30.0  # Over a step. Beyond it, the step is shortened.
-MOST_PASSES, MOST_TRIES = 5, 12
+MOST_PASSES = 5
+MOST_TRIES = 12
 LEAST_SHARE = 1e-12  # Of the largest curvature. Anything less is rounding error.
 
 
@@ -40,7 +42,8 @@ def whole(
         bends = np.array([_secant(slopes, centre, axis) for axis in axes.T]) @ axes
         values, vectors = np.linalg.eigh(0.5 * (bends + bends.T))
         # A bend the wrong way, as under outliers, counts as one the right way.
-        likelihood, ridge = (vectors * np.abs(values)) @ vectors.T, axes[first:] / slab_sd[:, None]
+        likelihood = (vectors * np.abs(values)) @ vectors.T
+        ridge = axes[first:] / slab_sd[:, None]
         total = likelihood + ridge.T @ ridge
         factor = cholesky(total + LEAST_SHARE * max(total.max(), 1.0) * np.eye(len(total)))
         inverse = solve_triangular(factor, np.eye(len(factor)))
@@ -50,7 +53,8 @@ def whole(
     values, vectors = np.linalg.eigh(inverse[:, first:].T @ likelihood @ inverse[:, first:])
     to_axes = solve_triangular(axes[first:, first:], np.eye(len(slab_sd)))
     columns = (vectors * np.sqrt(values.clip(min=0.0))).T @ to_axes
-    follow, spread = axes[:first, first:] @ to_axes, axes[:first, first - always : first]
+    follow = axes[:first, first:] @ to_axes
+    spread = axes[:first, first - always : first]
     return Quadratic(columns, follow.T.copy(), spread.T.copy()), axes
 
 
@@ -74,7 +78,8 @@ def row_weights(
     outlier under Student's t does, weighs by its slope.
     """
     for _ in range(MOST_TRIES):
-        below, above = slopes(-step), slopes(step)
+        below = slopes(-step)
+        above = slopes(step)
         weights = (below - above) / (2.0 * step)
         bend = np.abs(weights).sum() * (step / STEP) ** 2 / (1.0 + size)
         if 0.25 < bend < 4.0:
@@ -91,5 +96,6 @@ def by_rows(weights: Floats, matrix: Floats, always: Floats, precisions: Floats)
     precisions = precisions + LEAST_SHARE**2.5 * (always**2).T @ weights + 1e-300
     basis, factor = np.linalg.qr(np.vstack([roots * always, np.diag(np.sqrt(precisions))]))
     columns = np.vstack([roots * matrix, np.zeros((len(precisions), matrix.shape[1]))])
-    along, spread = basis.T @ columns, np.linalg.inv(factor)
+    along = basis.T @ columns
+    spread = np.linalg.inv(factor)
     return Quadratic(columns - basis @ along, -(spread @ along).T, spread.T)

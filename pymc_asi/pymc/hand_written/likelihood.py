@@ -20,7 +20,7 @@ from pymc_asi.pymc.common.probing import jittered
 from pymc_asi.pymc.common.reading import read
 from pymc_asi.pymc.common.values import UNCOMPILED, PointFunction
 from pymc_asi.pymc.recognition.coefficient_priors import STANDARDS, describe_prior
-from pymc_asi.pymc.recognition.design import Design
+from pymc_asi.pymc.recognition.design import LinearPredictor
 from pymc_asi.pymc.recognition.effects import Effects
 from pymc_asi.pymc.recognition.form import Form
 
@@ -36,19 +36,22 @@ class EffectLikelihood:
         model: pm.Model,
         form: Form,
         indicators: Indicators,
-        design: Design | None,
+        design: LinearPredictor | None,
         options: Mapping[str, Any],
     ) -> None:
-        reading, others = read(model), [*form.followers, *form.always]
-        self.moved = Packing(model, [*form.carriers, *others], "float64")
+        reading = read(model)
+        others = [*form.shifted_variables, *form.always]
+        self.moved = Packing(model, [*form.coefficient_variables, *others], "float64")
         self.n_others = Packing(model, others, "float64").size
         self.n_always = Packing(model, form.always, "float64").size
         own = [
             t for t in reading.terms_with(others) if reading.inputs(t).isdisjoint(form.indicators)
         ]
-        terms, self.design = list(dict.fromkeys([*form.terms, *own])), design
+        terms = list(dict.fromkeys([*form.terms, *own]))
+        self.design = design
         if design is None:
-            logp, extra = model.logp(vars=terms), []
+            logp = model.logp(vars=terms)
+            extra = []
         else:
             extra = [pt.dvector()]
             logp = _shifted_logp(model, terms, design.nodes[0], extra[0])
@@ -59,7 +62,7 @@ class EffectLikelihood:
         self._gradient = Gradient(model, logp, indicators, self.moved, options, extra)
         self._ones = np.ones(indicators.size, np.int8)
         self._no_shift: list[Any] = []
-        self.others_move = bool(self._gradient.held_names or form.followers)
+        self.others_move = bool(self._gradient.held_names or form.shifted_variables)
         self.hold(reading.start, refresh=True)
         self._gradient(self._ones, self.moved.read(reading.start), *self._no_shift)  # It compiles.
 
@@ -81,7 +84,8 @@ class EffectLikelihood:
         return np.concatenate([slopes[effects.slots.size : self.moved.size], effects.pull(slopes)])
 
     def row_slopes(self, effects: Effects, point: Floats, shift: Floats | float) -> Floats:
-        values, shifts = self._values(effects, point), self._no_shift[0] + shift
+        values = self._values(effects, point)
+        shifts = self._no_shift[0] + shift
         return self._gradient.at(self._ones, values, shifts)[self.moved.size :]
 
     def rows_are_independent(self, start: PointType) -> bool:

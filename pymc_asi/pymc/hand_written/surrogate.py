@@ -26,10 +26,16 @@ class ModelSurrogate(Surrogate):
     def __init__(
         self, true: EffectLikelihood, effects: Effects, prior: Prior, start: Floats
     ) -> None:
-        self.true, self.effects, self.prior, self.centre = true, effects, prior, start
-        self._first, width = true.n_others, len(effects.owners)
-        self._sums, self._squares = np.zeros(1 + len(start)), np.zeros((2, width))
-        self._size, self._step = 1.0, 1e-3
+        self.true = true
+        self.effects = effects
+        self.prior = prior
+        self.centre = start
+        self._first = true.n_others
+        width = len(effects.owners)
+        self._sums = np.zeros(1 + len(start))
+        self._squares = np.zeros((2, width))
+        self._size = 1.0
+        self._step = 1e-3
         if true.design is None:
             self._axes = np.diag(np.append(np.ones(self._first), effects.slab_sd))
         self.revise(start)
@@ -44,13 +50,15 @@ class ModelSurrogate(Surrogate):
 
     def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
         self.note(columns, self.eta(columns, slopes, np.zeros(self.callback.n_flat)))
-        self.centre, self._sums[:] = centre, 0.0
+        self.centre = centre
+        self._sums[:] = 0.0
         self.revise(centre)
         return self
 
     def note(self, columns: Ints, point: Floats) -> None:
         """A draw. Only a heavy-tailed slab is widened."""
-        effects, self._size = self.effects, len(columns)
+        effects = self.effects
+        self._size = len(columns)
         self._sums[0] += 1.0
         self._sums[1:] += point
         if effects.heavy.any():
@@ -90,21 +98,25 @@ class ModelSurrogate(Surrogate):
         with np.errstate(all="ignore"):
             below = self.true.slopes(self.effects, centre - self._direction)
             above = self.true.slopes(self.effects, centre + self._direction)
-            slopes, bend = 0.5 * (below + above), float(self._direction @ (below - above))
+            slopes = 0.5 * (below + above)
+            bend = float(self._direction @ (below - above))
         return np.where(np.isfinite(slopes), slopes, 0.0), bend
 
     def _centre_beside(self, point: Floats) -> Floats:
-        """With the followers where they would be, had the rest come there from `point`."""
-        first, reference, centre = self._first, self._reference, self.centre.copy()
+        """With the shifted variables where they would be, had the rest come there from `point`."""
+        first = self._first
+        reference = self._reference
+        centre = self.centre.copy()
         centre[first:] *= self.effects.is_live
-        if (followers := first - reference.n_always) > 0:
+        if (n_shifted := first - reference.n_always) > 0:
             others = point[:first] + (centre[first:] - point[first:]) @ reference.follow
             others += reference.noise_of(centre[:first] - others) @ reference.spread
-            centre[:followers] = others[:followers]
+            centre[:n_shifted] = others[:n_shifted]
         return centre
 
     def _curvature(self, slab_sd: Floats) -> curvature.Quadratic:
-        true, effects = self.true, self.effects
+        true = self.true
+        effects = self.effects
         if true.design is None:
             slopes = partial(true.slopes, effects)
             quadratic, self._axes = curvature.whole(

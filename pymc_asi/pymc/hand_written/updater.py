@@ -16,7 +16,7 @@ from pymc_asi.engine import ROUND_LENGTH, CorrectedSampler, Model, warm_up
 from pymc_asi.pymc.common.graph import Unsuitable, random_inputs
 from pymc_asi.pymc.common.indicators import Indicators, binary_variables
 from pymc_asi.pymc.common.packing import PackedFunction
-from pymc_asi.pymc.common.probing import Points
+from pymc_asi.pymc.common.probing import Probes
 from pymc_asi.pymc.common.reading import read
 from pymc_asi.pymc.common.tilt import OtherTerms, Tilt
 from pymc_asi.pymc.common.updater import CompiledUpdater, Options, log
@@ -24,16 +24,18 @@ from pymc_asi.pymc.common.values import Inputs
 from pymc_asi.pymc.general.fallback import Fallback
 from pymc_asi.pymc.hand_written.likelihood import EffectLikelihood
 from pymc_asi.pymc.hand_written.surrogate import ModelSurrogate
-from pymc_asi.pymc.recognition.design import find_design
+from pymc_asi.pymc.recognition.design import find_linear_predictor
 from pymc_asi.pymc.recognition.effects import Effects
 from pymc_asi.pymc.recognition.form import Form
 
 MOST_SUBCHAINS = 16
 # Effects up to which the whole Hessian is held: where rows would do, where they would leave
-# followers behind, and at all.
+# shifted variables behind, and at all.
 WHOLE_HESSIAN = (24, 1000, 3000)
 # From this draw of tuning on, a surrogate is given up if it is accepted, or turns, less than this.
-FIRST_VERDICT, HOPELESS_ACCEPTANCE, HOPELESS_ANGLE = 48, 0.03, 0.02
+FIRST_VERDICT = 48
+HOPELESS_ACCEPTANCE = 0.03
+HOPELESS_ANGLE = 0.02
 PLUNGE = 10.0  # A fall in logp that is allowed in tuning, beyond a share for each value drawn.
 SHARES_OF_THE_WAY = (1.0, 0.5, 0.25, 0.1, 0.01, 0.0)
 
@@ -43,12 +45,13 @@ class HandWrittenUpdater(CompiledUpdater):
     sampler: CorrectedSampler | None
 
     def __init__(
-        self, points: Points, indicators: Indicators, form: Form, options: Options
+        self, points: Probes, indicators: Indicators, form: Form, options: Options
     ) -> None:
         super().__init__(model := points.model, indicators, options)
-        start, compiling = read(model).start, options.compile_kwargs
+        start = read(model).start
+        compiling = options.compile_kwargs
         self.form, self._true = form, true = _with_likelihood(points, indicators, form, options)
-        self.owned = [*indicators.owned, *form.carriers, *form.always]
+        self.owned = [*indicators.owned, *form.coefficient_variables, *form.always]
         self.inputs = Inputs(model, form.expressions | indicators.expressions, compiling)
         above = random_inputs(model, form.expressions.values()).intersection(
             binary_variables(model)
@@ -57,17 +60,19 @@ class HandWrittenUpdater(CompiledUpdater):
         self._logp = PackedFunction(model, [model.logp()], [indicators, true.moved], compiling)
         self._logp.hold(start)
         self._logp(indicators.read(start), true.moved.read(start))  # PyMC 6 compiles at this call.
-        others = indicators.other_terms(model, [*form.terms, *form.carriers])
+        others = indicators.other_terms(model, [*form.terms, *form.coefficient_variables])
         self._other_terms = OtherTerms(model, indicators, others, compiling) if others else None
         self.refresh_values(start)
         indicators.prior(self.values, start)  # Which checks it.
         width = len(Effects(model, form).owners)
         warm_up((width if true.design is None else len(true.columns[0]), width), corrected=True)
         self.reset()
-        moved = some([each.name for each in (*form.carriers, *form.always)])
+        moved = some([each.name for each in (*form.coefficient_variables, *form.always)])
         self.path = f"the compiled path, which also moves {moved}"
-        if form.followers:
-            self.path += f", and shifts {some([each.name for each in form.followers])} to suit"
+        if form.shifted_variables:
+            self.path += (
+                f", and shifts {some([each.name for each in form.shifted_variables])} to suit"
+            )
 
     def reset(self) -> None:
         super().reset()
@@ -82,7 +87,8 @@ class HandWrittenUpdater(CompiledUpdater):
         due = tune and self.schedule.is_due()
         if due and self._give_up(rng):
             return self.update(point, tune, rng)
-        surrogate, gamma = self._surrogate, self.indicators.read(point)
+        surrogate = self._surrogate
+        gamma = self.indicators.read(point)
         if due:
             self._revise(point, gamma)
         moved = self._take_in(point) or due
@@ -103,7 +109,8 @@ class HandWrittenUpdater(CompiledUpdater):
 
     def _take_in(self, point: PointType, refresh: bool = False) -> bool:
         """The other variables' values. Returns whether the prior or the effects have changed."""
-        indicators, changed = self.indicators, self.refresh_values(point)
+        indicators = self.indicators
+        changed = self.refresh_values(point)
         if not changed.issubset(indicators.expressions):
             self._effects.update(self.values, changed)
         moved = refresh or indicators.conditions_on_h
@@ -120,7 +127,8 @@ class HandWrittenUpdater(CompiledUpdater):
 
     def _read(self, point: PointType, gamma: np.ndarray) -> tuple[Floats, Floats]:
         """The slots, and the point as the surrogate has it."""
-        values, count = self._true.moved.read(point), self._effects.slots.size
+        values = self._true.moved.read(point)
+        count = self._effects.slots.size
         slots = self._effects.to_slots(values[:count])
         return slots, np.concatenate([values[count:], self._effects.read(gamma, slots)])
 
@@ -143,9 +151,12 @@ class HandWrittenUpdater(CompiledUpdater):
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, Ints, Floats]:
         """Returns the new indicators, their columns, and the point as the surrogate has it."""
-        sampler, effects, coordinates = self.sampler, self._effects, self._surrogate.coordinates
+        sampler = self.sampler
+        effects = self._effects
+        coordinates = self._surrogate.coordinates
         assert sampler is not None
-        others, first = whole[: self._true.n_others], self._true.n_others
+        others = whole[: self._true.n_others]
+        first = self._true.n_others
         sampler.move_to(Model(np.flatnonzero(gamma), coordinates.g))
         columns = effects.columns_of(sampler.members)
         if effects.has_idle:
@@ -176,7 +187,8 @@ class HandWrittenUpdater(CompiledUpdater):
 
         The move is from `gamma` and `whole` to the other three.
         """
-        first, own = self._true.n_others, np.flatnonzero(self._effects.is_in(gamma))
+        first = self._true.n_others
+        own = np.flatnonzero(self._effects.is_in(gamma))
         before = self._logp_at(own, whole[:first], whole[first:])
         drawn = len(own) + len(columns) + self._surrogate.callback.n_flat
         allowance = PLUNGE + drawn * np.log(2.0 + len(gamma))
@@ -207,10 +219,12 @@ class HandWrittenUpdater(CompiledUpdater):
     def _open(self, point: PointType, tune: bool, rng: np.random.Generator) -> CorrectedSampler:
         """Find a surrogate from a random model. Tuning starts at a draw from it."""
         self.indicators.require_binary(point)
-        self._effects, self._counts = Effects(self.model, self.form), np.zeros(2)
+        self._effects = Effects(self.model, self.form)
+        self._counts = np.zeros(2)
         self._tilt = None if self._other_terms is None else Tilt(self._other_terms, point)
         self._take_in(opened := self._opened(point), refresh=True)
-        gamma, effects = self.indicators.read(point), self._effects
+        gamma = self.indicators.read(point)
+        effects = self._effects
         slots, whole = self._read(opened, gamma)
         first = ModelSurrogate(self._true, effects, self._prior, whole)
         with np.errstate(all="ignore"):
@@ -261,16 +275,17 @@ class HandWrittenUpdater(CompiledUpdater):
 
 
 def _with_likelihood(
-    points: Points, indicators: Indicators, form: Form, options: Options
+    points: Probes, indicators: Indicators, form: Form, options: Options
 ) -> tuple[Form, EffectLikelihood]:
     """By row weights where the effects are many and have rows, and else for the whole Hessian."""
-    model, compiling = points.model, options.compile_kwargs
+    model = points.model
+    compiling = options.compile_kwargs
     width = len(Effects(model, form).owners)
-    if width > WHOLE_HESSIAN[bool(form.followers)]:
+    if width > WHOLE_HESSIAN[bool(form.shifted_variables)]:
         with suppress(Exception):  # The whole Hessian needs none of this.
-            design = find_design(points, form)
+            design = find_linear_predictor(points, form)
             if design is not None and design.entries.shape[1] == 1:
-                plain = replace(form, always=design.always, followers=[])
+                plain = replace(form, always=design.always, shifted_variables=[])
                 true = EffectLikelihood(model, plain, indicators, design, compiling)
                 if true.rows_are_independent(read(model).start):
                     return plain, true

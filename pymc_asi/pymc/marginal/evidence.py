@@ -24,12 +24,15 @@ def log_evidence(
     They share one factor with the chosen ones, so no matrix is ever empty. `totals` may say that
     X'X is a panel's.
     """
-    norms, k, freedom = pt.diagonal(gram), gram.shape[0] - flat, rows - flat
+    norms = pt.diagonal(gram)
+    k = gram.shape[0] - flat
+    freedom = rows - flat
     floor = slab.PIVOT_FLOOR * norms
     ridge = floor + 1e-300 if slab.zellner else pt.maximum(1.0 / g, floor)
     factor = pt.linalg.cholesky(gram + pt.diag(ridge * (pt.arange(flat + k) >= flat)))
     fitted = pt.linalg.solve_triangular(factor, products, lower=True, b_ndim=1)
-    pivots, total = pt.diagonal(factor), squares - pt.sum(fitted[:flat] ** 2)
+    pivots = pt.diagonal(factor)
+    total = squares - pt.sum(fitted[:flat] ** 2)
     explained = pt.sum(fitted[flat:] ** 2)
     if slab.own_g is not None:
         r2 = pt.clip(explained / total, 0.0, 1.0 - slab.RESIDUAL_FLOOR)

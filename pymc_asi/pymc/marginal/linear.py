@@ -200,7 +200,8 @@ def _local_scales(
 
 def _named_g(name: str, likelihood: str, X: TensorVariable) -> TensorVariable:
     """One that has a prior becomes a variable of the model."""
-    named, (n, p) = NAMED[name], X.shape.astype("float64")
+    named = NAMED[name]
+    (n, p) = X.shape.astype("float64")
     if (density := named.log_density) is None:
         return named.value(n, p)
 
@@ -220,15 +221,19 @@ def _named_g(name: str, likelihood: str, X: TensorVariable) -> TensorVariable:
 
 
 def _log_evidence(y: Any, chosen: Any, always: Any, weights: Any, g: Any, slab: Slab) -> Any:
-    n, q = y.shape[0], always.shape[1] + 1
+    n = y.shape[0]
+    q = always.shape[1] + 1
 
     def centred(values: Any) -> Any:
         values = values - values[0]
         return values - pt.dot(weights, values) / weights.sum()
 
-    root, unit = pt.sqrt(weights), disconnected_grad(pt.max(pt.abs(y)))  # Squares mustn't overflow.
+    # Squares mustn't overflow.
+    root = pt.sqrt(weights)
+    unit = disconnected_grad(pt.max(pt.abs(y)))
     columns = pt.concatenate([pt.ones((n, 1)), centred(always), centred(chosen)], axis=1)
-    columns, y = columns * root[:, None], centred(y / unit) * root
+    columns = columns * root[:, None]
+    y = centred(y / unit) * root
     products = columns.T @ columns, columns.T @ y, pt.sum(y**2)
     half = 0.5 * (n - q).astype("float64")
     constant = pt.gammaln(half) - half * np.log(np.pi) + pt.log(root).sum()
@@ -336,7 +341,8 @@ def read_likelihood(model: pm.Model, variable: TensorVariable) -> Data:
     """The likelihood's data as they are now. A random offset or weights stand at 0 and 1."""
     X, _, _, always, offset, weights, owners, _, _ = parameters(variable)
     naming: Naming = variable.owner.op.naming
-    matrix, groups = value_now(X, model), value_now(owners)
+    matrix = value_now(X, model)
+    groups = value_now(owners)
     if matrix.shape[1] != len(groups):
         raise ValueError(
             f"`X` now has {matrix.shape[1]} columns, and had {len(groups)} when the model was "

@@ -85,8 +85,10 @@ class MarginalSummary(Distribution):
         factor, *rest = value_now(numbers).tolist()
         totals = Totals(*rest)
         # A first variant that is there for nothing takes the place of the intercept.
-        chosen, n = pt.concatenate([[0], pt.nonzero(gamma)[0]]), totals.rows
-        real, eye = pt.arange(chosen.shape[0]) > 0, pt.eye(chosen.shape[0])
+        chosen = pt.concatenate([[0], pt.nonzero(gamma)[0]])
+        n = totals.rows
+        real = pt.arange(chosen.shape[0]) > 0
+        eye = pt.eye(chosen.shape[0])
         among = gram[chosen][:, chosen].astype("float64") * pt.outer(real, real)
         among = factor * 0.5 * (among + among.T) * (1.0 - eye) + eye * diagonal[chosen] ** real
         value = log_evidence(Slab(), g, among, products[chosen] * real, n, 1, n, n**-0.5, totals)

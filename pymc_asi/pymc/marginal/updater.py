@@ -60,7 +60,8 @@ def local_scales_of(likelihood: TensorVariable) -> TensorVariable | None:
 
 def indicators_of(model: pm.Model, likelihood: TensorVariable) -> list[TensorVariable]:
     """The variables that, end to end, are a marginal likelihood's `gamma`."""
-    variables, pending = [], [parameters(likelihood)[1]]
+    variables = []
+    pending = [parameters(likelihood)[1]]
     while pending:
         given = bare(pending.pop(0))
         op = given.owner and given.owner.op
@@ -114,7 +115,8 @@ class MarginalForm:
 class SummaryForm:
     """The same for a `MarginalSummary`, in which only the prior can move."""
 
-    reweighted, slab = False, Slab()
+    reweighted = False
+    slab = Slab()
 
     def __init__(self, _: pm.Model, likelihood: TensorVariable) -> None:
         self.data = likelihood.owner.op.summaries
@@ -150,12 +152,12 @@ class MarginalUpdater(CompiledUpdater):
         options: Options,
     ) -> None:
         super().__init__(model, indicators, options)
-        self.likelihood, expressions = likelihood, marginal_expressions(likelihood)
-        g, by_row = (
-            bare(expressions["g"]),
-            [each for name, each in expressions.items() if name != "g"],
-        )
-        self.owned, self.g = list(indicators.owned), None
+        self.likelihood = likelihood
+        expressions = marginal_expressions(likelihood)
+        g = bare(expressions["g"])
+        by_row = [each for name, each in expressions.items() if name != "g"]
+        self.owned = list(indicators.owned)
+        self.g = None
         if (
             g in model.free_RVs
             and g.ndim == 0
@@ -219,7 +221,8 @@ class MarginalUpdater(CompiledUpdater):
     def update(self, point: PointType, tune: bool, rng: np.random.Generator) -> dict[str, float]:
         if self.form is None:
             self.form = self._open(point)
-        changed, gamma = self.refresh_values(point), self.indicators.read(point)
+        changed = self.refresh_values(point)
+        gamma = self.indicators.read(point)
         g = self.values["g"].item() if self.g is None else self.g.read(point).item()
         if due := tune and self._tilt is not None and self.schedule.is_due():
             self._tilt.revise(point)  # type: ignore[union-attr]
@@ -256,7 +259,8 @@ class MarginalUpdater(CompiledUpdater):
     def _open(self, point: PointType) -> MarginalForm | SummaryForm:
         self.indicators.require_binary(point)
         if self._other_terms is not None:
-            self._tilt, self._callback = Tilt(self._other_terms, point), Callback(0, of_model=True)
+            self._tilt = Tilt(self._other_terms, point)
+            self._callback = Callback(0, of_model=True)
         return self._read_model(point)
 
     def _first_sampler(self, start: Model, tune: bool, rng: np.random.Generator) -> Sampler:

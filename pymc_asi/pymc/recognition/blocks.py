@@ -11,8 +11,8 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.pymc.common.graph import arguments_of, random_inputs, substitute
 from pymc_asi.pymc.common.probing import (
     Changes,
-    Points,
     Probe,
+    Probes,
     alike,
     binary_digits,
     bottlenecks,
@@ -32,10 +32,13 @@ class Candidate:
     """A continuous variable, and the arrays that it passes through on its way to the likelihood."""
 
     def __init__(
-        self, points: Points, variable: TensorVariable, gammas: Sequence[TensorVariable]
+        self, points: Probes, variable: TensorVariable, gammas: Sequence[TensorVariable]
     ) -> None:
-        self.points, self.model, self.variable = points, points.model, variable
-        self.gammas, self.out = gammas, dict.fromkeys(gammas, 0)
+        self.points = points
+        self.model = points.model
+        self.variable = variable
+        self.gammas = gammas
+        self.out = dict.fromkeys(gammas, 0)
         self.arguments = [
             each
             for term in read(self.model).dependents(variable)
@@ -102,7 +105,8 @@ class Candidate:
         return alike(change, multipliers * self.step.ravel(), probe({})[0])
 
     def _block_at(self, probe: Probe, mixed: bool) -> Block | None:
-        [effect], slab = probe.outputs, self.variable
+        [effect] = probe.outputs
+        slab = self.variable
         if not self._change(probe, {slab: self.step}, {}).any():
             return None
         switches = self._switches(probe)
@@ -180,26 +184,34 @@ class Candidate:
         return None
 
 
-def _decode(points: Points, signature: Signature, gammas: Sequence[TensorVariable]) -> Switches:
+def _decode(points: Probes, signature: Signature, gammas: Sequence[TensorVariable]) -> Switches:
     """Each entry's indicator spells its place, digit by digit, in which state the entry takes.
 
     An entry that several variables switch goes to the largest.
     """
-    inside, found = signature({}), {}
+    inside = signature({})
+    found = {}
     free = np.ones(inside.shape[1], bool)
 
     def is_in(given: Changes) -> np.ndarray:
         return np.isclose(signature(given), inside, 1e-6, 0.0, equal_nan=True).all(axis=0)
 
     for gamma in sorted(gammas, key=lambda each: -np.prod(points.shape(each))):
-        shape, size = points.shape(gamma), int(np.prod(points.shape(gamma)))
-        switched, places = free & ~is_in({gamma: 0}), np.zeros(len(free), np.int64)
-        for digit, pattern in enumerate(binary_digits(size) if switched.any() else ()):
+        shape = points.shape(gamma)
+        size = int(np.prod(shape))
+        switched = free & ~is_in({gamma: 0})
+        if not switched.any():
+            continue
+        places = np.zeros(len(free), np.int64)
+        for digit, pattern in enumerate(binary_digits(size)):
             ones, zeros = (is_in({gamma: each.reshape(shape)}) for each in (pattern, 1 - pattern))
             places += np.where(ones == zeros, size, ones << digit)
-        if switched.any() and (places[switched] < size).all():
+        if (places[switched] < size).all():
             own = np.arange(len(free))
             if size == len(free) and (places == own)[switched].all():
-                switched, places = free, own  # With any whose column is all 0.
-            found[gamma], free = np.where(switched, places, -1), free & ~switched
+                # With any whose column is all 0.
+                switched = free
+                places = own
+            found[gamma] = np.where(switched, places, -1)
+            free = free & ~switched
     return found

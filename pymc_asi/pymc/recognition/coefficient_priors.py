@@ -70,7 +70,10 @@ def describe_prior(variable: TensorVariable) -> tuple[str, dict[str, TensorVaria
 
 class Independent:
     def __init__(self, kind: str, location: Floats, scale: Floats, nu: Floats) -> None:
-        self.standard, self.location, self.scale, self.nu = STANDARDS[kind], location, scale, nu
+        self.standard = STANDARDS[kind]
+        self.location = location
+        self.scale = scale
+        self.nu = nu
 
     def draw(self, rng: Generator) -> Floats:
         return self.location + self.scale * self.standard.draw(rng, len(self.scale), self.nu)
@@ -91,7 +94,8 @@ class Independent:
 
 class Correlated:
     def __init__(self, location: Floats, covariance: Floats, earlier: "Correlated | None") -> None:
-        self.location, self.covariance = location, covariance
+        self.location = location
+        self.covariance = covariance
         ratio = 1.0 if earlier is None else covariance[0, 0] / earlier.covariance[0, 0]
         if (
             earlier is not None

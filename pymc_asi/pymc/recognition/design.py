@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.pymc.common.graph import is_computed, nodes_above, random_inputs, substitute
-from pymc_asi.pymc.common.probing import Points, Probe, alike, bottlenecks
+from pymc_asi.pymc.common.probing import Probe, Probes, alike, bottlenecks
 from pymc_asi.pymc.recognition.form import Block, Form
 
 MOST_DERIVED = 2e9  # Multiplications, for a matrix that has to be found column by column.
@@ -18,7 +18,7 @@ ORIGINS = ("data", "computed", "derived")  # As given; worked out in the graph; 
 
 
 @dataclass(frozen=True)
-class Design:
+class LinearPredictor:
     """η = offset + matrix (gains · effects)[entries] + columns' always.
 
     It has a column for each class. The effects are the blocks', end to end.
@@ -46,28 +46,34 @@ class _Share(NamedTuple):
     origin: str
 
 
-def find_design(points: Points, form: Form) -> Design | None:
+def find_linear_predictor(points: Probes, form: Form) -> LinearPredictor | None:
     """Unless the blocks have no rows, or have neither a linear predictor nor a matrix in common."""
-    finder, shares, count = _Finder(points, form), [], 0
+    finder = _Finder(points, form)
+    shares = []
+    count = 0
     for block in form.blocks:
         if (share := finder.share(block)) is None:
             return None
         shares.append(share._replace(entries=share.entries + count))
         count += share.entries.size
-    first, nodes = shares[0], list(dict.fromkeys(each.node for each in shares))
+    first = shares[0]
+    nodes = list(dict.fromkeys(each.node for each in shares))
     if len(nodes) == 1 and len({each.entries.shape[1] for each in shares}) == 1:
         matrix = pt.concatenate([each.matrix for each in shares], 1) if shares[1:] else first.matrix
         entries = np.vstack([each.entries for each in shares])
     elif len(nodes) == len(shares) and all(np.array_equal(s.values, first.values) for s in shares):
-        matrix, entries = first.matrix, np.hstack([each.entries for each in shares])
+        matrix = first.matrix
+        entries = np.hstack([each.entries for each in shares])
     else:
         return None
-    model, widths = points.model, {each.node: each.entries.shape[1] for each in shares}
+    model = points.model
+    widths = {each.node: each.entries.shape[1] for each in shares}
     eta = pt.concatenate([each.reshape((-1, widths[each])) for each in nodes], axis=1)
     always = [each for each in form.always if each in random_inputs(model, nodes)]
     zeros = {each: pt.constant(np.zeros(points.shape(each), each.dtype)) for each in always}
     baseline = finder.with_effects(eta, {})
-    offset, columns = substitute(model, baseline, zeros), []
+    offset = substitute(model, baseline, zeros)
+    columns = []
     for each in always:
         for unit in np.eye(math.prod(points.shape(each)), dtype=each.dtype):
             one = {each: pt.constant(unit.reshape(points.shape(each)))}
@@ -75,13 +81,16 @@ def find_design(points: Points, form: Form) -> Design | None:
     stacked = pt.stack(columns) if columns else pt.zeros((0, *offset.shape))
     gains = pt.concatenate([pt.full(each.entries.size, each.gain) for each in shares])
     origin = max((each.origin for each in shares), key=ORIGINS.index)
-    return Design(nodes, eta, matrix, entries, gains, always, stacked, offset, origin)
+    return LinearPredictor(nodes, eta, matrix, entries, gains, always, stacked, offset, origin)
 
 
 class _Finder:
-    def __init__(self, points: Points, form: Form) -> None:
-        self.points, self.model, self.form = points, points.model, form
-        model, switched = points.model, {*form.indicators, *form.carriers}
+    def __init__(self, points: Probes, form: Form) -> None:
+        self.points = points
+        self.model = points.model
+        self.form = form
+        model = points.model
+        switched = {*form.indicators, *form.coefficient_variables}
         self.chains = {b: bottlenecks(model, b.effect, form.arguments) for b in form.blocks}
         nodes = [each for b in form.blocks for each in (b.effect, *self.chains[b])]
         self.probe = Probe(points, list(dict.fromkeys(nodes)))
@@ -106,8 +115,9 @@ class _Finder:
         return dict(zip(self.probe.outputs, self.probe(changes, at=at), strict=True))
 
     def _changes(self, block: Block, step: Floats, at: int = 0) -> dict[TensorVariable, Floats]:
-        zeros = {each: np.zeros(()) for each in self.form.carriers}
-        before, after = self._seen(zeros, at), self._seen(zeros | {block.slab: step}, at)
+        zeros = {each: np.zeros(()) for each in self.form.coefficient_variables}
+        before = self._seen(zeros, at)
+        after = self._seen(zeros | {block.slab: step}, at)
         with np.errstate(all="ignore"):
             return {
                 each: after[each] - before[each] for each in (block.effect, *self.chains[block])
@@ -151,11 +161,14 @@ class _Finder:
         places = np.arange(effects.shape[1]).reshape(self.shapes[block.effect])
         layouts = [places.reshape(-1, 1), *([places, places.T] if places.ndim == 2 else [])]
         for entries in layouts:
-            (p, classes), n = entries.shape, changes.shape[1] // entries.shape[1]
+            (p, classes) = entries.shape
+            n = changes.shape[1] // entries.shape[1]
             if n < 2 or (classes > 1 and self.shapes[node] != (n, classes)):
                 continue
             for each, values in self.matrices.items():
-                for turned in (False, True) if values.size == n * p else ():
+                if values.size != n * p:
+                    continue
+                for turned in (False, True):
                     matrix = values.reshape(p, n).T if turned else values.reshape(n, p)
                     with np.errstate(all="ignore"):
                         fitted = (matrix @ effects[:, entries]).reshape(changes.shape)
@@ -177,7 +190,8 @@ class _Finder:
     def _derived(
         self, block: Block, node: TensorVariable, elsewhere: dict[TensorVariable, Floats]
     ) -> _Share | None:
-        shape, n = self.points.shape(block.slab), math.prod(self.shapes[node])
+        shape = self.points.shape(block.slab)
+        n = math.prod(self.shapes[node])
         if n * (p := math.prod(shape)) ** 2 > MOST_DERIVED:
             return None
         seen = [self._changes(block, unit.reshape(shape)) for unit in np.eye(p)]

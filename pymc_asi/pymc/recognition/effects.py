@@ -31,14 +31,15 @@ class Effects:
     """Each slot is active or idle. Idle ones keep their values, which their prior renews."""
 
     def __init__(self, model: pm.Model, form: Form) -> None:
-        self.slots, gammas = (
-            Packing(model, form.carriers, "float64"),
-            Packing(model, form.indicators, "int8"),
-        )
-        self.p, slots = gammas.size, np.arange(self.slots.size)
+        self.slots = Packing(model, form.coefficient_variables, "float64")
+        gammas = Packing(model, form.indicators, "int8")
+        self.p = gammas.size
+        slots = np.arange(self.slots.size)
         columns = []
         for block in form.blocks:
-            slab, spike = (slots[self.slots.slices[block.carriers[at]]] for at in (0, -1))
+            slab, spike = (
+                slots[self.slots.slices[block.coefficient_variables[at]]] for at in (0, -1)
+            )
             owners = np.full(len(slab), self.p)
             for gamma, places in block.switches.items():
                 owners[places >= 0] = gammas.slices[gamma].start + places[places >= 0]
@@ -58,14 +59,17 @@ class Effects:
         self._sort_priors(form)
 
     def _sort_priors(self, form: Form) -> None:
-        kinds, self._idle_state = np.empty(self.slots.size, object), np.zeros(self.slots.size, int)
+        kinds = np.empty(self.slots.size, object)
+        self._idle_state = np.zeros(self.slots.size, int)
         can_idle = np.zeros(self.slots.size, bool)
         self._dense: dict[str, tuple[slice, int]] = {}
         self._mixed = {b.slab.name: self.slots.slices[b.slab] for b in form.blocks if b.mixed}
         for block in form.blocks:
-            for state, each in enumerate(block.carriers):
-                where, kind = self.slots.slices[each], describe_prior(each)[0]  # type: ignore[index]
-                kinds[where], self._idle_state[where] = kind, state
+            for state, each in enumerate(block.coefficient_variables):
+                where = self.slots.slices[each]
+                kind = describe_prior(each)[0]  # type: ignore[index]
+                kinds[where] = kind
+                self._idle_state[where] = state
                 if block.spike is not block.slab and (block.mixed or kind == "correlated"):
                     self._dense[each.name] = where, state
                 elif block.spike is not block.slab:
@@ -83,8 +87,11 @@ class Effects:
         for name in changed:
             if name in self._cells:
                 self._cells[name][...] = values[name]
-        table, slab, spike = self._table, self._slab, self._spike[self.spiked]
-        priors, self.shift = table[3:].reshape(2, 3, -1), table[0, slab]
+        table = self._table
+        slab = self._slab
+        spike = self._spike[self.spiked]
+        priors = table[3:].reshape(2, 3, -1)
+        self.shift = table[0, slab]
         self.is_live = np.abs(table[1, slab]) > LEAST_MULTIPLIER
         self.multiplier = np.where(self.is_live, table[1, slab], LEAST_MULTIPLIER)
         self.slab_mean = self.shift + self.multiplier * priors[1, 0, slab]
@@ -178,9 +185,12 @@ class Effects:
         self, columns: Ints, slots: Floats, rng: np.random.Generator
     ) -> tuple[Floats, float]:
         """Returns a proposal, and the log ratio of the way back to the way there."""
-        proposed, log_ratio, active = slots.copy(), 0.0, self._active(columns)
+        proposed = slots.copy()
+        log_ratio = 0.0
+        active = self._active(columns)
         for where, prior in self._priors:
-            old, kept = slots[where], active[where].nonzero()[0]
+            old = slots[where]
+            kept = active[where].nonzero()[0]
             proposed[where] = new = prior.complete(prior.draw(rng), kept, old[kept])
             log_ratio += prior.log_density(old) - prior.log_density(new)
         return proposed, log_ratio
@@ -191,7 +201,9 @@ class Effects:
 
     def draw_pseudo_priors(self, columns: Ints, slots: Floats, rng: np.random.Generator) -> None:
         """Beside each active slot stands a draw from its prior, for when it falls idle."""
-        self._pseudo, hidden, active = slots.copy(), np.zeros(len(slots)), self._active(columns)
+        self._pseudo = slots.copy()
+        hidden = np.zeros(len(slots))
+        active = self._active(columns)
         for where, prior in self._priors:
             new = active[where].nonzero()[0]
             self._pseudo[where] = drawn = prior.complete(slots[where], new, prior.draw(rng)[new])
@@ -202,14 +214,16 @@ class Effects:
 
     def write(self, columns: Ints, effects: Floats) -> tuple[Floats, float]:
         """The coefficients, and the log density of the pseudo-prior draws that they hide."""
-        slots, total = self._pseudo.copy(), self._hidden[columns].sum()
+        slots = self._pseudo.copy()
+        total = self._hidden[columns].sum()
         if len(self.spiked):
             slots[self._spike[self.spiked]] = effects[self.spiked] / self._spike_multiplier
             slots[self._spike[columns]] = self._pseudo[self._spike[columns]]
         slots[self._slab[columns]] = ((effects - self.shift) / self.multiplier)[columns]
         for name, prior in self._correlated.items():
             where = self._dense[name][0]
-            pseudo, active = self._pseudo[where], self._active(columns)[where].nonzero()[0]
+            pseudo = self._pseudo[where]
+            active = self._active(columns)[where].nonzero()[0]
             slots[where] = prior.complete(pseudo, active, slots[where][active])
             total += prior.log_density(pseudo, active)
         return self.to_coefficients(slots), total

@@ -21,13 +21,14 @@ def expressions_of(
     model: pm.Model, block: Block, gammas: Sequence[TensorVariable]
 ) -> dict[str, TensorVariable]:
     """The block's part of `effects.ROWS`, and any matrices, each named after its variable."""
-    shape, slab = read(model).shape, block.slab
+    shape = read(model).shape
+    slab = block.slab
 
     def filled(values: Mapping[TensorVariable, float]) -> dict[TensorVariable, TensorVariable]:
         return {v: pt.constant(np.full(shape(v), x, v.dtype)) for v, x in values.items()}
 
     def effect(state: int, values: Mapping[TensorVariable, TensorVariable]) -> TensorVariable:
-        fixed = filled(dict.fromkeys(block.carriers, 0) | dict.fromkeys(gammas, state))
+        fixed = filled(dict.fromkeys(block.coefficient_variables, 0) | dict.fromkeys(gammas, state))
         return substitute(model, block.effect, fixed | dict(values)).reshape(shape(slab))
 
     shift = effect(1, {})
@@ -35,17 +36,19 @@ def expressions_of(
     if block.spike is not None:
         own["spike multiplier"] = effect(0, filled({block.spike: 1}))
     if block.mixed:
-        free, size = pt.tensor(dtype=slab.dtype, shape=shape(slab)), math.prod(shape(slab))
+        free = pt.tensor(dtype=slab.dtype, shape=shape(slab))
+        size = math.prod(shape(slab))
         units = pt.constant(np.eye(size, dtype=slab.dtype).reshape(size, *shape(slab)))
         mixing = vectorize_graph((effect(1, {slab: free}) - shift).ravel(), {free: units}).T
         own = {"multiplier": pt.constant(1.0), "mixing": mixing, "origin": shift.ravel()}
     found = {f"{slab.name}.{name}": each for name, each in own.items()}
-    for carrier in block.carriers:
+    for variable in block.coefficient_variables:
         for state in (0, 1):
             fixed = filled(dict.fromkeys(gammas, state))
-            prior = {n: substitute(model, e, fixed) for n, e in describe_prior(carrier)[1].items()}  # type: ignore[index]
-            prior = _dense(prior, shape(carrier), own if block.mixed else None)
-            found |= {f"{carrier.name}.{name} {state}": each for name, each in prior.items()}
+            _, parameters = describe_prior(variable)  # type: ignore[misc]
+            prior = {name: substitute(model, each, fixed) for name, each in parameters.items()}
+            prior = _dense(prior, shape(variable), own if block.mixed else None)
+            found |= {f"{variable.name}.{name} {state}": each for name, each in prior.items()}
     return found
 
 

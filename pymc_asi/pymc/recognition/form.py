@@ -23,7 +23,7 @@ class Block:
     mixed: bool = False
 
     @property
-    def carriers(self) -> list[TensorVariable]:
+    def coefficient_variables(self) -> list[TensorVariable]:
         return [self.slab] + [self.spike] * (self.spike not in (None, self.slab))
 
 
@@ -37,8 +37,9 @@ class Form:
     arguments: list[TensorVariable]  # Those of the terms' parameters that they enter.
     expressions: dict[str, TensorVariable]  # See `expressions_of`.
     always: list[TensorVariable]  # Coefficients that no indicator switches.
-    followers: list[TensorVariable]  # Other variables that can make up for a change of effects.
+    # Other variables that can make up for a change of effects.
+    shifted_variables: list[TensorVariable]
 
     @property
-    def carriers(self) -> list[TensorVariable]:
-        return [each for block in self.blocks for each in block.carriers]
+    def coefficient_variables(self) -> list[TensorVariable]:
+        return [each for block in self.blocks for each in block.coefficient_variables]

@@ -18,7 +18,7 @@ from pymc_asi.pymc.common.graph import (
 )
 from pymc_asi.pymc.common.indicators import binary_variables, inclusion_of
 from pymc_asi.pymc.common.packing import Packing
-from pymc_asi.pymc.common.probing import Points, Probe, alike, bottlenecks
+from pymc_asi.pymc.common.probing import Probe, Probes, alike, bottlenecks
 from pymc_asi.pymc.common.reading import read
 from pymc_asi.pymc.recognition.blocks import SLIGHT, Candidate
 from pymc_asi.pymc.recognition.coefficient_priors import KNOWN, describe_prior
@@ -26,7 +26,9 @@ from pymc_asi.pymc.recognition.effects import Effects
 from pymc_asi.pymc.recognition.expressions import expressions_of
 from pymc_asi.pymc.recognition.form import Block, Form
 
-MOST_ALWAYS, MOST_FOLLOWERS = 32, 1000  # Entries.
+# The most entries of the coefficients that are always in, and of the variables that are shifted.
+MOST_ALWAYS = 32
+MOST_SHIFTED = 1000
 PLAIN = "gamma * beta"
 
 
@@ -34,7 +36,7 @@ class _NotFinite(ValueError):
     """Of the data, which no path could sample."""
 
 
-def recognise(points: Points, gammas: Sequence[TensorVariable]) -> Form:
+def recognise(points: Probes, gammas: Sequence[TensorVariable]) -> Form:
     """For those of these indicators that switch coefficients."""
     try:
         return _Search(points, gammas).form()
@@ -48,39 +50,46 @@ def recognise(points: Points, gammas: Sequence[TensorVariable]) -> Form:
 
 
 class _Search:
-    def __init__(self, points: Points, gammas: Sequence[TensorVariable]) -> None:
-        self.points, self.model, self.gammas = points, points.model, list(gammas)
+    def __init__(self, points: Probes, gammas: Sequence[TensorVariable]) -> None:
+        self.points = points
+        self.model = points.model
+        self.gammas = list(gammas)
         self.reading = read(self.model)
 
     def form(self) -> Form:
-        model, blocks = self.model, self._blocks()
+        model = self.model
+        blocks = self._blocks()
         gammas = [g for g in self.gammas if any(g in block.switches for block in blocks)]
-        carriers = [each for block in blocks for each in block.carriers]
-        terms = [each for each in self.reading.terms_with(carriers) if each not in carriers]
+        coefficient_variables = [each for block in blocks for each in block.coefficient_variables]
+        terms = [
+            each
+            for each in self.reading.terms_with(coefficient_variables)
+            if each not in coefficient_variables
+        ]
         arguments = [
             each
             for each in dict.fromkeys(a for term in terms for a in arguments_of(model, term))
-            if random_inputs(model, [each]).intersection(carriers)
+            if random_inputs(model, [each]).intersection(coefficient_variables)
         ]
         expressions: dict[str, TensorVariable] = {}
         for block in blocks:
             expressions |= expressions_of(model, block, gammas)
         priors = [*expressions.values(), *(inclusion_of(model, each) for each in gammas)]
         above = random_inputs(model, priors)
-        if tangled := [each.name for each in carriers if each in above]:
+        if tangled := [each.name for each in coefficient_variables if each in above]:
             raise Unsuitable(
                 f"its coefficients {tangled[0]!r} also set the prior or the scale of others. Give "
                 "those a variable of their own"
             )
-        seen = set().union(*map(self.reading.inputs, terms)) - above - set(carriers)
+        seen = set().union(*map(self.reading.inputs, terms)) - above - set(coefficient_variables)
         others = [v for v in model.free_RVs if v in seen and v.dtype.startswith("float")]
         always = self._smallest(
             [v for v in others if self._is_always(v, blocks, arguments, terms)], MOST_ALWAYS
         )
         # A scalar with a transform is a scale or a shape. It is not tied to any one coefficient.
         free = [v for v in others if model.rvs_to_transforms[v] is None or self._size(v) > 1]
-        followers = self._smallest([v for v in free if v not in always], MOST_FOLLOWERS)
-        form = Form(gammas, blocks, terms, arguments, expressions, always, followers)
+        shifted_variables = self._smallest([v for v in free if v not in always], MOST_SHIFTED)
+        form = Form(gammas, blocks, terms, arguments, expressions, always, shifted_variables)
         self._verify(form)
         return form
 
@@ -97,11 +106,14 @@ class _Search:
 
     def _blocks(self) -> list[Block]:
         """Of several variables that could be the slab, the latest with a plain prior is."""
-        model, terms = self.model, self.reading.terms_with(self.gammas)
+        model = self.model
+        terms = self.reading.terms_with(self.gammas)
         self._require_finite(terms)
         near = set().union(*map(self.reading.inputs, terms))
         floats = [v for v in model.free_RVs[::-1] if v in near and v.dtype.startswith("float")]
-        found, left, taken = {}, [], set()
+        found = {}
+        left = []
+        taken = set()
         for variable in sorted(floats, key=lambda each: not self._is_plain(each)):
             if variable in taken or not self.reading.dependents(variable):
                 continue
@@ -124,7 +136,8 @@ class _Search:
     def _reason(self, otherwise: str) -> Unsuitable:
         """What is amiss with a variable that the indicators seem to switch, if there is one."""
         for candidate in self._left:
-            variable, switched = candidate.variable, False
+            variable = candidate.variable
+            switched = False
             with suppress(Exception):  # It may have no gradient.
                 switched = candidate.is_switched_somehow()
             if switched and self.model.rvs_to_transforms[variable] is not None:
@@ -163,7 +176,8 @@ class _Search:
         terms: list[TensorVariable],
     ) -> bool:
         """Whether it has fixed columns in a linear predictor, and a prior that stands still."""
-        model, described = self.model, describe_prior(variable)
+        model = self.model
+        described = describe_prior(variable)
         flat = is_drawn_from(variable, pm.Flat)
         if not (flat or (self._is_plain(variable) and described and described[0] != "correlated")):
             return False
@@ -176,7 +190,8 @@ class _Search:
         joined = [each for each in chain if random_inputs(model, [each]) & slabs]
         if not joined:
             return False
-        probe, step = Probe(self.points, joined[:1]), self.points.noise(variable)
+        probe = Probe(self.points, joined[:1])
+        step = self.points.noise(variable)
         directions = {each: self.points.noise(each) for each in slabs} | {variable: step}
         out = dict.fromkeys(binary_variables(model), 0)
         (a, b), (c, d) = (
@@ -187,7 +202,8 @@ class _Search:
 
     def _verify(self, form: Form) -> None:
         """The terms must see the indicators and the coefficients through the effects alone."""
-        effects, gammas = Effects(self.model, form), Packing(self.model, form.indicators, "int8")
+        effects = Effects(self.model, form)
+        gammas = Packing(self.model, form.indicators, "int8")
         if len(effects.widths) < gammas.size or not effects.widths.all():
             raise Unsuitable("some of its entries switch no coefficient. Leave those out")
         described = Probe(self.points, list(form.expressions.values()))

@@ -25,7 +25,8 @@ class RaoBlackwell:
     """Averages the conditional probabilities at evenly spaced draws."""
 
     def __init__(self, selection: Selection, cost: int, rng: np.random.Generator) -> None:
-        self.selection, self.rng = selection, rng
+        self.selection = selection
+        self.rng = rng
         chains, self.draws, _ = selection.members.shape
         self.length = -(-self.draws // BATCHES)
         self.every = int(np.clip(chains * self.draws * cost / PASS_BUDGET, 1, self.length))

@@ -84,7 +84,9 @@ def recover_group(selection: Selection, model: pm.Model, seed: int) -> xr.Datase
     if len(gammas) > 1:
         notes["indicators"] = json.dumps(selection.variables)
     prior_pip, prior_size = _prior(model, indicators, rng)
-    record = assembly.Record(selection.variables[0], prior_pip, prior_size, USUAL_TOLERANCE, notes)
+    record = assembly.Provenance(
+        selection.variables[0], prior_pip, prior_size, USUAL_TOLERANCE, notes
+    )
     group = assembly.selection_group(data, draws, estimates, record)
     coords = {name: selection.groups["posterior"][name].values for name in SAMPLE}
     observed = selection.groups.get("observed_data", {}).get(likelihood.name)
@@ -178,10 +180,12 @@ def _marginal(
     if (local_scales := local_scales_of(likelihood)) is not None:
         expressions["local_scales"] = local_scales
     posterior = PosteriorValues(model, selection.groups["posterior"], expressions)
-    form, moving = marginal_form(model, likelihood), set(posterior.moving)
+    form = marginal_form(model, likelihood)
+    moving = set(posterior.moving)
     averages = RaoBlackwell(selection, form.data.predictors.matrix.size, rng)
     by_row: dict[str, list[Floats]] = {name: [] for name in moving & {"offset", "weights"}}
-    pieces, gs = [], []
+    pieces = []
+    gs = []
     scales = np.ones(selection.members.shape)
     for chain, draw, members in each_draw(selection):
         values = posterior.at_draw(chain, draw)
@@ -226,7 +230,8 @@ def _prior(
 
     They are unknown under an improper prior, or where a potential is part of it.
     """
-    reading, unknown = read(model), (np.full(indicators.size, np.nan), np.full(1, np.nan))
+    reading = read(model)
+    unknown = (np.full(indicators.size, np.nan), np.full(1, np.nan))
     potentials = set(reading.terms_with(indicators.variables)).intersection(model.potentials)
     if any(reading.inputs(each) <= set(indicators.variables) for each in potentials):
         return unknown

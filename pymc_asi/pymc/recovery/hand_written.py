@@ -18,13 +18,13 @@ from pymc_asi.engine import Predictors
 from pymc_asi.pymc.common.graph import Unsuitable, random_inputs, value_now
 from pymc_asi.pymc.common.indicators import Indicators
 from pymc_asi.pymc.common.packing import Packing
-from pymc_asi.pymc.common.probing import Points, Probe, alike
+from pymc_asi.pymc.common.probing import Probe, Probes, alike
 from pymc_asi.pymc.common.values import PosteriorValues, Values
 from pymc_asi.pymc.hand_written.coordinates import Coordinates, Reference
 from pymc_asi.pymc.hand_written.curvature import by_rows
 from pymc_asi.pymc.hand_written.likelihood import always_prior
 from pymc_asi.pymc.recognition.coefficient_priors import describe_prior
-from pymc_asi.pymc.recognition.design import Design, find_design
+from pymc_asi.pymc.recognition.design import LinearPredictor, find_linear_predictor
 from pymc_asi.pymc.recognition.effects import Effects
 from pymc_asi.pymc.recognition.form import Form
 from pymc_asi.pymc.recognition.search import recognise
@@ -32,10 +32,11 @@ from pymc_asi.pymc.recovery.averaging import RaoBlackwell, each_draw
 from pymc_asi.pymc.recovery.labels import classes_of, labels_of, layout_of
 from pymc_asi.pymc.recovery.links import Link, find_link
 from pymc_asi.results.convergence.estimates import Estimates
-from pymc_asi.results.stored.assembly import Draws, members_from_indicators
+from pymc_asi.results.stored.assembly import PosteriorDraws, members_from_indicators
 from pymc_asi.results.stored.reading import Selection
 
-Recovered = tuple[Data, Draws, Estimates, dict[str, Any]]  # The last are notes for the result.
+# The last part holds notes for the result.
+Recovered = tuple[Data, PosteriorDraws, Estimates, dict[str, Any]]
 REFERENCE_COST = 2_000_000  # Python's share of a new surrogate, in the entries of X of a pass.
 
 
@@ -43,7 +44,7 @@ def read_own_draws(
     selection: Selection, model: pm.Model, indicators: Indicators, rng: np.random.Generator
 ) -> Recovered:
     """The terms of any other indicators become part of the offset."""
-    points = Points(model)
+    points = Probes(model)
     form = recognise(points, indicators.variables)
     if idle := [each.name for each in indicators.variables if each not in form.indicators]:
         raise Unsuitable(f"{idle[0]!r} switches none. Leave it out, with `var_name`")
@@ -54,21 +55,26 @@ class _Reader:
     """X's columns are `entries` of the blocks' effects, with one entry for each class."""
 
     def __init__(
-        self, selection: Selection, points: Points, indicators: Indicators, form: Form
+        self, selection: Selection, points: Probes, indicators: Indicators, form: Form
     ) -> None:
-        self.selection, self.indicators, self.form = selection, indicators, form
+        self.selection = selection
+        self.indicators = indicators
+        self.form = form
         self.model = model = points.model
         self.effects = effects = Effects(model, form)
         self.places = np.argsort(effects.order)  # Of the blocks' entries, among the effects.
-        owners, design = effects.owners[self.places], find_design(points, form)
+        owners = effects.owners[self.places]
+        design = find_linear_predictor(points, form)
         if design is not None and np.ptp(owners[design.entries], axis=1).any():
             design = None  # A column is in for some classes and not for others.
-        self.design, self.link = design, Link()
+        self.design = design
+        self.link = Link()
         terms = [each for each in form.terms if each not in model.free_RVs] or form.terms
-        self.response, self.always = terms[0], form.always if design is None else design.always
+        self.response = terms[0]
+        self.always = form.always if design is None else design.always
         self.entries = np.arange(len(owners))[:, None] if design is None else design.entries
         self.owners = owners[self.entries[:, 0]]
-        variables = (*form.indicators, *form.carriers, *self.always)
+        variables = (*form.indicators, *form.coefficient_variables, *self.always)
         expressions = {f"{each.name}.": each for each in variables}
         expressions |= form.expressions | indicators.expressions
         if design is not None:
@@ -82,19 +88,27 @@ class _Reader:
         self.posterior = PosteriorValues(model, selection.groups["posterior"], expressions)
 
     def read(self, rng: np.random.Generator) -> Recovered:
-        selection, effects, link, design = self.selection, self.effects, self.link, self.design
-        slopes, always, offsets, further, averages = [], [], [], [], None
+        selection = self.selection
+        effects = self.effects
+        link = self.link
+        design = self.design
+        slopes = []
+        always = []
+        offsets = []
+        further = []
+        averages = None
         for chain, draw, members in each_draw(selection):
             values = self.posterior.at_draw(chain, draw)
             effects.update(values, self.posterior.moving if chain or draw else values)
-            coefficients = _joined(values, self.form.carriers)
+            coefficients = _joined(values, self.form.coefficient_variables)
             every = effects.read(self.indicators.of(members), effects.to_slots(coefficients))
             own = (values.get("gains", 1.0) * every[self.places])[self.entries]
             slopes.append(link.sign * own)
             always.append(link.sign * _joined(values, self.always))
             if design is None:
                 continue
-            matrix, offset = values["matrix"][link.rows], values["offset"][link.rows]
+            matrix = values["matrix"][link.rows]
+            offset = values["offset"][link.rows]
             eta = values["eta"][link.rows]
             flat = np.tensordot(link.sign * always[-1], self.columns, 1)
             if not alike(eta - offset - flat, matrix @ own, eta):
@@ -120,10 +134,14 @@ class _Reader:
             notes |= {"unpredictable": "each class has further terms of its own", "pointwise": 0}
         return data, draws, selection.estimates if averages is None else averages.estimates(), notes
 
-    def _is_exact(self, design: Design) -> bool:
+    def _is_exact(self, design: LinearPredictor) -> bool:
         """Whether a surrogate can be the model itself, and so have the true conditionals."""
-        form, known = self.form, [self.response, *self.form.carriers]
-        priors = [describe_prior(each) or ("normal",) for each in (*form.carriers, *design.always)]
+        form = self.form
+        known = [self.response, *self.form.coefficient_variables]
+        priors = [
+            describe_prior(each) or ("normal",)
+            for each in (*form.coefficient_variables, *design.always)
+        ]
         return (
             self.link.family.conjugate
             and form.terms == [self.response]
@@ -136,11 +154,14 @@ class _Reader:
         return np.ravel(value_now(self.model.rvs_to_values[self.response])).astype(float)
 
     def _exact_target(self, values: Values, offset: Floats) -> Any:
-        link, order = self.link, np.argsort(self.entries[:, 0])[self.effects.order]
+        link = self.link
+        order = np.argsort(self.entries[:, 0])[self.effects.order]
         matrix = link.sign * (values["matrix"][link.rows] * values["gains"][self.entries[:, 0]])
-        matrix, always = matrix[:, order], link.sign * self.columns[..., 0].T
+        matrix = matrix[:, order]
+        always = link.sign * self.columns[..., 0].T
         weights = np.full(len(matrix), values["family.sigma"] ** -2.0)
-        pulls, (means, precisions) = weights * (self._y() - offset[:, 0]), values["always"]
+        pulls = weights * (self._y() - offset[:, 0])
+        (means, precisions) = values["always"]
         slopes = np.append(pulls @ always + precisions * means, pulls @ matrix)
         reference = Reference(by_rows(weights, matrix, always, precisions), self.effects, 1.0)
         prior = self.indicators.prior(values, {})
@@ -148,13 +169,17 @@ class _Reader:
 
     def _laid_out(
         self, slopes: Floats, always: Floats, values: Values
-    ) -> tuple[Data, Draws, dict[str, Any]]:
+    ) -> tuple[Data, PosteriorDraws, dict[str, Any]]:
         """`slopes` are by draw, column and class, and `always` by draw and entry."""
-        selection, design, link = self.selection, self.design, self.link
+        selection = self.selection
+        design = self.design
+        link = self.link
         layout = layout_of(self.model, self.form, design, selection.names, self.owners)
         count, _, classes = slopes.shape
         matrix = np.zeros((0, len(self.owners))) if design is None else values["matrix"][link.rows]
-        n, forced, spike = len(matrix), layout.owners < 0, bool(len(self.effects.spiked))
+        n = len(matrix)
+        forced = layout.owners < 0
+        spike = bool(len(self.effects.spiked))
         intercept, names, flat, parts = self._sorted_always(always)
         flat = np.vstack([matrix[:, forced].T, flat])
         gamma = selection.flat_gamma().reshape(count, -1)
@@ -169,10 +194,11 @@ class _Reader:
             each.reshape(shape + each.shape[1 : None if classes > 1 else -1]) for each in arrays
         )
         plain = [np.ones(shape)], np.zeros(n), np.ones(n)
-        draws = Draws(
+        draws = PosteriorDraws(
             selection.members, columns.reshape(*shape, -1), kept, intercept, always, *plain
         )
-        known, width = link.family.name != Link().family.name, len(layout.order)
+        known = link.family.name != Link().family.name
+        width = len(layout.order)
         data = Data(
             layout=layout,
             always_layout=Layout(len(names), names or None),
@@ -203,13 +229,14 @@ class _Reader:
     def _sorted_always(self, always: Floats) -> tuple[Floats, list[str], Floats, Floats]:
         """The intercept; and the other columns' names, values, and slopes by draw and class."""
         _, n, classes = self.columns.shape
-        intercept, names, flat, parts = np.zeros((len(always), classes)), [], [], []
+        intercept = np.zeros((len(always), classes))
+        names = []
+        flat = []
+        parts = []
         labels = [label for each in self.always for label in labels_of(self.model, each)]
         for (entry, label), at in itertools.product(enumerate(labels), range(classes)):
-            column, slopes = (
-                self.columns[entry, :, at],
-                np.outer(always[:, entry], np.arange(classes) == at),
-            )
+            column = self.columns[entry, :, at]
+            slopes = np.outer(always[:, entry], np.arange(classes) == at)
             if n and alike(column, column[:1]):
                 intercept += float(f"{column[0]:.9g}") * slopes
             else:

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_asi.arrays import Ints
 from pymc_asi.data.layout import Layout
 from pymc_asi.pymc.common.reading import read
-from pymc_asi.pymc.recognition.design import Design
+from pymc_asi.pymc.recognition.design import LinearPredictor
 from pymc_asi.pymc.recognition.form import Form
 from pymc_asi.results.stored.assembly import plain_labels
 
@@ -43,13 +43,15 @@ def classes_of(model: pm.Model, form: Form, count: int) -> tuple[str, ...]:
 
 
 def layout_of(
-    model: pm.Model, form: Form, design: Design | None, predictors: pd.Index, owners: Ints
+    model: pm.Model, form: Form, design: LinearPredictor | None, predictors: pd.Index, owners: Ints
 ) -> Layout:
     """New rows are matched by name where the model's coordinates name X's columns."""
-    labels, p = plain_labels(predictors).tolist(), len(predictors)
+    labels = plain_labels(predictors).tolist()
+    p = len(predictors)
     if np.array_equal(owners, np.arange(p)) and len(form.indicators) == 1:
         return Layout(p, labels if predictors.nlevels == 1 and labels != list(range(p)) else None)
-    slabs, labels = [block.slab for block in form.blocks], _plain(labels)
+    slabs = [block.slab for block in form.blocks]
+    labels = _plain(labels)
     if design is None:
         names = [label for each in slabs for label in labels_of(model, each)]
     else:

@@ -11,8 +11,8 @@ from scipy.special import softmax
 from pymc_asi.arrays import Ints
 from pymc_asi.families.base import FAMILIES, Family, Unlisted
 from pymc_asi.pymc.common.graph import is_drawn_from, parameters, substitute
-from pymc_asi.pymc.common.probing import Points, Probe, alike
-from pymc_asi.pymc.recognition.design import Design
+from pymc_asi.pymc.common.probing import Probe, Probes, alike
+from pymc_asi.pymc.recognition.design import LinearPredictor
 
 
 class Link(NamedTuple):
@@ -25,7 +25,7 @@ class Link(NamedTuple):
     is_mean: bool = False  # Whether η is the mean of several responses.
 
 
-def find_link(points: Points, design: Design, responses: list[TensorVariable]) -> Link:
+def find_link(points: Probes, design: LinearPredictor, responses: list[TensorVariable]) -> Link:
     """`responses` are the terms that η enters, less any imputed ones."""
     if not all(each in points.model.observed_RVs for each in responses):
         return Link()
@@ -33,7 +33,8 @@ def find_link(points: Points, design: Design, responses: list[TensorVariable]) -
         return _of_classes(points, design, responses)
     if len(responses) > 1 or responses[0].ndim > 1:
         return Link()
-    model, [node] = points.model, design.nodes
+    model = points.model
+    [node] = design.nodes
     [shape] = [each.shape for each in Probe(points, [node])({})]
     free = pt.tensor(dtype=node.dtype, shape=shape)
     term = substitute(model, responses[0], {node: free}, inside=True)
@@ -51,7 +52,8 @@ def find_link(points: Points, design: Design, responses: list[TensorVariable]) -
 
 def _rows_of(probe: Probe, free: TensorVariable) -> tuple[float, Ints] | None:
     """The first output must be some rows of ±η plus a shift, and the others free of η."""
-    shape, n = free.type.shape, int(np.prod(free.type.shape))
+    shape = free.type.shape
+    n = int(np.prod(free.type.shape))
 
     def change(eta: np.ndarray, at: int) -> np.ndarray:
         before, after = (
@@ -61,14 +63,15 @@ def _rows_of(probe: Probe, free: TensorVariable) -> tuple[float, Ints] | None:
         return np.nan_to_num(after[0] - before[0]) * still  # type: ignore[no-any-return]
 
     places = change(np.arange(1, n + 1) / n, 0) * n
-    sign, rows = float(np.sign(places[0])), np.abs(places).round().astype(np.int64) - 1
+    sign = float(np.sign(places[0]))
+    rows = np.abs(places).round().astype(np.int64) - 1
     eta = probe.points.rng.standard_normal(n)
     if rows.min() < 0 or rows.max() >= n or not alike(change(eta, 1), sign * eta[rows]):
         return None
     return sign, rows
 
 
-def _of_classes(points: Points, design: Design, responses: list[TensorVariable]) -> Link:
+def _of_classes(points: Probes, design: LinearPredictor, responses: list[TensorVariable]) -> Link:
     firsts = [parameters(each)[0] for each in responses]
     eta, *given = Probe(points, [design.eta, *firsts])({})
     if sum(each.size for each in given) != eta.size:

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_asi.arrays import Floats, Ints
 
 # `fit` goes on until every R-hat is below the first. Any result warns above the second.
-SETTLED_R_HAT, WARNED_R_HAT = 1.02, 1.05
+SETTLED_R_HAT = 1.02
+WARNED_R_HAT = 1.05
 # Over half the number of draws, more than chance adds to the R-hat of independent ones.
 CHANCE = 8.0
 FEWEST_DRAWS = 8
@@ -27,7 +28,9 @@ def high_r_hats(variables: Mapping[str, Floats], limit: float) -> dict[str, floa
         chains, draws = values.shape[:2]
         if draws < FEWEST_DRAWS or values.size == 0:
             continue
-        flat, half, worst = values.reshape(chains, draws, -1), draws // 2, 0.0
+        flat = values.reshape(chains, draws, -1)
+        half = draws // 2
+        worst = 0.0
         step = max(1, 2**20 // (chains * draws))
         for first in range(0, flat.shape[2], step):
             block = np.nan_to_num(flat[:, draws % 2 :, first : first + step])
@@ -44,7 +47,8 @@ def high_r_hats(variables: Mapping[str, Floats], limit: float) -> dict[str, floa
 def high_slope_r_hats(columns: Ints, slopes: Floats, limit: float) -> dict[int, float]:
     """The same by column, for the slopes of draws by chain, draw and slot."""
     chains, draws, _ = columns.shape
-    half, skipped = draws // 2, draws % 2
+    half = draws // 2
+    skipped = draws % 2
     if draws < FEWEST_DRAWS:
         return {}
     columns = columns[:, skipped:].reshape(2 * chains, -1)
@@ -69,6 +73,7 @@ def _squashed(values: Floats, scale: Floats) -> Floats:
 
 def _r_hat(means: Floats, squares: Floats) -> Floats:
     """From each half chain's mean and mean square. What never varies has 1."""
-    within, between = (squares - means**2).mean(axis=0), means.var(axis=0, ddof=1)
+    within = (squares - means**2).mean(axis=0)
+    between = means.var(axis=0, ddof=1)
     rounding = 1e-14 * squares.mean(axis=0) + 1e-300
     return np.sqrt(1.0 + between / np.maximum(within, rounding))

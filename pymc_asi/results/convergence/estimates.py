@@ -11,7 +11,8 @@ from pymc_asi.arrays import Floats
 from pymc_asi.checks.names import some
 
 # Chains disagree where R-hat is above this, and the disagreement is large enough to matter.
-R_HAT_LIMIT, NOTABLE_ERROR = 1.05, 0.015
+R_HAT_LIMIT = 1.05
+NOTABLE_ERROR = 0.015
 # The error beyond which a run with no stated precision counts as too short.
 USUAL_TOLERANCE = 0.05
 MOST_BATCHES = 128
@@ -50,7 +51,9 @@ def estimate(
 
     `rough` conditionals are a surrogate's. They serve only where both ways are next to 0 or 1.
     """
-    chains, count, p = len(occupancy), len(occupancy[0]), occupancy[0][0].shape[-1]
+    chains = len(occupancy)
+    count = len(occupancy[0])
+    p = occupancy[0][0].shape[-1]
     out = Estimates(np.zeros((chains, p)), np.zeros(p), np.ones(p))
     step = max(1, 2**19 // (chains * count))
     for first in range(0, p, step):
@@ -81,9 +84,12 @@ def _weight_of_counts(counted: Floats, smooth: Floats) -> Floats:
     that is seldom visited, and would then agree on a wrong answer. The counts see every visit,
     and show it by lying further from 0 or 1.
     """
-    over, count, gap = (0, 1), smooth.shape[0] * smooth.shape[1], smooth - counted
+    over = (0, 1)
+    count = smooth.shape[0] * smooth.shape[1]
+    gap = smooth - counted
     lively = ((counted > 0) & (counted < 1)).mean(axis=over) >= 0.5
-    variance, of_gap = smooth.var(axis=over), gap.var(axis=over)
+    variance = smooth.var(axis=over)
+    of_gap = gap.var(axis=over)
     best = (variance + of_gap - counted.var(axis=over)) / (2.0 * of_gap + 1e-300)
     unseen = np.abs(smooth.mean(axis=over) - 0.5) - np.abs(counted.mean(axis=over) - 0.5)
     error = np.sqrt(np.where(lively, of_gap, variance) / count)
@@ -146,7 +152,8 @@ def _r_hat(occupancy: Floats, batch_length: float) -> Floats:
     if half == 0:
         return np.ones(occupancy.shape[2])
     means = np.concatenate([occupancy[:, :half].mean(axis=1), occupancy[:, -half:].mean(axis=1)])
-    within, between = (means * (1.0 - means)).mean(axis=0), means.var(axis=0, ddof=1)
+    within = (means * (1.0 - means)).mean(axis=0)
+    between = means.var(axis=0, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         squared = (1.0 + between / within) * (1.0 - 1.0 / max(2.0, half * batch_length))
     return np.where(between > 0, np.sqrt(squared), 1.0)

@@ -15,8 +15,12 @@ from pymc_asi.data.layout import dense
 from pymc_asi.data.regression import Data
 from pymc_asi.results.stored.reading import Selection
 
-MOST_ROWS, MOST_COLUMNS, SCREENED = 20_000, 300, 64  # That are looked at.
-LEAST_GROWTH, PLAIN_SQUARE = 2.0, 4.0  # Of the variance; and the z² that then still stands out.
+# That are looked at.
+MOST_ROWS = 20_000
+MOST_COLUMNS = 300
+SCREENED = 64
+LEAST_GROWTH = 2.0  # Of the variance.
+PLAIN_SQUARE = 4.0  # The z² that then still stands out.
 SMOOTH_COLUMN = 0.5  # The least autocorrelation of one that runs along the rows.
 WANDERING = 0.8  # The same of one that wanders.
 FEWEST_GROUPS = 10
@@ -36,16 +40,19 @@ class Fitted(NamedTuple):
 
 def warn_if_dependent(selection: Selection, data: Data, scores: Floats, weights: Floats) -> None:
     """`scores` and `weights` are each row's slope and curvature, by linear predictor."""
-    layout, rows = data.layout, slice(MOST_ROWS)
+    layout = data.layout
+    rows = slice(MOST_ROWS)
     columns = np.flatnonzero(selection.pip[layout.owners[layout.order]] > 0.5)
     if not 0 < len(columns) <= min(MOST_COLUMNS, len(data.y) // 2):
         return
-    owners, single = layout.owners[layout.order[columns]], np.diff(layout.starts) == 1
+    owners = layout.owners[layout.order[columns]]
+    single = np.diff(layout.starts) == 1
     # A product repeats its values wherever one part is 0, which is no sign of a group.
     plain = single & ~layout.predictors.isin(list(data.lower_terms))
     screened = np.union1d(owners[plain[owners]][:SCREENED], np.flatnonzero(plain)[:SCREENED])
     matrix, table = (dense(data.matrix[rows, each]) for each in (columns, layout.starts[screened]))
-    groupings, (means, squares) = _shared_groupings(table), _slopes(selection, columns)
+    groupings = _shared_groupings(table)
+    (means, squares) = _slopes(selection, columns)
     if data.contrasts is not None:
         means = 2.0 * data.contrasts @ means
     fits = [
@@ -116,7 +123,8 @@ def _growth_in_time(fitted: Fitted) -> Floats:
         len(score)
     ):
         return np.ones(len(slopes))
-    own, serial = _autocorrelations(_partial(matrix, always, weight)), _autocorrelations(residual)
+    own = _autocorrelations(_partial(matrix, always, weight))
+    serial = _autocorrelations(residual)
     terms = own[1:] * serial[1:] * np.cumprod((own[1:] > 0) & (serial[1:] > 0), axis=0)
     runs = (own[1] > SMOOTH_COLUMN) & ~np.array([*map(_is_sorted, matrix.T)])
     return np.where(runs, 1.0 + 2.0 * terms.sum(axis=0), 1.0)
@@ -124,19 +132,23 @@ def _growth_in_time(fitted: Fitted) -> Floats:
 
 def _slopes(selection: Selection, columns: Ints) -> tuple[Floats, Floats]:
     """Their means by class, and the largest square of a slope that is in over its sd."""
-    means, squares = [], np.zeros(len(columns))
+    means = []
+    squares = np.zeros(len(columns))
     for slopes in (each[:, columns] for each in selection.slopes()):
-        values, counts = slopes.toarray(), np.diff(slopes.indptr).clip(min=1)
+        values = slopes.toarray()
+        counts = np.diff(slopes.indptr).clip(min=1)
         means.append(values.mean(axis=0))
         values /= np.abs(values).max(axis=0, initial=1e-300)
-        mean, square = values.sum(axis=0) / counts, np.square(values).sum(axis=0) / counts
+        mean = values.sum(axis=0) / counts
+        square = np.square(values).sum(axis=0) / counts
         squares = np.maximum(squares, mean**2 / (square - mean**2).clip(min=1e-300))
     return np.array(means), squares
 
 
 def _shared_groupings(columns: Floats) -> list[Ints]:
     """By the repeated values of one column, where another is constant too, and no curve in it."""
-    ordered, found = np.sort(columns, axis=0), list[Ints]()
+    ordered = np.sort(columns, axis=0)
+    found = list[Ints]()
     counts = 1 + (ordered[1:] != ordered[:-1]).sum(axis=0)
     open_to = (counts >= FEWEST_GROUPS) & (counts <= 0.6 * len(columns))
     for at in np.flatnonzero(open_to):
@@ -151,7 +163,8 @@ def _shared_groupings(columns: Floats) -> list[Ints]:
 
 def _is_sorted(values: Floats) -> bool:
     """Throughout, or with many ties and within blocks. A series seldom is either."""
-    steps, turns = np.count_nonzero(np.diff(values)), _turns(values)
+    steps = np.count_nonzero(np.diff(values))
+    turns = _turns(values)
     return bool(turns <= 2 or (steps < len(values) / 2 and turns < 0.4 * steps))
 
 
@@ -172,7 +185,8 @@ def _variances(codes: Ints, score: Floats, weight: Floats, selected: int) -> tup
     The first is from differences of neighbouring groups, so a curve in the column doesn't count.
     """
     totals = np.bincount(codes, weight)
-    means, count = np.bincount(codes, score) / totals, len(totals)
+    means = np.bincount(codes, score) / totals
+    count = len(totals)
     left = score - weight * means[codes]
     within = float(left @ left / (weight - weight**2 / totals[codes]).sum())
     precisions = 1.0 / (1.0 / totals[1:] + 1.0 / totals[:-1])

@@ -11,13 +11,17 @@ from pymc_asi.results.stored.assembly import columns_of
 from pymc_asi.results.stored.reading import Selection
 
 # Pearson's statistic must be this many times its expectation, and so many of its sds above it.
-PLAIN_RATIO, PLAIN_EXCESS = 1.5, 5.0
+PLAIN_RATIO = 1.5
+PLAIN_EXCESS = 5.0
 
 
 def mean_eta(selection: Selection, data: Data) -> Floats:
     """For one linear predictor."""
-    stored, [slopes], used = selection.recovered, selection.slopes(), selection.used
-    eta, means = stored["intercept"].values.mean() + data.offset, slopes.mean(axis=0)
+    stored = selection.recovered
+    [slopes] = selection.slopes()
+    used = selection.used
+    eta = stored["intercept"].values.mean() + data.offset
+    means = slopes.mean(axis=0)
     for block in np.array_split(used, 1 + len(used) * len(eta) // 2**22):
         eta = eta + dense(data.matrix[:, block]) @ means[block]
     if "always_slopes" in stored:
@@ -33,10 +37,12 @@ def warn_if_overdispersed(selection: Selection, data: Data) -> None:
     """Too much spread makes every predictor look more certain than it is."""
     if data.family.overdispersion(data.observed, data.y) is None:
         return
-    [slopes], mean = selection.slopes(), data.family.mean(mean_eta(selection, data))
+    [slopes] = selection.slopes()
+    mean = data.family.mean(mean_eta(selection, data))
     variance, cure = data.family.overdispersion(data.observed, mean) or (mean, "")
     rows = variance > 0.05  # The others' residuals are too skewed to sum.
-    weights, variance = data.weights[rows], variance[rows]
+    weights = data.weights[rows]
+    variance = variance[rows]
     pearson = weights @ (np.square(data.y - data.trials * mean)[rows] / variance)
     free = weights.sum() - slopes.nnz / slopes.shape[0] - 1 - len(data.predictors.always)
     sd = np.sqrt(weights @ (2.0 + 1.0 / variance))
@@ -63,9 +69,11 @@ def warn_if_exact(data: Data, sigma: Floats) -> None:
 
 def typical_sigma(data: Data, members: Ints, g: float) -> Floats:
     """Under one model, near enough for `warn_if_exact`."""
-    projection, predictors = Projection(data.weights, data.predictors.always), data.predictors
+    projection = Projection(data.weights, data.predictors.always)
+    predictors = data.predictors
     [which] = columns_of(members[None], predictors.starts)
-    columns, y = projection.apply(predictors.columns(which)).T, projection.apply(data.response)
+    columns = projection.apply(predictors.columns(which)).T
+    y = projection.apply(data.response)
     fitted = columns @ np.linalg.lstsq(columns, y)[0]
     left = squared_norms(y - fitted) + squared_norms(fitted) / (1.0 + g * len(y))
     free = projection.degrees_of_freedom

@@ -16,7 +16,9 @@ from pymc_asi.results.stored.reading import Selection
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-USUAL_PANELS, MOST_PANELS, ACROSS = 12, 64, 4
+USUAL_PANELS = 12
+MOST_PANELS = 64
+ACROSS = 4
 FEWEST_DRAWS = 10  # For a density.
 
 
@@ -43,7 +45,9 @@ def plot_coefficients(
     """
     selection = Selection(idata, var_name)
     selection.warn_if_unreliable()
-    layout, slopes, included = selection.layout, selection.slopes(), selection.indicators()
+    layout = selection.layout
+    slopes = selection.slopes()
+    included = selection.indicators()
     owners = layout.owners[layout.order]
     if predictors is None:
         columns = np.argsort(-selection.pip[owners], kind="stable")[:USUAL_PANELS]
@@ -56,11 +60,13 @@ def plot_coefficients(
         raise ValueError(f"`predictors` must name from 1 to {MOST_PANELS} columns.")
     across = min(ACROSS, len(columns))
     down = -(-len(columns) // across)
-    whole, panels = figure(0.6 + 2.1 * across, 0.5 + 1.7 * down), np.empty(len(columns), object)
+    whole = figure(0.6 + 2.1 * across, 0.5 + 1.7 * down)
+    panels = np.empty(len(columns), object)
     classes = selection.recovered[CLASS].values if len(slopes) > 1 else [None]
     for at, column in enumerate(columns):
         ax = panels[at] = axes(whole.add_subplot(down, across, at + 1), 0, 0)
-        pip, draws = selection.pip[owners[column]], included[:, [owners[column]]].indices
+        pip = selection.pip[owners[column]]
+        draws = included[:, [owners[column]]].indices
         ax.vlines(0, 0, 1 - pip, color=GREY, linewidth=4)
         for number, (each, label) in enumerate(zip(slopes, classes, strict=True)):
             values = each[:, [column]].toarray()[draws, 0]

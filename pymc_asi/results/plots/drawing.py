@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#9A9A9A"
 SIGN_COLOURS = ("#332288", "#EECC66", "#BBBBBB")  # Paul Tol's: one dark and one light, for print.
-MOST_LABELS, MOST_VECTOR_POINTS = 8, 5000
+MOST_LABELS = 8
+MOST_VECTOR_POINTS = 5000
 PIP_LABEL = "Posterior inclusion probability"
 
 

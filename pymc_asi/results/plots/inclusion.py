@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_BARS = 40
-DARK, PALE = "#4D4D4D", "#C4C4C4"
+DARK = "#4D4D4D"
+PALE = "#C4C4C4"
 HALF: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 0.8, "zorder": 0}
 
 
@@ -39,7 +40,8 @@ def plot_inclusion(
     dark if they are more likely in than out, and pale if not.
     """
     selection = _read(idata, var_name)
-    pip, names = selection.pip, selection.names
+    pip = selection.pip
+    names = selection.names
     found = find_sets(selection) if sets else []
     colours = np.where(pip > 0.5, DARK if sets else COLOURS[0], PALE)
     for number, each in enumerate(found):
@@ -124,7 +126,8 @@ def plot_size(idata: Result, *, var_name: Names = None, ax: "Axes | None" = None
     selection = _read(idata, var_name)
     sizes = (selection.members >= 0).sum(axis=-1).ravel()
     posterior = np.bincount(sizes) / len(sizes)
-    ax, right = axes(ax, 5.5, 3.2), len(posterior)
+    ax = axes(ax, 5.5, 3.2)
+    right = len(posterior)
     ax.bar(np.arange(len(posterior)), posterior, color=COLOURS[0], label="Posterior")
     if selection.stored is not None:
         prior = selection.stored["prior_size"].values
@@ -148,7 +151,8 @@ def plot_convergence(idata: Result, *, var_name: Names = None, ax: "Axes | None"
     ax = axes(ax, 5.6, 4.4)
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, zorder=0)
     for chain, (own, rest) in enumerate(zip(by_chain[:, visible], others[:, visible], strict=True)):
-        colour, many = COLOURS[chain % len(COLOURS)], len(own) > MOST_VECTOR_POINTS
+        colour = COLOURS[chain % len(COLOURS)]
+        many = len(own) > MOST_VECTOR_POINTS
         ax.scatter(
             rest, own, s=12, alpha=0.7, color=colour, label=f"Chain {chain}", rasterized=many
         )

@@ -19,16 +19,16 @@ def without_unseen_cells(
     """
     if not unseen or "coded_width" not in selection.recovered:
         return matrix
-    fitted, layout = FittedPrior(selection), selection.layout
-    centres, starts = (
-        fitted.stored["coding_centre"].values,
-        np.append(0, fitted.coded_widths.cumsum()),
-    )
+    fitted = FittedPrior(selection)
+    layout = selection.layout
+    centres = fitted.stored["coding_centre"].values
+    starts = np.append(0, fitted.coded_widths.cumsum())
     centred = np.hstack([dense(matrix), forced]) - centres[: matrix.shape[1] + forced.shape[1]]
     coding = fitted.coding[: centred.shape[1]]
     # A change to a term's columns changes only the coding of higher terms, so those come later.
     for label in sorted(layout.predictors.intersection(list(unseen)), key=len):
-        term, rows = layout.predictors.get_loc(label), unseen[label]
+        term = layout.predictors.get_loc(label)
+        rows = unseen[label]
         weights = coding[:, starts[term] : starts[term + 1]].toarray()
         own = slice(layout.starts[term], layout.starts[term + 1])
         centred[rows, own] -= centred[rows] @ weights @ np.linalg.pinv(weights[own])

@@ -63,14 +63,14 @@ def predictions(
     """If all draws are of one model, `members` has it."""
     require_choice("kind", kind, KINDS)
     require_choice("missing", missing, ("error", "drop"))
-    stored, layout = selection.recovered, selection.layout
+    stored = selection.recovered
+    layout = selection.layout
     layout = layout if members is None else replace(layout, read_for=members.tolist())
-    table, last = layout.new_table(X_new, "X_new"), _last_axis(selection, kind, times)
-    extras, index, n = (
-        _with_fits_columns(selection, table, extras, kind),
-        table.row_index,
-        table.values.shape[0],
-    )
+    table = layout.new_table(X_new, "X_new")
+    last = _last_axis(selection, kind, times)
+    extras = _with_fits_columns(selection, table, extras, kind)
+    index = table.row_index
+    n = table.values.shape[0]
     lost = _incomplete(selection, layout, table, extras) if missing == "drop" else np.zeros(n, bool)
     if lost.any():  # A complete row takes their place, so that all else stays in line.
         table = table.rows(np.where(lost, lost.argmin(), np.arange(n)), index)
@@ -86,7 +86,8 @@ def predictions(
     if (formula := layout.read_formula) is not None:
         require_by_row(formula)
     matrix = layout.read_new(table, "X_new", context)
-    rows, extras = Rows(matrix.shape, index, "X_new"), with_named_columns(table, extras, "X_new")
+    rows = Rows(matrix.shape, index, "X_new")
+    extras = with_named_columns(table, extras, "X_new")
     matrix, forced = layout.split(matrix)
     if formula is not None:
         unseen = unseen_cells(formula, table, context or {})
@@ -96,7 +97,9 @@ def predictions(
     if layout.formula and (own := new_offset(layout.formula, table, context or {})) is not None:
         offset = offset + own
 
-    family, weights, trials = selection.family, np.ones(n), np.ones(n)
+    family = selection.family
+    weights = np.ones(n)
+    trials = np.ones(n)
     if kind == "observation":
         if any("row" in each.dims for each in selection.parameters.values()):
             raise ValueError("This model's noise differs by row, so it has none for a new row.")
@@ -115,7 +118,8 @@ def predictions(
             return family.expected(own, eta, parameters)
         return family.survival(own, eta, parameters, last["time"]) if kind == "survival" else eta
 
-    new, further = Observed(np.zeros(n), weights, trials), _further(selection)
+    new = Observed(np.zeros(n), weights, trials)
+    further = _further(selection)
     if kind != "linear":
         new = new._replace(strata=_new_strata(stored, extras.strata, table, rows))
         fitted = partial(_fitted_eta, selection, X, context)
@@ -142,7 +146,8 @@ def _own_classes(stored: xr.Dataset) -> np.ndarray:
 
 def _last_axis(selection: Selection, kind: str, times: Any) -> dict[str, np.ndarray]:
     """Its name and labels, if the answer has one after the rows."""
-    stored, family = selection.recovered, selection.family
+    stored = selection.recovered
+    family = selection.family
     if kind == "survival" and not family.has_event:
         raise ValueError(f"kind='survival' applies only to {taking(lambda each: each.has_event)}.")
     if (kind == "survival") != (times is not None):
@@ -163,7 +168,8 @@ def _new_strata(stored: xr.Dataset, given: Any, table: Table, rows: Rows) -> Int
         if given is not None:
             raise ValueError("The fit had no `strata`. Leave it out.")
         return np.zeros(1, np.int64)
-    about, known = json.loads(stored.attrs["stratified"]), pd.Index(stored["stratum_label"].values)
+    about = json.loads(stored.attrs["stratified"])
+    known = pd.Index(stored["stratum_label"].values)
     [new] = new_groupings(about, given, "strata", table, rows)
     if new is None:
         raise ValueError(
@@ -225,7 +231,8 @@ def pointwise_groups(
 ) -> dict[str, xr.Dataset]:
     """The `wanted` of "posterior_predictive" and "log_likelihood", named like the observed data."""
     stored = selection.recovered
-    family, cure = selection.family, "Thin the draws, or use `predict` on some rows."
+    family = selection.family
+    cure = "Thin the draws, or use `predict` on some rows."
     _require_room(selection, len(wanted) * stored.sizes["row"], cure)
     given = _as_fitted(selection, X, context)
     fitted = partial(_fitted_eta, selection, X, context)
@@ -233,7 +240,8 @@ def pointwise_groups(
         "posterior_predictive": lambda eta, own, further: family.draw(own, eta, further, rng),
         "log_likelihood": lambda eta, own, further: family.log_density(own, eta, further),
     }
-    observed, groups = selection.groups["observed_data"][stored.attrs["response"]], {}
+    observed = selection.groups["observed_data"][stored.attrs["response"]]
+    groups = {}
     if "method" in stored.attrs and "row_label" in stored:  # Format 2 numbered `fit`'s rows anew.
         observed = observed.assign_coords(row=stored["row_label"].values)
         groups["observed_data"] = selection.groups["observed_data"].assign_coords(observed.coords)
@@ -276,7 +284,9 @@ def _as_fitted(
     selection: Selection, X: Any, context: Mapping[str, Any] | None
 ) -> tuple[Matrix, Floats, Floats, Observed, ByRow]:
     """For `_in_blocks`."""
-    stored, used, y = selection.recovered, selection.used, selection.recovered["y"].values
+    stored = selection.recovered
+    used = selection.used
+    y = selection.recovered["y"].values
     if X is not None:
         matrix = fitted_rows(selection, X, context)[:, used]
     elif np.isin(used, stored["stored_column"]).all():
@@ -301,11 +311,14 @@ def _fitted_eta(
 
 def fitted_rows(selection: Selection, X: Any, context: Mapping[str, Any] | None) -> Matrix:
     """The fit's X from the user's, which may be in another order or have further rows."""
-    stored, layout = selection.recovered, selection.layout
-    table, n = layout.new_table(X, "X"), stored.sizes["row"]
+    stored = selection.recovered
+    layout = selection.layout
+    table = layout.new_table(X, "X")
+    n = stored.sizes["row"]
     if "row_label" in stored and (table.row_index is not None or table.values.shape[0] != n):
         index = pd.RangeIndex(table.values.shape[0]) if table.row_index is None else table.row_index
-        labels, wanted = pd.Index(plain_labels(index)), pd.Index(stored["row_label"].values)
+        labels = pd.Index(plain_labels(index))
+        wanted = pd.Index(stored["row_label"].values)
         if labels.is_unique and wanted.isin(labels).all():
             at = labels.get_indexer(wanted)
             table = table.rows(at, index[at])
@@ -340,15 +353,16 @@ def _in_blocks(
 
     `matrix` has the columns that some draw uses.
     """
-    stored, n, values = selection.recovered, len(always), None
+    stored = selection.recovered
+    n = len(always)
+    values = None
     slopes = [each[:, selection.used].tocsr() for each in selection.slopes()]
     by_row = selection.family.parameter_dim == "row"
-    intercepts, step = (
-        selection.by_class("intercept"),
-        max(1, BLOCK_CELLS // stored["intercept"].size),
-    )
+    intercepts = selection.by_class("intercept")
+    step = max(1, BLOCK_CELLS // stored["intercept"].size)
     for block in (slice(first, first + step) for first in range(0, max(n, 1), step)):
-        columns, flat = dense(matrix[block]).T, always[block].T
+        columns = dense(matrix[block]).T
+        flat = always[block].T
         eta = np.array([each @ columns for each in slopes]).reshape(
             *intercepts.shape, flat.shape[1]
         )
@@ -370,7 +384,8 @@ def _of_block(values: Any, block: slice) -> Any:
 
 
 def _new_always(selection: Selection, table: Table, extras: Extras, rows: Rows) -> Floats:
-    layout, always = selection.always_layout, extras.always
+    layout = selection.always_layout
+    always = extras.always
     if always is None and extras.offset is not None and "spike" in selection.recovered.attrs:
         # In a hand-written model, an offset alone stands for all terms that have no indicator.
         if layout.names and selection.recovered["offset"].values.any():
@@ -402,7 +417,9 @@ def _new_always(selection: Selection, table: Table, extras: Extras, rows: Rows) 
     # A column keeps its name through np.log and the like, so the same name proves little.
     values = dense(layout.read_new(table, "X_new"))
     fitted = selection.recovered["always_X"].values[:, -values.shape[1] :]
-    low, high, middle = fitted.min(axis=0), fitted.max(axis=0), np.median(values, axis=0)
+    low = fitted.min(axis=0)
+    high = fitted.max(axis=0)
+    middle = np.median(values, axis=0)
     strange = (middle < low - 0.5 * (high - low)) | (middle > high + 0.5 * (high - low))
     strange |= layout.column_names.isin(selection.layout.variables)
     if strange.any():
@@ -420,7 +437,8 @@ def _new_always(selection: Selection, table: Table, extras: Extras, rows: Rows) 
 
 def _new_offset(selection: Selection, offset: Any, rows: Rows) -> Floats:
     """Beside any that the formula works out."""
-    stored, layout = selection.recovered, selection.layout
+    stored = selection.recovered
+    layout = selection.layout
     in_formula = bool(layout.formula and layout.formula.get("offsets"))
     given = "offset" in (layout.by_row or ()) if in_formula else stored["offset"].values.any()
     if offset is None and given:

@@ -28,8 +28,10 @@ def positive_described(name: str, text: str) -> Positive:
 
 def model_prior_described(selection: Selection, described: dict[str, str]) -> dict[str, Any]:
     """What later formats keep as `model_prior`, and the `log_odds`."""
-    layout, chances = selection.layout, selection.recovered["prior_pip"].values
-    h, constraints = described["h"], described.get("constraints", "")
+    layout = selection.layout
+    chances = selection.recovered["prior_pip"].values
+    h = described["h"]
+    constraints = described.get("constraints", "")
     if "requires" in constraints or (constraints and h == EACH_OWN):
         raise _not_kept("`requires`" if "requires" in constraints else "each predictor's `h`")
 

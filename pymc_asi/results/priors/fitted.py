@@ -21,12 +21,15 @@ from pymc_asi.results.priors.described import model_prior_described, positive_de
 from pymc_asi.results.stored.reading import Selection
 from pymc_asi.results.stored.slices import SAMPLE
 
-LOG_G_STEP, LOG_G_REACH = 0.02, 12.0  # Of a grid in log g, about the values that the draws suggest.
+# Of a grid in log g, about the values that the draws suggest.
+LOG_G_STEP = 0.02
+LOG_G_REACH = 12.0
 
 
 def with_prior(stored: xr.Dataset, prior: Prior, data: Data) -> xr.Dataset:
     """With what the descriptions and tables leave out, and the coding of the columns."""
-    constraints, p = prior.constraints, len(prior.log_odds)
+    constraints = prior.constraints
+    p = len(prior.log_odds)
     requiring = np.flatnonzero(constraints.requiring(p)).tolist()
     about = {
         "beta": prior.beta,
@@ -63,7 +66,8 @@ def with_slab_squares(stored: xr.Dataset, data: Data, draws: Draws, sigma: Any) 
 
 class FittedPrior:
     def __init__(self, selection: Selection) -> None:
-        self.selection, self.stored = selection, selection.recovered
+        self.selection = selection
+        self.stored = selection.recovered
         self.described = json.loads(self.stored.attrs["priors"])
 
     def positive(self, name: str) -> Positive:
@@ -94,7 +98,8 @@ class FittedPrior:
     @cached_property
     def models(self) -> Prior:
         """Without its slab."""
-        about, p = self._about, self.stored.sizes["predictor"]
+        about = self._about
+        p = self.stored.sizes["predictor"]
         requires = dict(about["requires"])
         ancestors = [requires.get(j, ()) for j in range(p)] if requires else ()
         return Prior(
@@ -130,7 +135,9 @@ class FittedPrior:
 
         Under Student's slab they have a last axis of members.
         """
-        selection, stored, used = self.selection, self.stored, self.selection.used
+        selection = self.selection
+        stored = self.stored
+        used = self.selection.used
         by_class = selection.slopes()
         widths = np.append(self.coded_widths, 0) * max(1.0, len(by_class) - 1)
         counts = widths[selection.members].reshape(by_class[0].shape[0], -1)
@@ -185,7 +192,8 @@ def log_marginal_slab(counts: Floats, squares: Floats, g: Positive) -> Floats:
     nodes = np.union1d(g.table[0], fine)
     logs = _interpolated(g.table, nodes) + np.log(np.gradient(nodes))
     kept = logs > logs.max() - 200.0
-    values, logs = np.exp(nodes[kept]), logs[kept] - logsumexp(logs)
+    values = np.exp(nodes[kept])
+    logs = logs[kept] - logsumexp(logs)
     parts = np.array_split(np.arange(len(counts)), 1 + len(counts) * len(values) // 2**20)
     return np.concatenate(
         [logsumexp(log_slab(counts[at, None], squares[at, None], values) + logs, 1) for at in parts]
@@ -219,13 +227,18 @@ def _log_nested_prior(prior: Prior, gamma: sparse.csc_array) -> Floats:
 
 def log_prior_group(selection: Selection) -> xr.Dataset:
     """A term for each variable whose prior is proper, given those above it."""
-    fitted, posterior = FittedPrior(selection), selection.groups["posterior"]
-    prior, stored, shape = fitted.models, fitted.stored, selection.members.shape[:2]
+    fitted = FittedPrior(selection)
+    posterior = selection.groups["posterior"]
+    prior = fitted.models
+    stored = fitted.stored
+    shape = selection.members.shape[:2]
     free = prior.plain
-    members, odds = selection.indicators()[:, np.flatnonzero(free)], prior.log_odds[free]
+    members = selection.indicators()[:, np.flatnonzero(free)]
+    odds = prior.log_odds[free]
     terms = {"gamma": members @ odds + log_expit(-odds).sum()}
     if prior.beta is not None:
-        h, sizes = posterior["h"].values.ravel().clip(1e-300, 1 - 1e-16), members.sum(axis=1)
+        h = posterior["h"].values.ravel().clip(1e-300, 1 - 1e-16)
+        sizes = members.sum(axis=1)
         terms["gamma"] = sizes * np.log(h) + (free.sum() - sizes) * np.log1p(-h)
         terms["h"] = stats.beta.logpdf(h, *prior.beta)
     if prior.truncated:

@@ -22,7 +22,8 @@ from pymc_asi.engine import (
 LARGEST_PRIOR_SIZE = 2000
 H_NODES = 1024
 MOST_LISTED = 18  # Predictors, for a sum over all their models.
-PRIOR_DRAWS, PRIOR_WORK = 2**15, 2**27  # The second is in moves times the model's size, squared.
+PRIOR_DRAWS = 2**15
+PRIOR_WORK = 2**27  # Moves, times the square of the model's size.
 
 
 def prior_summary(prior: Prior, target: Target | None = None) -> tuple[Floats, Floats]:
@@ -30,7 +31,8 @@ def prior_summary(prior: Prior, target: Target | None = None) -> tuple[Floats, F
 
     They are exact, but for constraints on many predictors: the engine then samples the prior.
     """
-    constraints, free = prior.constraints, np.isfinite(prior.log_odds)
+    constraints = prior.constraints
+    free = np.isfinite(prior.log_odds)
     diluted = prior.beta is not None and prior.log_odds[free].any()
     pips, sizes = _of_diluted(prior) if diluted else (prior.inclusion(), _sizes(prior))
     if not constraints.bind:
@@ -71,7 +73,9 @@ def _of_diluted(prior: Prior) -> tuple[Floats, Floats]:
 def _of_nested(prior: Prior) -> Floats:
     """A predictor is in if it and all its ancestors are chosen, each by one of the two h's."""
     assert prior.beta is not None
-    (a, b), plain, free = prior.beta, prior.plain, np.isfinite(prior.log_odds)
+    (a, b) = prior.beta
+    plain = prior.plain
+    free = np.isfinite(prior.log_odds)
 
     def moment(power: int) -> float:
         return float(np.exp(log_half_beta(a + power, b) - log_half_beta(a, b)))
@@ -85,7 +89,8 @@ def _of_nested(prior: Prior) -> Floats:
 
 def _sizes(prior: Prior) -> Floats:
     free = np.isfinite(prior.log_odds)
-    p, sizes = int(free.sum()), np.arange(min(free.sum(), LARGEST_PRIOR_SIZE) + 1)
+    p = int(free.sum())
+    sizes = np.arange(min(free.sum(), LARGEST_PRIOR_SIZE) + 1)
     chances = prior.inclusion()[free]
     if prior.beta is not None:
         a, b = prior.beta
@@ -115,7 +120,8 @@ def _by_listing(target: Target) -> tuple[Floats, Floats]:
 
 
 def _by_sampling(target: Target) -> tuple[Floats, Floats]:
-    start, rng = Model(np.zeros(0, np.int64), 1.0), np.random.default_rng(0)
+    start = Model(np.zeros(0, np.int64), 1.0)
+    rng = np.random.default_rng(0)
     sampler = Sampler(target, Settings(restarts=False), rng, start=start)
     size = 16.0 + sampler.draw(16, 8 * ROUND_LENGTH).columns.shape[1]
     count = int(np.clip(PRIOR_WORK / (ROUND_LENGTH * size**2), 64, PRIOR_DRAWS))

@@ -19,14 +19,16 @@ from pymc_asi.results.stored.format import FORMAT_VERSION, LIBRARY_VERSION
 from pymc_asi.results.stored.slices import SAMPLE
 
 STORED_X_BYTES = 64e6
-WHOLE_LD_VARIANTS, MOST_STORED_VARIANTS = 1000, 4000
+WHOLE_LD_VARIANTS = 1000
+MOST_STORED_VARIANTS = 4000
 LEAST_SET_PIP = 1e-4  # Of a predictor that no draw includes, for a credible set to take it.
-MOST_STORED_ROWS, LEAST_STORED_PIP = 256, 0.002
+MOST_STORED_ROWS = 256
+LEAST_STORED_PIP = 0.002
 CLASS = "class"
 
 
 @dataclass(frozen=True)
-class Draws:
+class PosteriorDraws:
     """Arrays by chain and draw, with coefficients on the user's scale, and by class if need be."""
 
     members: Ints
@@ -40,7 +42,7 @@ class Draws:
 
 
 @dataclass(frozen=True)
-class Record:
+class Provenance:
     """What a result says of its own making."""
 
     indicator: str
@@ -84,7 +86,8 @@ def unscaled(
 
     The last three get an axis of classes, if each class has its own.
     """
-    contrasts, coding = data.contrasts, data.coding
+    contrasts = data.contrasts
+    coding = data.coding
     width = 1 if contrasts is None else len(contrasts)
     columns = columns[:, ::width] // width
     slopes = slopes.reshape(*columns.shape, width)
@@ -97,7 +100,8 @@ def unscaled(
     else:
         own = columns_of(members, data.layout.starts)
         slopes, of_always = decoded(coding.weights, columns, slopes, own, always.shape[1])
-        columns, centres = own, coding.centres
+        columns = own
+        centres = coding.centres
         always = always + of_always
         intercept -= np.einsum("dqk,q->dk", of_always, centres[data.matrix.shape[1] :])
     intercept -= np.einsum("djk,dj->dk", slopes, centres[columns])
@@ -108,7 +112,8 @@ def unscaled(
 def columns_of(members: Ints, starts: Ints) -> Ints:
     """Of each row of members. Both are padded with -1."""
     widths = np.append(np.diff(starts), 0)[members]
-    counts, each = widths.sum(axis=1), widths.ravel()
+    counts = widths.sum(axis=1)
+    each = widths.ravel()
     within = np.arange(each.sum()) - np.repeat(np.cumsum(each) - each, each)
     columns = np.full((len(members), counts.max(initial=0)), -1)
     held = np.arange(columns.shape[1]) < counts[:, None]
@@ -143,13 +148,15 @@ def spread_out(positions: Ints, values: np.ndarray, width: int) -> sparse.csc_ar
     return sparse.csc_array(entries, shape=(len(positions), width))
 
 
-def on_users_scale(data: Data, members: Ints, drawn: Coefficients) -> Draws:
+def on_users_scale(data: Data, members: Ints, drawn: Coefficients) -> PosteriorDraws:
     """`drawn` has a row for each chain and draw of `members`."""
     by_row = members.reshape(len(drawn.sigma), members.shape[2])
     parts = (*unscaled(data, by_row, *drawn[:3]), data.unit * drawn.sigma)
     by_draw: list[Any] = [each.reshape(members.shape[:2] + each.shape[1:]) for each in parts]
     columns, slopes, intercept, always, sigma = by_draw
-    return Draws(members, columns, slopes, intercept, always, [sigma], data.offset, data.weights)
+    return PosteriorDraws(
+        members, columns, slopes, intercept, always, [sigma], data.offset, data.weights
+    )
 
 
 def plain_labels(index: pd.Index) -> np.ndarray:
@@ -160,7 +167,9 @@ def plain_labels(index: pd.Index) -> np.ndarray:
     )
 
 
-def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Record) -> xr.Dataset:
+def selection_group(
+    data: Data, draws: PosteriorDraws, estimates: Estimates, record: Provenance
+) -> xr.Dataset:
     """All that the result functions need, for every predictor, in arrays that netCDF holds."""
 
     def at_least_one_wide(values: np.ndarray, fill: float) -> np.ndarray:
@@ -171,7 +180,8 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         return ((*SAMPLE, "row") if values.ndim == 3 else ("row",)), values
 
     stored = _columns_to_store(data, draws.columns, estimates.pip)
-    matrix, by_class = data.matrix, (CLASS,) * (draws.intercept.ndim == 3)
+    matrix = data.matrix
+    by_class = (CLASS,) * (draws.intercept.ndim == 3)
     variables: dict[str, Any] = {
         "pip": ("predictor", estimates.pip),
         "chain_pip": (("chain", "predictor"), estimates.chain_pip.astype(np.float32)),
@@ -196,7 +206,8 @@ def selection_group(data: Data, draws: Draws, estimates: Estimates, record: Reco
         )
     elif len(data.y):
         variables["y"] = ("row", data.y)
-        variables["offset"], variables["weights"] = by_row(draws.offset), by_row(draws.weights)
+        variables["offset"] = by_row(draws.offset)
+        variables["weights"] = by_row(draws.weights)
         kept = matrix[:, stored].toarray() if sparse.issparse(matrix) else _taken(matrix, stored)
         variables["X"] = (("row", "stored_column"), kept)
     chains, count = draws.members.shape[:2]
@@ -299,14 +310,16 @@ def _columns_to_store(data: Data, columns: Ints, pip: Floats) -> Ints:
     """All of a modest matrix. Else the most often drawn, and then those that a set may take."""
     matrix = data.matrix
     if isinstance(data, CrossProducts):
-        whole, room = WHOLE_LD_VARIANTS, MOST_STORED_VARIANTS
+        whole = WHOLE_LD_VARIANTS
+        most = MOST_STORED_VARIANTS
     else:
-        room = int(STORED_X_BYTES / (max(1, matrix.shape[0]) * matrix.dtype.itemsize))
-        whole, room = room // 2, max(16, room)
+        most = int(STORED_X_BYTES / (max(1, matrix.shape[0]) * matrix.dtype.itemsize))
+        whole = most // 2
+        most = max(16, most)
     if matrix.shape[1] <= whole:
         return np.arange(matrix.shape[1])
     worth = np.repeat(pip, np.diff(data.layout.starts))
     worth += np.bincount(columns[columns >= 0], minlength=len(worth))
     wanted = np.flatnonzero(worth > LEAST_SET_PIP)
-    chosen = np.sort(wanted[np.argsort(-worth[wanted], kind="stable")[:room]])
+    chosen = np.sort(wanted[np.argsort(-worth[wanted], kind="stable")[:most]])
     return chosen if len(chosen) else np.zeros(1, int)

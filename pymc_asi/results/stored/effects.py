@@ -30,9 +30,11 @@ def with_effects(
     stored: xr.Dataset, data: Data, effects: Floats, blocks: Ints, sds: Floats
 ) -> xr.Dataset:
     """The three arrays are by chain and draw, as the engine has them."""
-    n, contrasts = len(data.y), data.contrasts
+    n = len(data.y)
+    contrasts = data.contrasts
     rows = Grouping(COVARIANCE, [], stored["row"].values.astype(str).tolist(), np.arange(n))
-    groupings, effects = data.groupings or (rows,), effects * data.unit
+    groupings = data.groupings or (rows,)
+    effects = effects * data.unit
     if contrasts is not None:
         effects = effects.reshape(*blocks.shape, -1, len(contrasts)) @ contrasts
     starts = np.cumsum([0, *(len(each.labels) for each in groupings)])
@@ -58,7 +60,9 @@ def dense_effects(stored: xr.Dataset) -> dict[str, xr.DataArray]:
     """For the posterior. It has the effects only if each draw kept them all."""
     if "effects" not in stored:
         return {}
-    sds, labels, about = stored["random_sd"], stored["group_label"].values, _about(stored)
+    sds = stored["random_sd"]
+    labels = stored["group_label"].values
+    about = _about(stored)
     variables = {"random_sd": sds if len(about) > 1 else sds.squeeze("grouping", drop=True)}
     if len(about) > 1:
         names = np.repeat([each["name"] for each in about], [each["groups"] for each in about])
@@ -104,7 +108,8 @@ def at_new_rows(
         whole = _given_covariance(stored, covariance, rows, sds, rng)
         return lambda block: whole[None, ..., block]
 
-    parts, start = [], 0
+    parts = []
+    start = 0
     for at, new in enumerate(new_groupings(about, random, "random", table, rows)):
         own = pd.Index(stored["group_label"].values[start : start + about[at]["groups"]])
         known = np.full(rows.shape[0], -1) if new is None else match_labels(new, own)
@@ -157,16 +162,19 @@ def _about(stored: xr.Dataset) -> list[dict[str, Any]]:
 
 def _of_groups(stored: xr.Dataset, groups: Ints) -> Floats:
     """By class, chain, draw and group. A draw that didn't keep one borrows from a draw that did."""
-    effects, blocks = stored["effects"].values, stored["effect_block"].values.ravel()
+    effects = stored["effects"].values
+    blocks = stored["effect_block"].values.ravel()
     effects = effects.reshape(len(blocks), effects.shape[2], -1)
-    out, kept = np.empty((len(blocks), len(groups), effects.shape[2])), effects.shape[1]
+    out = np.empty((len(blocks), len(groups), effects.shape[2]))
+    kept = effects.shape[1]
     for block in np.unique(groups // kept):
         if not len(pool := np.flatnonzero(blocks == block)):
             raise ValueError(
                 "There are so many groups that each draw kept the effects of only some, and those "
                 "that are left lack some that are needed. Use all the draws, of a whole run."
             )
-        draws, own = np.resize(pool, len(blocks)), groups // kept == block
+        draws = np.resize(pool, len(blocks))
+        own = groups // kept == block
         draws[pool] = pool
         out[:, own] = effects[np.ix_(draws, groups[own] % kept)]
     return np.moveaxis(out, 2, 0).reshape(out.shape[2], *stored["effect_block"].shape, len(groups))
@@ -176,15 +184,19 @@ def _given_covariance(
     stored: xr.Dataset, given: Any, rows: Rows, sds: Floats, rng: Generator
 ) -> Floats:
     """Their normal distribution given the fitted rows' effects."""
-    effects, n, m = stored["effects"].values, stored.sizes["row"], rows.shape[0]
+    effects = stored["effects"].values
+    n = stored.sizes["row"]
+    m = rows.shape[0]
     if given is None:
         raise ValueError(
             "The fit had `random_cov`, so new rows need it too: a square matrix for the fitted "
             "rows and then the new ones, or one that is labelled and has both."
         )
-    (matrix, labels), old = read_covariance(given), np.arange(n)
+    (matrix, labels) = read_covariance(given)
+    old = np.arange(n)
     if labels is not None and rows.index is not None and "row_label" in stored:
-        labels, wanted = pd.Index(plain_labels(labels)), pd.Index(plain_labels(rows.index))
+        labels = pd.Index(plain_labels(labels))
+        wanted = pd.Index(plain_labels(rows.index))
         old = positions_in(labels, pd.Index(stored["row_label"].values), "rows", "the fit")
         new = positions_in(labels, wanted, "rows", "`X_new`")
         if is_numbered(labels) and len(labels) == n + m and np.isin(new, old).any():

@@ -40,10 +40,10 @@ def column_dim_note(column_dim: str | None) -> dict[str, Any]:
 
 def likeliest(selection: Selection, bytes_each: int) -> Ints:
     draws = selection.members[..., 0].size
-    room = max(1, int(DENSE_BYTES / (draws * bytes_each)))
-    if room >= len(selection.names):
+    most = max(1, int(DENSE_BYTES / (draws * bytes_each)))
+    if most >= len(selection.names):
         return np.arange(len(selection.names))
-    return np.sort(np.argsort(-selection.pip, kind="stable")[: min(room, 1000)])
+    return np.sort(np.argsort(-selection.pip, kind="stable")[: min(most, 1000)])
 
 
 def dense_indicators(selection: Selection) -> xr.DataArray:
@@ -56,7 +56,9 @@ def dense_coefficients(
     selection: Selection, indicators: xr.DataArray, predictors: Any = None
 ) -> dict[str, xr.DataArray]:
     """`beta` shares the indicators' dimension where it has the same labels."""
-    stored, layout, slopes = selection.recovered, selection.layout, selection.slopes()
+    stored = selection.recovered
+    layout = selection.layout
+    slopes = selection.slopes()
     which = (
         likeliest(selection, 8 * len(slopes))
         if predictors is None

@@ -1,4 +1,4 @@
-"""One view of a result, whichever door it came from."""
+"""One view of a result, whether from `fit`, `fine_map` or `pm.sample`."""
 
 import json
 from functools import cached_property
@@ -70,7 +70,8 @@ class Selection:
         self.stored: xr.Dataset | None = None
         self.whole = False  # The stored estimates are of these draws' run, and no other.
         if stored is not None and wanted in ([], own := _stored_variables(stored)):
-            (self.stored, self.whole), self.variables = tidied(stored), own
+            (self.stored, self.whole) = tidied(stored)
+            self.variables = own
         else:
             self.variables = indicator_names(self.groups["posterior"], statistics, wanted)
 
@@ -103,8 +104,10 @@ class Selection:
         return Estimates(*(self.stored[name].values for name in Estimates._fields))
 
     def _of_the_draws(self) -> Estimates:
-        indicators, shape = self.indicators(), self.members.shape[:2]
-        drawn, p = np.flatnonzero(np.diff(indicators.indptr)), indicators.shape[1]
+        indicators = self.indicators()
+        shape = self.members.shape[:2]
+        drawn = np.flatnonzero(np.diff(indicators.indptr))
+        p = indicators.shape[1]
         whole = Estimates(
             np.zeros((shape[0], p)), np.full(p, 1.0 / indicators.shape[0]), np.ones(p)
         )
@@ -146,11 +149,10 @@ class Selection:
 
     def complaints(self) -> list[tuple[str, type[Warning]]]:
         notes: dict[Any, Any] = {} if self.stored is None else self.stored.attrs
-        tolerance, advice = (
-            notes["tolerance"] if self.whole else USUAL_TOLERANCE,
-            notes.get("advice", STEP_ADVICE),
-        )
-        stopped, r_hats = notes.get("stopped", ""), self._high_r_hats()
+        tolerance = notes["tolerance"] if self.whole else USUAL_TOLERANCE
+        advice = notes.get("advice", STEP_ADVICE)
+        stopped = notes.get("stopped", "")
+        r_hats = self._high_r_hats()
         found = [
             (notes.get("doubts", ""), MismatchWarning),
             (
@@ -162,7 +164,8 @@ class Selection:
 
     def _high_r_hats(self) -> dict[str, float]:
         """Of all but the indicators. The stored slopes stand for their dense copy."""
-        posterior, stored = self.groups["posterior"], self.stored
+        posterior = self.groups["posterior"]
+        stored = self.stored
         notes: dict[Any, Any] = {} if stored is None else stored.attrs
         skipped = ["beta"] if "beta" in json.loads(notes.get("dense_variables", "[]")) else []
         skipped += ["intercept", "beta_always", "cutpoints"] if notes.get("unbounded") else []
@@ -220,7 +223,8 @@ class Selection:
 
     def slopes(self) -> list[sparse.csc_array]:
         """For each class, or just one: by draw, and by column of `layout.order`."""
-        columns, width = self.recovered["columns"].values, len(self.layout.order)
+        columns = self.recovered["columns"].values
+        width = len(self.layout.order)
         return [spread_out(columns, each, width) for each in self.by_class("slopes")]
 
     def by_class(self, name: str) -> np.ndarray:

@@ -17,7 +17,8 @@ class Marginals:
 
     def __init__(self, slopes: sparse.csc_array, chains: int, interval: float = 0.95) -> None:
         """`slopes` has one chain's draws after another's, and stores only those that are in."""
-        self.chains, self.draws = chains, slopes.shape[0]
+        self.chains = chains
+        self.draws = slopes.shape[0]
         self.levels = ((1.0 - interval) / 2, (1.0 + interval) / 2)
         self.columns = np.flatnonzero(np.diff(slopes.indptr))
         self.counts = np.diff(slopes.indptr)[self.columns]
@@ -89,7 +90,8 @@ class Marginals:
 
     def _error(self, values: Floats) -> Floats:
         """Of the mean of the same, by batch means."""
-        count, width = self.chains * min(BATCHES, self.draws // self.chains), len(self.columns)
+        count = self.chains * min(BATCHES, self.draws // self.chains)
+        width = len(self.columns)
         batch_of = np.arange(self.draws) * count // self.draws
         spread = self._spread(values)
         varies = spread > ROUNDING * self._sums(np.abs(values)) / self.draws

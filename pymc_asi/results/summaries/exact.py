@@ -72,7 +72,8 @@ def enumerate_models(
     -------
     An object with `pip` (a Series, by name), `probabilities` and `top_models(n)`.
     """
-    caller, extras = sys._getframe(1), Extras(always, groups, weights, offset)
+    caller = sys._getframe(1)
+    extras = Extras(always, groups, weights, offset)
     chosen = slab_named(slab, g)
     if chosen.nu:
         raise ValueError(

@@ -75,7 +75,9 @@ def joint_inclusion(
     at = positions_of(selection, "all" if predictors is None else predictors)
     cure = "Name the ones you want in `predictors`."
     require_memory(32.0 * len(at) ** 2, f"The pairs of {len(at):,} predictors", cure)
-    members, pip, names = selection.indicators()[:, at], selection.pip[at], selection.names[at]
+    members = selection.indicators()[:, at]
+    pip = selection.pip[at]
+    names = selection.names[at]
     shares = members.mean(axis=0)
     # The draws give the covariances. The inclusion probabilities are known better.
     both = (members.T @ members).toarray() / members.shape[0]

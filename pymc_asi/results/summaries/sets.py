@@ -17,9 +17,11 @@ from pymc_asi.results.stored.indicators import Names
 from pymc_asi.results.stored.reading import Selection
 
 # A set starts from a predictor with this PIP, or from a member of one of so many draws.
-LEAST_SEED_PIP, SEED_DRAWS = 0.005, 8
+LEAST_SEED_PIP = 0.005
+SEED_DRAWS = 8
 ROWS_ONE_BY_ONE = 64  # Of correlations. After these, all are worked out at once.
-DUPLICATE, NEAR_COPY = 1.0 - 1e-9, 0.99
+DUPLICATE = 1.0 - 1e-9
+NEAR_COPY = 0.99
 # A rival is at most this many times as likely beside the set as in its absence.
 RIVALRY = 0.5
 PURE = 0.5  # The least correlation among members that are no rivals, whatever is asked.
@@ -102,7 +104,8 @@ def _correlations_in(stored: xr.Dataset) -> Callable[[np.ndarray], Floats]:
     units = stored["X"].values.T.astype(np.float64)
     units -= units.mean(axis=1, keepdims=True)
     units /= np.linalg.norm(units, axis=1, keepdims=True).clip(min=1e-300)
-    calls, whole = count(), cache(lambda: units @ units.T)
+    calls = count()
+    whole = cache(lambda: units @ units.T)
 
     def rows(which: np.ndarray) -> Floats:
         if next(calls) < ROWS_ONE_BY_ONE or len(units) > MOST_STORED_VARIANTS:
@@ -148,7 +151,8 @@ class _Search:
         """Absolute, with every predictor. Between blocks, the largest of any two columns."""
         out = np.full(len(self.drawn), np.nan)
         if self.related is not None:
-            out[:], own = 0.0, self.owners == predictor
+            out[:] = 0.0
+            own = self.owners == predictor
             largest = np.abs(self.related(own), dtype=np.float64).max(axis=0, initial=0.0)
             np.maximum.at(out, self.owners, largest)
         out[predictor] = 1.0
@@ -161,10 +165,13 @@ class _Search:
         """
         draws_of = self.draws_of
         covered = np.zeros(draws_of.shape[1], bool)
-        least, available = np.ones(len(self.drawn)), self.free.copy()
+        least = np.ones(len(self.drawn))
+        available = self.free.copy()
         duplicates = np.zeros(len(self.drawn), bool)
         members: list[int] = []
-        purity, share, entering = 1.0, 0.0, seed
+        purity = 1.0
+        share = 0.0
+        entering = seed
         while True:
             members.append(entering)
             available[entering] = False
@@ -173,7 +180,8 @@ class _Search:
             correlations = self.correlations(entering)
             least = np.minimum(least, correlations)
             duplicates |= correlations > DUPLICATE
-            before, share = share, covered.mean()
+            before = share
+            share = covered.mean()
             if share >= coverage > before:
                 # Near copies that the run can't rank below the last one that was needed.
                 tied = self.pip > self.pip[entering] - self.mcse[entering]

@@ -67,7 +67,8 @@ def summary(
     if selection.stored is None and not by_column:
         return table
 
-    layout, stored = selection.layout, selection.recovered
+    layout = selection.layout
+    stored = selection.recovered
     by_class = [_by_column(selection, table, at, interval) for at in range(len(selection.slopes()))]
     if by_column:
         extra = always_names(layout, selection.always_layout)[int((layout.owners < 0).sum()) :]
@@ -125,7 +126,9 @@ def _bayes_factors(selection: Selection) -> Floats:
 
 def _by_column(selection: Selection, table: pd.DataFrame, at: int, interval: float) -> pd.DataFrame:
     """With the coefficients of one class, or the only ones."""
-    layout, stored, slopes = selection.layout, selection.recovered, selection.slopes()[at]
+    layout = selection.layout
+    stored = selection.recovered
+    slopes = selection.slopes()[at]
     chains = selection.members.shape[0]
     described = _describe(slopes, chains, interval)
     if stored.attrs.get("spike"):  # Effects that are out are small, and not 0.
@@ -135,7 +138,8 @@ def _by_column(selection: Selection, table: pd.DataFrame, at: int, interval: flo
         flat = selection.by_class("always_slopes")[at].reshape(slopes.shape[0], -1)
         described = np.vstack([described, _describe(sparse.csc_array(flat), chains, interval)])
     # The rows below are X's columns in input order, then the `always` array's.
-    n_own, n_all = len(layout.owners), len(described)
+    n_own = len(layout.owners)
+    n_all = len(described)
     input_position = np.concatenate(
         [layout.order, np.flatnonzero(layout.owners < 0), np.arange(n_own, n_all)]
     )

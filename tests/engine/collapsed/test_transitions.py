@@ -147,8 +147,8 @@ class Given:
 FIRST_VARIATES = {"asi": [0.8], "eia": [0.2]}
 
 
-def imbalance_of(move, name, temperature):
-    chain = chain_for(name)
+def imbalance_of(move, name, temperature, chain=None):
+    chain = chain or chain_for(name)
     models = problem(name)[1]
     chain.cold.log_chances[:] = np.nan  # So that this move works them out itself.
     if move == "exchange":
@@ -191,10 +191,11 @@ def test_a_move_is_reversible(move, name, temperature):
 
 @pytest.mark.parametrize("name", ["blocks", "a g of its own"])
 def test_so_is_a_swap_beside_a_block_that_is_too_wide_for_it(name, monkeypatch):
+    chain = chain_for(name)  # Before the change, which the compiled loop would not see.
     monkeypatch.setattr(inverse, "WIDEST_SWAPPED", (2, 2))
-    assert imbalance_of("swap", name, 0) < ROUNDING
+    assert imbalance_of("swap", name, 0, chain) < ROUNDING
     monkeypatch.setattr(swap, "is_too_wide", lambda *_: False)
-    assert imbalance_of("swap", name, 0) > 1e6 * ROUNDING
+    assert imbalance_of("swap", name, 0, chain) > 1e6 * ROUNDING
 
 
 def with_ratio(log_ratio):

@@ -52,7 +52,7 @@ def poor_surrogate():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(judgement, "REGION_MARGIN", 2.0)
         patch.setattr(judgement, "FEWEST_COUNTED_ROWS", 0)
-        bounds = Bounds.around(middle[None], eta, poor.as_fit())
+        bounds = Bounds.around(middle[None], eta, poor.approximation())
     assert 0 < np.isinf(bounds.by_row).sum() < N / 4
     return poor.with_shape(poor.shape._replace(bounds=bounds))
 
@@ -103,7 +103,7 @@ def test_bounds_are_given_up_as_soon_as_they_cannot_pay_or_time_is_up(
     made, halt, right = [], np.zeros(1, bool), Regression.projected_blocks
     monkeypatch.setattr(Regression, "projected_blocks", blocks)
     monkeypatch.setattr(judgement, "REGION_MARGIN", 2.0)
-    bounds = Bounds.around(middle[None], poor.centre, poor.as_fit(), most_rows, halt)
+    bounds = Bounds.around(middle[None], poor.centre, poor.approximation(), most_rows, halt)
     assert (len(made), bounds is not None) == (passes, found)
 
 

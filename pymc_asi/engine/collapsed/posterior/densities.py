@@ -15,7 +15,8 @@ def log_density_at(nodes: Floats, values: Floats, log_value: float) -> float:
     if not nodes[0] <= log_value < nodes[-1]:
         return -math.inf
     above = first_above(nodes, log_value)
-    low, high = values[above - 1], values[above]
+    low = values[above - 1]
+    high = values[above]
     if low == -math.inf or high == -math.inf:
         return -math.inf
     return low + (high - low) * (log_value - nodes[above - 1]) / (nodes[above] - nodes[above - 1])

@@ -29,9 +29,11 @@ class Duplicates(NamedTuple):
     @classmethod
     def among(cls, target: Target, products_with: Products, n: int, per: int = 1) -> "Duplicates":
         """X has n rows, and the target has `per` columns for each of X's."""
-        starts, products = target.design.starts, target.response_products
+        starts = target.design.starts
+        products = target.response_products
         signs = np.where(products[::per] < 0, -1, 1).astype(np.int8)
-        free, relatives = np.isfinite(target.log_odds), np.diff(target.constraints.starts)
+        free = np.isfinite(target.log_odds)
+        relatives = np.diff(target.constraints.starts)
         chosen = np.flatnonzero(free & (relatives == 0) if len(relatives) else free)
         sizes = np.add.reduceat(np.abs(products), starts[:-1])
         chosen, sets = _split(chosen, np.zeros(len(chosen)), sizes[chosen], sizes.max())
@@ -57,12 +59,14 @@ class Duplicates(NamedTuple):
         """In place, rotate each set at random in each draw. The rows are padded with -1."""
         if not len(self.predictors):
             return
-        turns, order = rng.random(len(members)), np.argsort(self.predictors)
+        turns = rng.random(len(members))
+        order = np.argsort(self.predictors)
 
         def rotated(draw: Ints, predictor: Ints) -> Ints:
             at = order[np.searchsorted(self.predictors, predictor, sorter=order) % len(order)]
             which = np.searchsorted(self.bounds, at, "right")
-            first, count = self.bounds[which - 1], self.bounds[which] - self.bounds[which - 1]
+            first = self.bounds[which - 1]
+            count = self.bounds[which] - self.bounds[which - 1]
             shift = (turns[draw] * which % 1.0 * count).astype(np.int64)
             other = self.predictors[first + (at - first + shift) % count]
             return np.where(self.predictors[at] == predictor, other, predictor)
@@ -93,8 +97,10 @@ def _hashes(
     widths = starts[chosen + 1] - starts[chosen]
     firsts = np.cumsum(widths) - widths
     place = np.arange(widths.sum()) - np.repeat(firsts, widths)
-    columns, rng = np.repeat(starts[chosen], widths) + place, np.random.default_rng(0)
-    direction, step = rng.standard_normal(n), 1 + READ_AT_ONCE // n
+    columns = np.repeat(starts[chosen], widths) + place
+    rng = np.random.default_rng(0)
+    direction = rng.standard_normal(n)
+    step = 1 + READ_AT_ONCE // n
     direction -= direction.mean()
     blocks = (columns[first : first + step] for first in range(0, len(columns), step))
     along = np.concatenate([products_with(each, direction) for each in blocks]) * signs[columns]

@@ -17,7 +17,8 @@ from pymc_asi.engine.jit.lending import lend
 from pymc_asi.engine.linalg.design import width_of
 
 PANEL = np.polynomial.legendre.leggauss(6)
-NEGLIGIBLE, MINOR = math.log(1e-12), math.log(1e-5)
+NEGLIGIBLE = math.log(1e-12)
+MINOR = math.log(1e-5)
 
 
 def model_probabilities(target: Target) -> Floats:
@@ -53,7 +54,8 @@ def _integrate_g(target: Target, direction: float, logs: Floats) -> None:
             np.logaddexp(logs, panel, out=logs)
         if added < before + NEGLIGIBLE:
             return
-        edge, width = end, usual * (3.0 if added < before + MINOR else 1.0)
+        edge = end
+        width = usual * (3.0 if added < before + MINOR else 1.0)
 
 
 def _nodes(target: Target, start: float, end: float) -> Iterator[tuple[float, float]]:

@@ -16,7 +16,8 @@ def target_from_products(
 
     A large matrix is read where it lies.
     """
-    p, small = len(products), len(products) <= FULL_GRAM_COLUMNS
+    p = len(products)
+    small = len(products) <= FULL_GRAM_COLUMNS
     source = NO_SOURCE if small else given_products(matrix, factor)
     design = make_design(unpacked(), np.zeros((0, 0)), source, np.arange(p + 1), p if small else 0)
     design.squared_norms[:] = diagonal

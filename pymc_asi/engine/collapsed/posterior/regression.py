@@ -57,11 +57,14 @@ class Coefficients(NamedTuple):
         cls, target: Target, members: Ints, g: Any, rng: Generator, local_scales: Any = 1.0
     ) -> "Coefficients":
         """An exact draw for each row of `members`, which is padded with -1. `flat` is left at 0."""
-        members, g = np.require(members, np.int64, ["C", "W"]), as_floats(g)
+        members = np.require(members, np.int64, ["C", "W"])
+        g = as_floats(g)
         widths = np.append(np.diff(target.design.starts), 0)
         widest = int(widths[members].sum(axis=1).max())
-        columns, sigma = np.full((len(members), widest), -1), np.zeros(len(members))
-        slopes, target = np.zeros(columns.shape), target.with_fixed(target.log_odds, 1.0)
+        columns = np.full((len(members), widest), -1)
+        sigma = np.zeros(len(members))
+        slopes = np.zeros(columns.shape)
+        target = target.with_fixed(target.log_odds, 1.0)
         target.parameters.random_g = True  # Each draw brings its own.
         local_scales = np.zeros(members.shape) + local_scales
         models = members, local_scales, g
@@ -129,7 +132,8 @@ class Regression:
 
     def projected_blocks(self, halt: Halt = NEVER) -> Iterator[tuple[slice, Floats]]:
         """Of a dense matrix, until halted: some rows, and their part of each projected column."""
-        matrix, source = self.predictors.matrix, self._source
+        matrix = self.predictors.matrix
+        source = self._source
         origin = as_floats(matrix[0]) if self.predictors.intercept else source.centres
         loadings = self._shifted_loadings
         step = max(TRANSPOSED_ROWS, 2**16 // len(origin))
@@ -159,7 +163,8 @@ class Regression:
             design.slot_of[:] = design.slots["column"] = -1
             self._by_blocks = False
             return
-        gram, norms = design.gram_rows, design.squared_norms
+        gram = design.gram_rows
+        norms = design.squared_norms
         explained = norms <= NEGLIGIBLE_SPREAD**2 * np.square(self._shifted_loadings).sum(axis=0)
         gram[explained] = gram[:, explained] = norms[explained] = 0.0
         for q, direction in enumerate(self._source.basis):
@@ -180,7 +185,8 @@ class Regression:
     def projected_target(
         self, projected: Floats, prior: Prior, noise_variance: float | None
     ) -> Target:
-        freedom, products = self.projection.degrees_of_freedom, np.zeros(len(self.design.slot_of))
+        freedom = self.projection.degrees_of_freedom
+        products = np.zeros(len(self.design.slot_of))
         totals = Totals(
             float(squared_norms(projected)), freedom, len(projected), noise_variance or 0.0
         )
@@ -199,9 +205,11 @@ class Regression:
         predictors = self.predictors._replace(scales=self.predictors.scales * factors)
         if self.design.source is not NO_SOURCE:
             return Regression(predictors, np.square(self.projection.root_weights))
-        other, gram = copy.copy(self), self.design.gram_rows * factors
+        other = copy.copy(self)
+        gram = self.design.gram_rows * factors
         gram *= factors[:, None]
-        other.predictors, other.known_loadings = predictors, self.known_loadings * factors[:, None]
+        other.predictors = predictors
+        other.known_loadings = self.known_loadings * factors[:, None]
         other.design = self.design._replace(
             columns=self.design.columns * factors[:, None],
             gram_rows=gram,

@@ -110,8 +110,12 @@ def _own_g_address(own_g: Callable[..., Any]) -> int:
     kernel(own_g)
 
     def each_model(sizes: Floats, parameters: Floats, explained: Floats, out: Floats) -> float:
-        total, n, q = parameters[0], parameters[2], parameters[2] - parameters[1]
-        k, fit, g = sizes[0], explained[0], out[0]
+        total = parameters[0]
+        n = parameters[2]
+        q = parameters[2] - parameters[1]
+        k = sizes[0]
+        fit = explained[0]
+        g = out[0]
         for j in range(len(g)):
             r2 = min(max(fit[j] / total, 0.0), 1.0 - RESIDUAL_FLOOR)
             g[j] = own_g(g[j], max(k[j], 1.0), r2, n, q)
@@ -140,18 +144,18 @@ def score_models(
             explained[j] *= out[j] / (1.0 + out[j])
             out[j] = -0.5 * sizes[j] * vector_log(1.0 + out[j])
     else:
-        charge, shrink = 0.5 * math.log1p(g), shrinkage(parameters, g)
+        charge = 0.5 * math.log1p(g)
+        shrink = shrinkage(parameters, g)
         for j in range(len(out)):
             explained[j] *= shrink
             out[j] = -charge * sizes[j]
     if parameters.panel_size > 0.0:
-        lead, size = (
-            parameters.lead_squares / (1.0 + 1.0 / (g * parameters.rows)),
-            parameters.panel_size,
-        )
+        lead = parameters.lead_squares / (1.0 + 1.0 / (g * parameters.rows))
+        size = parameters.panel_size
         for j in range(len(out)):
             explained[j] = discounted(explained[j], lead, size)
-    total, floor = parameters.total_squares, RESIDUAL_FLOOR * parameters.total_squares
+    total = parameters.total_squares
+    floor = RESIDUAL_FLOOR * parameters.total_squares
     if parameters.noise_variance > 0.0:
         weight = 0.5 / parameters.noise_variance
         for j in range(len(out)):
@@ -183,7 +187,9 @@ def log_evidence(
     parameters: Record, g: float, size: int, explained: float, log_determinant: float, space: Floats
 ) -> float:
     """Of one model. `score_models` takes arrays, so the caller lends `space` for three numbers."""
-    sizes, fits, out = space[:1], space[1:2], space[2:]
+    sizes = space[:1]
+    fits = space[1:2]
+    out = space[2:]
     sizes[0] = size
     fits[0] = explained
     out[0] = log_determinant
@@ -196,7 +202,9 @@ def g_of_model(parameters: Record, g: float, size: int, explained: float, space:
     """`space` is as for `log_evidence`."""
     if not parameters.own_g:
         return g
-    sizes, fits, out = space[:1], space[1:2], space[2:]
+    sizes = space[:1]
+    fits = space[1:2]
+    out = space[2:]
     sizes[0] = size
     fits[0] = explained
     out[0] = g

@@ -43,7 +43,8 @@ class Totals(NamedTuple):
 
     def log_evidence(self, g: float, explained: Floats, log_determinants: Floats) -> Floats:
         """Of models under the independent slab: see `score_models`."""
-        out, parameters = np.array(log_determinants), _parameters(self, Prior(np.zeros(0)))
+        out = np.array(log_determinants)
+        parameters = _parameters(self, Prior(np.zeros(0)))
         scored(parameters, g, np.ones(len(out)), np.array(explained), out)
         return out
 
@@ -101,13 +102,15 @@ class Target(NamedTuple):
     def with_fixed(self, log_odds: Floats, g: float) -> "Target":
         """With no prior on h or g."""
         parameters = copy_record(self.parameters)
-        parameters.g, parameters.random_g = g, False
+        parameters.g = g
+        parameters.random_g = False
         parameters.a = parameters.b = 0.0
         parameters.truncated = parameters.nested = False
         return self._replace(log_odds=log_odds, parameters=parameters)
 
     def inclusion(self) -> Floats:
-        a, b = self.parameters.a, self.parameters.b
+        a = self.parameters.a
+        b = self.parameters.b
         beta = (a, b) if a else None
         return Prior(self.log_odds, beta=beta, truncated=self.parameters.truncated).inclusion()
 
@@ -120,7 +123,8 @@ def make_target(
     prior: Prior,
     lazy: bool = False,
 ) -> Target:
-    log_odds, table = np.array(prior.log_odds, np.float64), prior.slab.g_table
+    log_odds = np.array(prior.log_odds, np.float64)
+    table = prior.slab.g_table
     table = np.zeros((2, 0)) if table is None else as_floats(table)
     parameters = _parameters(totals, prior, lazy)
     sizes = min(len(log_odds) + 1, MOST_REMEMBERED) if prior.truncated else 0

@@ -22,7 +22,7 @@ from pymc_asi.engine.linalg.source import NO_SOURCE, Source
 OF_MODEL, OF_POINT, OF_ROWS, OF_SUBSAMPLE = range(4)
 
 
-class Rows(NamedTuple):
+class RowTerms(NamedTuple):
     n: int = 0
     data: Floats = np.zeros((0, 0))  # By field and row, for the likelihood's function.
     separable: bool = False  # The rows' terms add up to the log likelihood.
@@ -101,7 +101,7 @@ class Likelihood(NamedTuple):
     kind: int
     address: int  # Of the log likelihood, less what is free of η. See `jit.external`.
     n_flat: int
-    rows: Rows = Rows()
+    rows: RowTerms = RowTerms()
     linear: LinearPredictors = LinearPredictors()
     further: FurtherParameters = FurtherParameters()
     effects: RandomEffects = RandomEffects()

@@ -27,7 +27,7 @@ from pymc_asi.engine.linalg.design import width_of
 from pymc_asi.engine.linalg.vectors import index_of, remove_at
 
 
-class Column(NamedTuple):
+class SparseColumn(NamedTuple):
     """What the tries need to know of it."""
 
     support: int  # The number of rows.
@@ -62,7 +62,7 @@ def move_column(joint: Joint, predictor: int, rows_are_at_point: bool, rng: Gene
 
     local_scale = own_or_drawn_scale(replica, predictor, rng)
     odds = -math.inf if is_block else _try_flip(replica, predictor, was_in, local_scale)
-    column = Column(support, design.squared_norms[index], state.head.g * local_scale, odds)
+    column = SparseColumn(support, design.squared_norms[index], state.head.g * local_scale, odds)
     slopes = slopes_of(joint, joint.point.values)
     old = Slope(was_in, slopes[at] if was_in else 0.0, 0.0)
     new = _try_slopes(joint, column, old, rng)
@@ -90,7 +90,7 @@ def _try_flip(replica: Replica, predictor: int, is_member: bool, local_scale: fl
 
 
 @kernel
-def _try_slopes(joint: Joint, column: Column, old: Slope, rng: Generator) -> Slope:
+def _try_slopes(joint: Joint, column: SparseColumn, old: Slope, rng: Generator) -> Slope:
     """An independence sampler, which proposes in and out equally often."""
     weight = _log_weight(column, old.is_in, old.value)
     if weight == -math.inf:  # No proposal could come back to it.
@@ -113,7 +113,7 @@ def _try_slopes(joint: Joint, column: Column, old: Slope, rng: Generator) -> Slo
 
 
 @kernel
-def _log_weight(column: Column, is_in: bool, slope: float) -> float:
+def _log_weight(column: SparseColumn, is_in: bool, slope: float) -> float:
     """The slope's prior density over its proposal's."""
     return log_slab_over_blind(slope, column.squared_norm, column.variance) if is_in else 0.0
 

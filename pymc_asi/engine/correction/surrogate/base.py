@@ -76,5 +76,6 @@ class Surrogate(ABC):
             value = self.by_row(self.centre + 0.5 * step).sum()
             if value <= best and np.isfinite(best):
                 break
-            best, step = value, 0.5 * step
+            best = value
+            step = 0.5 * step
         return float(best - self.by_row(self.centre).sum()), step * np.isfinite(best)

@@ -17,11 +17,12 @@ from pymc_asi.engine.correction.surrogate.expansion import ByRow, Expansion
 RIDGE = 1e-6  # Of each column's squares, so that collinear ones have an inverse.
 LONGEST_REACH = 1.5  # In η. Over this a remainder is a quartic, near enough.
 # No quartic exceeds 1.8 times the largest of its values at these points.
-NODES, SAFETY = np.cos(np.pi * np.arange(5) / 4), 2.0
+NODES = np.cos(np.pi * np.arange(5) / 4)
+SAFETY = 2.0
 STEPS_PER_OCTAVE = 16
 
 
-class Fit(NamedTuple):
+class Approximation(NamedTuple):
     """A surrogate with one linear predictor, as far as its bounds need it."""
 
     by_row: ByRow
@@ -42,7 +43,12 @@ class Bounds(NamedTuple):
 
     @classmethod
     def around(
-        cls, points: Floats, eta: Floats, fit: Fit, most_rows: float = np.inf, halt: Halt = NEVER
+        cls,
+        points: Floats,
+        eta: Floats,
+        fit: Approximation,
+        most_rows: float = np.inf,
+        halt: Halt = NEVER,
     ) -> "Bounds | None":
         """None if an evaluation would usually read more than `most_rows`, or if it is halted.
 
@@ -78,7 +84,7 @@ class Bounds(NamedTuple):
         """Whether a row of the mean leverage can move far even in the smallest region."""
         return bool((1.0 + settings.REGION_MARGIN) ** 2 * width > LONGEST_REACH**2 * weights.sum())
 
-    def subsample(self, fit: Fit, products: Floats) -> Subsample:
+    def subsample(self, fit: Approximation, products: Floats) -> Subsample:
         """`products` are those of the surrogate's response."""
         parabolas = _parabolas(fit.by_row, fit.expansion)
         n_flat = len(fit.linear.directions)
@@ -97,7 +103,7 @@ class Bounds(NamedTuple):
         )
 
 
-def _row_bounds(fit: Fit, eta: Floats, reach: Floats, far: np.ndarray) -> Floats:
+def _row_bounds(fit: Approximation, eta: Floats, reach: Floats, far: np.ndarray) -> Floats:
     """On each row's remainder within `reach` of `eta`. Those that are `far` are always read."""
     parabolas = _parabolas(fit.by_row, fit.expansion)
     largest = np.zeros(len(reach))
@@ -130,7 +136,9 @@ def _leverage_roots(metric: Floats, blocks: Iterator[tuple[slice, Floats]]) -> F
 
 def _parabolas(by_row: ByRow, expansion: Expansion) -> tuple[Floats, Floats, Floats]:
     """Their coefficients, from the constant up."""
-    centre, slopes, weights = expansion.centre[0], expansion.slopes[0], expansion.weights[0, 0]
+    centre = expansion.centre[0]
+    slopes = expansion.slopes[0]
+    weights = expansion.weights[0, 0]
     constants = by_row(expansion.centre) - centre * (slopes + 0.5 * weights * centre)
     return constants, slopes + weights * centre, -0.5 * weights
 

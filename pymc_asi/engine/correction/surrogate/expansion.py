@@ -22,8 +22,10 @@ class Expansion(NamedTuple):
     @classmethod
     def about(cls, by_row: ByRow, centre: Floats, spread: Floats | float) -> "Expansion":
         """Through three points on each axis: the best, where η is normal with this spread."""
-        steps, width = np.sqrt(3.0) * spread + np.zeros(centre.shape), len(centre)
-        shifts, middle = np.eye(width)[:, :, None] * steps, by_row(centre)
+        steps = np.sqrt(3.0) * spread + np.zeros(centre.shape)
+        width = len(centre)
+        shifts = np.eye(width)[:, :, None] * steps
+        middle = by_row(centre)
         above, below = (
             np.array([by_row(centre + each) for each in way]) for way in (shifts, -shifts)
         )
@@ -67,7 +69,8 @@ class Expansion(NamedTuple):
 def _fitted_to_slopes(centre: Floats, moments: Floats, least: float) -> Expansion:
     """With several linear predictors, the moments for a fit to the values would be too many."""
     moments = moments.reshape(2, len(centre), 1 + len(centre), -1)
-    (shift, slopes), products = moments[:, :, 0], moments[:, :, 1:]
+    (shift, slopes) = moments[:, :, 0]
+    products = moments[:, :, 1:]
     spread, crossed = products - moments[:, :, :1] * shift
     variances, axes = np.linalg.eigh(spread.T)
     turned = axes.mT @ (crossed + crossed.swapaxes(0, 1)).T @ axes
@@ -77,7 +80,8 @@ def _fitted_to_slopes(centre: Floats, moments: Floats, least: float) -> Expansio
 
 def _concave(centre: Floats, slopes: Floats, weights: Floats) -> Expansion:
     fine = np.isfinite(slopes).all(axis=0) & np.isfinite(weights).all(axis=(0, 1))
-    slopes, weights = np.where(fine, slopes, 0.0), np.where(fine, weights, 0.0)
+    slopes = np.where(fine, slopes, 0.0)
+    weights = np.where(fine, weights, 0.0)
     if len(centre) == 1:
         return Expansion(centre, slopes, _positive(weights))
     values, vectors = np.linalg.eigh(weights.T)

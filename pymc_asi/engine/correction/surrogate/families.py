@@ -19,11 +19,11 @@ from pymc_asi.engine.correction.likelihood.parts import (
     FurtherParameters,
     Likelihood,
     LinearPredictors,
-    Rows,
+    RowTerms,
 )
 from pymc_asi.engine.correction.sampler import CorrectedSampler
 from pymc_asi.engine.correction.surrogate.base import Surrogate
-from pymc_asi.engine.correction.surrogate.bounds import Bounds, Fit
+from pymc_asi.engine.correction.surrogate.bounds import Approximation, Bounds
 from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.engine.correction.surrogate.observations import Observations, padded
 from pymc_asi.engine.correction.surrogate.whitening import Readable, Whitened, readable
@@ -84,7 +84,7 @@ class FamilySurrogate(Surrogate):
         self.target.parameters.scaled = observations.scaled
         self.likelihood = self._likelihood(whitened)
         if bounds is not None:
-            subsample = bounds.subsample(self.as_fit(), self.target.response_products)
+            subsample = bounds.subsample(self.approximation(), self.target.response_products)
             self.likelihood = self.likelihood._replace(kind=OF_SUBSAMPLE, subsample=subsample)
 
     def _whitened(self, earlier: "FamilySurrogate | None", halt: Halt) -> Whitened:
@@ -130,7 +130,7 @@ class FamilySurrogate(Surrogate):
             axes=as_floats(self.shape.axes),
             pulls=observations.pulls(self.centre, self.parameters, self.shape.axes),
         )
-        rows = Rows(n, observations.data, separable, by_column)
+        rows = RowTerms(n, observations.data, separable, by_column)
         return Likelihood(OF_ROWS, address, n_flat, rows, linear, further, whitened.effects)
 
     def with_shape(self, shape: Shape, halt: Halt = NEVER) -> Self:
@@ -149,7 +149,9 @@ class FamilySurrogate(Surrogate):
 
     def completed(self, draws: Draws) -> Draws:
         """With values in place of noise, which means nothing to the next surrogate."""
-        columns, slopes, kept = draws.columns, draws.slopes, draws.effects.shape[1]
+        columns = draws.columns
+        slopes = draws.slopes
+        kept = draws.effects.shape[1]
         flat = self.regression.flat_part(self.response, columns, slopes, draws.flat)
         if not self.prior.slab.has_random_g:  # Else its rounding would pass for a drift.
             draws.records["g"] = self.prior.slab.g
@@ -157,10 +159,8 @@ class FamilySurrogate(Surrogate):
             draws.records["g"] /= draws.parameters[:, 0] ** 2
         if self.elimination is not None:
             for block in np.unique(draws.records["block"]):
-                own, which = (
-                    draws.records["block"] == block,
-                    slice(block * kept, (block + 1) * kept),
-                )
+                own = draws.records["block"] == block
+                which = slice(block * kept, (block + 1) * kept)
                 means = self.elimination.means(columns[own], slopes[own], flat[own], which)
                 draws.effects[own, : means.shape[1]] += means
         return draws._replace(flat=flat)
@@ -175,7 +175,8 @@ class FamilySurrogate(Surrogate):
         return np.concatenate([after, effects - self._mean_effects(columns, slopes, after)])
 
     def eta(self, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
-        eta, groupings = self._without_effects(columns, slopes, noise), self.observations.groupings
+        eta = self._without_effects(columns, slopes, noise)
+        groupings = self.observations.groupings
         if groupings is not None:
             eta += groupings.by_row(self._mean_effects(columns, slopes, noise))
         return eta
@@ -187,9 +188,12 @@ class FamilySurrogate(Surrogate):
         return self.elimination.means(columns[None], slopes[None], flat, slice(None))[0]  # type: ignore[no-any-return]
 
     def _without_effects(self, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
-        linear, width = self.likelihood.linear, len(self.centre)
-        copied, which = self.readable.columns, columns[::width] // width
-        total, step = np.zeros(self.centre.shape), 1 + CACHED_ENTRIES // self.centre.shape[1]
+        linear = self.likelihood.linear
+        width = len(self.centre)
+        copied = self.readable.columns
+        which = columns[::width] // width
+        total = np.zeros(self.centre.shape)
+        step = 1 + CACHED_ENTRIES // self.centre.shape[1]
         for some in (slice(first, first + step) for first in range(0, len(which), step)):
             own = copied[which[some]] if len(copied) else self.predictors.columns(which[some])
             total += np.einsum("jk,ji->ki", slopes.reshape(-1, width)[some], own)
@@ -199,11 +203,14 @@ class FamilySurrogate(Surrogate):
         return eta.reshape(self.centre.shape)
 
     def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
-        shape, observations = self._shape_at(centre, self.parameters), self.observations
+        shape = self._shape_at(centre, self.parameters)
+        observations = self.observations
         if observations.groupings is not None:
             effects = self._mean_effects(columns, slopes, np.zeros(self.likelihood.n_flat))
-            own, unit = observations.n_own, observations.unit(shape.parameters)
-            tables, sds = observations.tables[own:], shape.parameters[own:]
+            own = observations.n_own
+            unit = observations.unit(shape.parameters)
+            tables = observations.tables[own:]
+            sds = shape.parameters[own:]
             best = observations.groupings.best_sds(shape.expansion, effects, unit, tables)
             sds[:] = np.where(observations.free[own:], best, sds)
         cheap = self._with_cheap_weights(shape.expansion, settings.NEWTON_NANOSECONDS)
@@ -211,7 +218,8 @@ class FamilySurrogate(Surrogate):
 
     def subsampled(self, scout: Sampler, halt: Halt = NEVER) -> Self:
         """Where it pays, one that reads few rows, and is not revised. `scout` has approached it."""
-        n, matrix = self.centre.shape[1], self.predictors.matrix
+        n = self.centre.shape[1]
+        matrix = self.predictors.matrix
         if (
             n < settings.MANY_ROWS
             or not self.likelihood.rows.by_column
@@ -235,11 +243,15 @@ class FamilySurrogate(Surrogate):
         mean = slopes.mean(axis=0)
         eta = exact.eta(np.flatnonzero(mean), mean[mean != 0], np.zeros(n_flat))
         points = np.pad(slopes, [(0, 0), (n_flat, 0)])
-        bounds = Bounds.around(points, eta, exact.as_fit(), settings.SUBSAMPLED_SHARE * n, halt)
+        bounds = Bounds.around(
+            points, eta, exact.approximation(), settings.SUBSAMPLED_SHARE * n, halt
+        )
         return exact.with_shape(exact.shape._replace(bounds=bounds))
 
-    def as_fit(self) -> Fit:
-        return Fit(self.by_row, self.shape.expansion, self.regression, self.likelihood.linear)
+    def approximation(self) -> Approximation:
+        return Approximation(
+            self.by_row, self.shape.expansion, self.regression, self.likelihood.linear
+        )
 
     def revised(self, samplers: Sequence[CorrectedSampler], iterations: int, halt: Halt) -> Self:
         """For a window of this length, from where the samplers have been since the last one."""
@@ -266,7 +278,8 @@ class FamilySurrogate(Surrogate):
     def _shape_at(self, centre: Floats, parameters: Floats) -> Shape:
         observations = self.observations.refitted(centre)
         best = observations.best_parameters(centre, parameters)
-        by_row, spread = partial(observations.by_row, parameters=best), observations.unit(best)
+        by_row = partial(observations.by_row, parameters=best)
+        spread = observations.unit(best)
         expansion = Expansion.about(by_row, centre, LEAST_SPREAD * spread)
         data = None if observations.refit is None else observations.data
         return Shape(expansion, best, np.eye(observations.n_own), data)

@@ -14,7 +14,9 @@ from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.engine.linalg.predictors import Predictors
 
 SOLVED_AT_ONCE = 2**21  # Entries.
-TOLERANCE, MOST_ROUNDS = 1e-6, 300  # Of conjugate gradients. They bear only on speed.
+# Of conjugate gradients. They bear only on speed.
+TOLERANCE = 1e-6
+MOST_ROUNDS = 300
 TRIED_LOG_SDS = np.arange(-8.0, 12.0, 0.25)
 
 
@@ -28,7 +30,8 @@ class Groupings:
 
     @cached_property
     def components(self) -> Ints:
-        size, ones = int(self.starts[-1]), np.ones(self.codes.shape[1])
+        size = int(self.starts[-1])
+        ones = np.ones(self.codes.shape[1])
         pairs = [(one, other) for at, one in enumerate(self.codes) for other in self.codes[:at]]
         graphs = (sparse.csr_matrix((ones, pair), (size, size)) for pair in pairs)
         labels = [connected_components(each, directed=False)[1] for each in graphs]
@@ -36,7 +39,9 @@ class Groupings:
 
     def sums(self, by_row: Floats) -> Floats:
         """From linear predictor and row, to effect."""
-        codes, size, count = self.codes.ravel(), int(self.starts[-1]), len(self.codes)
+        codes = self.codes.ravel()
+        size = int(self.starts[-1])
+        count = len(self.codes)
         return np.array([np.bincount(codes, np.tile(e, count), size) for e in by_row]).T.ravel()
 
     def by_row(self, effects: Floats) -> Floats:
@@ -47,7 +52,8 @@ class Groupings:
     ) -> Floats:
         """For each that has a prior, its mode under the parabolas, given the others' effects."""
         precisions = self.sums(np.einsum("kki->ki", expansion.weights))
-        linear, best = self.sums(expansion.slopes) + precisions * effects, np.ones(len(tables))
+        linear = self.sums(expansion.slopes) + precisions * effects
+        best = np.ones(len(tables))
         for which, table in enumerate(tables):
             if table is not None:
                 own = slice(*self.starts[which : which + 2] * len(expansion.slopes))
@@ -66,7 +72,9 @@ class Elimination:
     def __init__(
         self, groupings: Groupings, roots: Floats, sds: Floats, stacked: Predictors, y: Floats
     ) -> None:
-        self.groupings, width, n = groupings, len(roots), roots.shape[2]
+        self.groupings = groupings
+        width = len(roots)
+        n = roots.shape[2]
         size = int(groupings.starts[-1]) * width
         row, effect, values = np.broadcast_arrays(
             np.arange(width * n).reshape(width, 1, n),
@@ -84,8 +92,10 @@ class Elimination:
 
     def _split(self, vectors: Floats) -> tuple[Floats, Floats]:
         """For each, the effects that fit it best, and what they leave."""
-        (rows, size), step = self._design.shape, 1 + SOLVED_AT_ONCE // self._design.shape[0]
-        fits, left = np.empty((len(vectors), size)), np.zeros((len(vectors), rows), vectors.dtype)
+        (rows, size) = self._design.shape
+        step = 1 + SOLVED_AT_ONCE // self._design.shape[0]
+        fits = np.empty((len(vectors), size))
+        left = np.zeros((len(vectors), rows), vectors.dtype)
         left[:, : vectors.shape[1]] = vectors
         for some in (slice(first, first + step) for first in range(0, len(vectors), step)):
             right = self._design.T @ as_floats(left[some].T)
@@ -98,7 +108,8 @@ class Elimination:
         self, expansion: Expansion, flat_coefficients: Floats, flat_mean: Floats
     ) -> RandomEffects:
         """`flat_coefficients` are those of each flat direction."""
-        groupings, weights = self.groupings, as_floats(np.einsum("kki->ki", expansion.weights))
+        groupings = self.groupings
+        weights = as_floats(np.einsum("kki->ki", expansion.weights))
         flat = np.einsum("qr,re->qe", flat_coefficients, self.of_flat)
         return RandomEffects(
             groupings.codes,
@@ -114,7 +125,8 @@ class Elimination:
 
     def means(self, columns: Ints, slopes: Floats, flat: Floats, which: slice) -> Floats:
         """Of some effects, by draw. `columns` is padded with -1."""
-        held, shape = columns >= 0, (len(columns), len(self.of_columns))
+        held = columns >= 0
+        shape = (len(columns), len(self.of_columns))
         spread = sparse.csr_array((slopes[held], (np.nonzero(held)[0], columns[held])), shape)
         explained = spread @ self.of_columns[:, which]
         explained += np.einsum("dq,qe->de", flat, self.of_flat[:, which])
@@ -125,7 +137,9 @@ def _conjugate_gradients(
     times: Callable[[Floats], Floats], diagonal: Floats, right: Floats
 ) -> Floats:
     """For all columns at once, which SciPy's can't do. With one grouping a round is enough."""
-    solution, residual, direction = np.zeros(right.shape), right.copy(), right / diagonal
+    solution = np.zeros(right.shape)
+    residual = right.copy()
+    direction = right / diagonal
     first = size = np.einsum("ej,ej->j", residual, direction)
     for _ in range(MOST_ROUNDS):
         if (size <= TOLERANCE**2 * first).all():
@@ -134,6 +148,7 @@ def _conjugate_gradients(
         step = size / np.einsum("ej,ej->j", direction, product).clip(min=1e-300)
         solution += step * direction
         residual -= step * product
-        before, size = size, np.einsum("ej,ej->j", residual, residual / diagonal)
+        before = size
+        size = np.einsum("ej,ej->j", residual, residual / diagonal)
         direction = residual / diagonal + size / before.clip(min=1e-300) * direction
     return solution

@@ -91,7 +91,9 @@ class Observations:
 
     def best_parameters(self, eta: Floats, parameters: Floats) -> Floats:
         """The family's own, given η, and each given the others."""
-        values, data, free = padded(parameters), self.distinct, self.free[: self.n_own]
+        values = padded(parameters)
+        data = self.distinct
+        free = self.free[: self.n_own]
 
         def loss(log_value: float, which: int, table: Floats) -> float:
             values[which] = np.exp(log_value)
@@ -101,7 +103,8 @@ class Observations:
         rounds = 3 if free.sum() == 2 else 1  # More than two are cutpoints, which start well.
         for which in np.tile(np.flatnonzero(free), rounds):
             whole = self.tables[which]
-            table, best = whole[:, np.isfinite(whole[1])], log_quantile(whole, 0.5)
+            table = whole[:, np.isfinite(whole[1])]
+            best = log_quantile(whole, 0.5)
             bounds = np.clip([-15.0, 25.0], table[0, 0], table[0, -1])
             if bounds[0] < bounds[1]:
                 best = minimize_scalar(

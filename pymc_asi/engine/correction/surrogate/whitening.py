@@ -42,7 +42,8 @@ class Whitened(NamedTuple):
         elif regression is None:
             regression = Regression(_stacked(predictors, roots), np.ones(y.size), halt=halt)
         projection = regression.projection
-        response, basis = y.ravel() / projection.root_weights, projection.basis_matrix()
+        response = y.ravel() / projection.root_weights
+        basis = projection.basis_matrix()
         basis = basis.reshape(-1, *y.shape)
         directions = np.einsum("kli,qli->qki", inverses, basis)
         loadings = np.einsum("lki,qli->qki", roots, basis)
@@ -64,7 +65,8 @@ class Whitened(NamedTuple):
         regression = Regression(
             elimination.predictors, np.ones(len(elimination.response)), halt=halt
         )
-        projection, (width, n) = regression.projection, y.shape
+        projection = regression.projection
+        (width, n) = y.shape
         coefficients = projection.flat_coefficients(np.eye(len(projection.basis)))
         flat = np.vstack([np.ones(n), predictors.always])
         directions = np.einsum("qrk,ri->qki", coefficients.reshape(-1, len(flat), width), flat)
@@ -91,7 +93,8 @@ class Readable(NamedTuple):
 
 
 def readable(predictors: Predictors, copying: bool) -> Readable:
-    matrix, (n, width) = predictors.matrix, predictors.matrix.shape
+    matrix = predictors.matrix
+    (n, width) = predictors.matrix.shape
     tall = width <= n and predictors.is_plain
     copied = n * width <= COPIED_ENTRIES or (tall and copying) or is_table(n, width)
     source = make_source(matrix, as_floats(predictors.centres), as_floats(predictors.scales), 0)
@@ -102,10 +105,12 @@ def _whitened(expansion: Expansion, offset: Floats) -> tuple[Floats, Floats, Flo
     """For each row R, its inverse and y, with which its parabola is -|y - R · η|² / 2."""
     centre, slopes, weights = expansion
     if len(weights) == 1:
-        roots, inverses = np.sqrt(weights), 1.0 / np.sqrt(weights)
+        roots = np.sqrt(weights)
+        inverses = 1.0 / np.sqrt(weights)
     else:
         lower = np.linalg.cholesky(weights.T)
-        roots, inverses = as_floats(lower.T), as_floats(np.linalg.inv(lower).T)
+        roots = as_floats(lower.T)
+        inverses = as_floats(np.linalg.inv(lower).T)
     y = np.einsum("lki,ki->li", roots, centre - offset)
     y += np.einsum("kli,ki->li", inverses, slopes)
     return roots, inverses, y
@@ -118,8 +123,10 @@ def _blocks(count: int, entries_each: int) -> list[slice]:
 
 def _stacked(predictors: Predictors, roots: Floats) -> Predictors:
     """K rows for each row, and K columns for each column. A large one may be rounded."""
-    width, n = len(roots), roots.shape[2]
-    count, by_column = len(predictors.scales), roots.transpose(1, 0, 2)
+    width = len(roots)
+    n = roots.shape[2]
+    count = len(predictors.scales)
+    by_column = roots.transpose(1, 0, 2)
     dtype = np.float64 if count * roots.size <= COPIED_ENTRIES else np.float32
     matrix = np.empty((count, *roots.shape), dtype)
     for block in _blocks(count, roots.size):
