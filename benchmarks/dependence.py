@@ -41,8 +41,8 @@ def fitted(X: Any, y: Any, seed: int = 0, **options: Any) -> tuple[Any, bool]:
 
 
 def noise_selected(name: str, X: Any, y: Any, cure: dict[str, Any], **options: Any) -> list[Any]:
-    (plain, warned) = fitted(X, y, **options)
-    (cured, _) = fitted(X, y, **options, **cure)
+    plain, warned = fitted(X, y, **options)
+    cured, _ = fitted(X, y, **options, **cure)
     pips = [each["selection"]["pip"].values[-NOISE:] for each in (plain, cured)]
     return [
         name,

@@ -20,7 +20,7 @@ def start_sampler(
     case: Case, settings: Settings, seed: int, start: np.ndarray | None = None
 ) -> Sampler:
     """By default the chain starts from a draw of the prior."""
-    (n, p) = case.X.shape
+    n, p = case.X.shape
     rng = np.random.default_rng(seed)
     predictors = Predictors(case.X, np.zeros(p), np.ones(p), np.arange(p + 1), np.zeros((0, n)))
     prior = Prior(np.full(p, logit(case.h)), Slab(case.g))

@@ -112,7 +112,7 @@ def beside_a_strong_predictor(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
 
 def planted(trial: Trial, share: float) -> tuple[np.ndarray, np.ndarray]:
     """A response, and which columns it has. Each of those alone would have a z of about 5."""
-    (n, p) = trial.X.shape
+    n, p = trial.X.shape
     rng = trial.rng
     true = rng.permutation(p) < max(1, round(share * p))
     slopes = true * rng.choice([-5.0, 5.0], p) * rng.lognormal(0.0, 0.5, p) / np.sqrt(n)

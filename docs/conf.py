@@ -23,6 +23,15 @@ autodoc_typehints = "none"  # Most would be "Any", for a table of any kind.
 add_module_names = False
 napoleon_use_param = napoleon_use_rtype = False
 napoleon_use_ivar = True
+GROUPS_OF_ARGUMENTS = [
+    "The response",
+    "The predictors",
+    "Priors",
+    "Random effects",
+    "The run",
+    "The sampler",
+]
+napoleon_custom_sections = [(title, "params_style") for title in GROUPS_OF_ARGUMENTS]
 
 
 def signature_of_init(app: Any, kind: str, name: str, target: Any, *_: Any) -> Any:

@@ -63,6 +63,14 @@ def recover(
         For a formula with `X`: see `predict`.
     column_dim
         The name of `beta`'s last dimension: see `fit`.
+
+    Examples
+    --------
+    With `model` and `trace` from the example of `MarginalLinear`:
+
+    >>> recovered = asi.recover(trace, model=model)
+    >>> print(asi.summary(recovered).loc["a", "mean"].round())
+    2.0
     """
     seed = read_seed(random_seed)
     selection = Selection(idata, var_name)
@@ -191,6 +199,14 @@ def predict(
         Where a PyMC model works X out in its graph: says that `X_new` has had the same done.
     model, var_name, random_seed
         As for `recover`.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> new = pd.DataFrame({"a": [-1, 1], "b": 0, "c": 0, "d": 0})
+    >>> asi.predict(idata, new).mean(["chain", "draw"]).round().values
+    array([-2.,  2.])
     """
     seed = read_seed(random_seed)
     selection = Selection(

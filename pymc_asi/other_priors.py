@@ -80,6 +80,13 @@ def sensitivity(
         One row a predictor, and a column for each g and then for each expected size.
         `attrs["reweighted"]` names the columns that needed no run. After Ctrl-C, those that
         still need one are NaN.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> asi.sensitivity(idata, expected_size=[1, 2]).loc["a"].round(2).tolist()
+    [1.0, 1.0]
     """
     selection = Selection(idata)
     if selection.stored is None or "method" not in selection.stored.attrs:
@@ -136,7 +143,7 @@ def _other_g(fitted: FittedPrior, g: Any) -> Other:
 
 def _weights_for_g(fitted: FittedPrior, new: Positive) -> Floats | None:
     old = fitted.positive("g")
-    (counts, squares) = fitted.standard_slopes
+    counts, squares = fitted.standard_slopes
     if not counts.any():
         return None
     # Some draws also get one more slope, at 0, where those lie that enter or leave unseen.
@@ -182,7 +189,7 @@ def _log_prior_of_sizes(prior: Prior, sizes: Ints) -> Floats:
     """Of one model of each size, beside its log odds."""
     if prior.beta is None:
         return np.zeros(len(sizes))
-    (a, b) = prior.beta
+    a, b = prior.beta
     p = np.isfinite(prior.log_odds).sum()
     log_beta = np.vectorize(log_half_beta) if prior.truncated else betaln
     return log_beta(a + sizes, b + p - sizes)  # type: ignore[no-any-return]
@@ -190,7 +197,7 @@ def _log_prior_of_sizes(prior: Prior, sizes: Ints) -> Floats:
 
 def _reweighted(selection: Selection, log_weights: Floats | None) -> Floats | None:
     """The draws give only the change, since the fit's own figures use every iteration."""
-    (chains, draws) = selection.members.shape[:2]
+    chains, draws = selection.members.shape[:2]
     members = selection.indicators()
     if log_weights is None or not np.isfinite(log_weights).all() or draws < 4 * BATCHES:
         return None

@@ -58,38 +58,24 @@ class _Selector(SelectorMixin, BaseEstimator):
 
     def _fit(self, X: Any, y: Any, weights: Any, family: str) -> Self:
         require_between("threshold", self.threshold, 0, 1)
-        seed = self.random_state
-        names = getattr(self, "feature_names_in_", None)
-        options = {
-            name: getattr(self, name)
-            for name in (
-                "g",
-                "h",
-                "expected_size",
-                "max_size",
-                "standardize",
-                "precision",
-                "max_time",
-            )
-        }
-        options |= {
-            "family": family,
-            "progressbar": False,
-            "cores": 1 if self.n_jobs is None else self.n_jobs if self.n_jobs > 0 else None,
-        }
-        options["random_seed"] = (
-            seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
-        )
-        options |= self.fit_options or {}
         if weights is not None:
             weights = np.asarray(weights)
             if not weights.any():
                 raise ValueError("Every sample weight is zero. At least one must be above zero.")
-        X = (
-            pd.DataFrame(X, columns=names, copy=False)
-            if names is not None and isinstance(X, np.ndarray)
-            else X
-        )
+        names = getattr(self, "feature_names_in_", None)
+        if names is not None and isinstance(X, np.ndarray):
+            X = pd.DataFrame(X, columns=names, copy=False)
+
+        passed_on = ("g", "h", "expected_size", "max_size", "standardize", "precision", "max_time")
+        options = {name: getattr(self, name) for name in passed_on}
+        options |= {"family": family, "progressbar": False}
+        n_jobs = 1 if self.n_jobs is None else self.n_jobs
+        options["cores"] = n_jobs if n_jobs > 0 else None
+        seed = self.random_state
+        if isinstance(seed, np.random.RandomState):
+            seed = seed.randint(2**31)
+        options["random_seed"] = seed
+        options |= self.fit_options or {}
         self.idata_ = fit(X, y, weights=weights, **options)
         selection = Selection(self.idata_)
         self.pip_ = np.append(selection.pip, 1.0)[selection.layout.owners]

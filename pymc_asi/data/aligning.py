@@ -47,11 +47,12 @@ def split_survival(y: Any, extras: Extras) -> tuple[Any, Extras]:
 
 
 def named_columns(extras: Extras) -> dict[str, str]:
-    return {name: value for name in BY_ROW if isinstance(value := getattr(extras, name), str)}
+    return {name: value for name, value in values_by_row(extras).items() if isinstance(value, str)}
 
 
 def values_by_row(extras: Extras) -> dict[str, Any]:
-    return {name: value for name in BY_ROW if (value := getattr(extras, name)) is not None}
+    values = {name: getattr(extras, name) for name in BY_ROW}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def given_by_row(extras: Extras) -> dict[str, str]:
@@ -157,7 +158,8 @@ def _missing(table: Table) -> Iterator[tuple[Any, np.ndarray]]:
 
 
 def _complete(keep: np.ndarray, gaps: dict[str, np.ndarray]) -> np.ndarray:
-    counts = {name: count for name, rows in gaps.items() if (count := int((rows & keep).sum()))}
+    counts = {name: int((rows & keep).sum()) for name, rows in gaps.items()}
+    counts = {name: count for name, count in counts.items() if count}
     if not counts:
         return keep
     complete = keep & ~np.any([gaps[name] for name in counts], axis=0)

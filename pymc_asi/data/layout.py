@@ -135,12 +135,10 @@ class Layout:
     def owners(self) -> Ints:
         """Each column's predictor, in input order; -1 for a forced column."""
         owners = np.full(self.n_variables, -1)
-        plain = self.groups is None
-        owners[self._free] = (
-            np.arange(len(self._free))
-            if plain
-            else self.predictors.get_indexer(self.labels[self._free])
-        )
+        if self.groups is None:
+            owners[self._free] = np.arange(len(self._free))
+        else:
+            owners[self._free] = self.predictors.get_indexer(self.labels[self._free])
         return owners[self._variable_of_column]
 
     @cached_property

@@ -1,8 +1,8 @@
 """A table goes one way: it is read, aligned, rid of some rows, coded, checked and scaled."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -74,103 +74,140 @@ def read_data(
     is standardised as a whole: see `coding`. `full_rank` is for a slab under which a term with a
     redundant column can't enter.
     """
-    y, extras = split_survival(y, extras) if not isinstance(X, str) else (y, extras)
-    named = [*named_columns(extras).values()]
-    by_row = given_by_row(extras)
-    named += names_among(extras.random) + names_among(extras.strata)
-    formula = Formula(X, y, set(named), namespace or {}) if isinstance(X, str) else None
-    table, argument = (read_table(X, "X"), "X") if formula is None else (formula.table, "table")
-    if 0 in table.values.shape:
-        raise ValueError(f"`{argument}` is empty: its shape is {table.values.shape}.")
-    given = values_by_row(with_named_columns(table, extras, argument))
-    grouped = _labellings(extras, formula, table, argument)
-    n = table.values.shape[0]
-    words = {"table": argument, "y": y_name}
-    for key, (kind, labelling) in grouped.items():
-        for at, values in enumerate(labelling.values):
-            given[f"{key} {at}"] = values
-            words[f"{key} {at}"] = kind
-    if extras.random_cov is not None:
-        given["place"] = np.arange(n)
-    if formula is None:
-        taken = [name for _, each in grouped.values() for name in each.columns if name in named]
-        gone = find([*named_columns(extras).values(), *taken], pd.Index(table.names or []))
-        table = table.without(gone)
-        given = {"y": y} | given
-    else:
-        table = formula.used(table)
-    pointing = names_columns(extras.always, *table.values.shape)
-    rows = Aligned.of(table, given, None if pointing else extras.always, words)
-    labelled = rows.table.row_index is not None
-    if missing is not None:
-        require_choice("missing", missing, ("error", "drop"))
-        rows = rows.kept(missing == "drop", () if formula is None else formula.filled, argument)
-
-    log_jacobian = None
-    if formula is None:
+    given = _read(X, y, extras, y_name, namespace or {})
+    rows = _without_incomplete_rows(given, missing)
+    if given.formula is None:
         layout = plain_layout(rows.table, "X")
         layout = replace(layout, groups=group_labels(extras.groups, layout))
-    elif extras.groups is not None:
-        raise ValueError("`groups` doesn't apply to a formula, in which each term is a group.")
+        log_jacobian = None
     else:
-        design = formula.materialised(rows.table, full_rank)
-        columns = rows.columns | _from_formula(design, rows, family or NORMAL)
-        rows = Aligned(design.columns, rows.always, columns)
-        log_jacobian = design.log_jacobian
-        layout = Layout(
-            len(design.owners), design.columns.names, groups=design.owners, formula=design.recipe
-        )
-    treated = treated_variables(extras.treatment, layout, n)
+        rows, layout, log_jacobian = _from_formula(given, rows, family or NORMAL, full_rank)
+
+    treated = treated_variables(extras.treatment, layout, given.n_rows)
     lower = lower_terms(layout.formula, heredity)
-    forced = sorted({*treated, *(forced_variables(extras.always, layout) if pointing else [])})
-    forced = with_lower_terms(forced, lower, layout)
-    if len(forced) == layout.n_variables:
-        raise ValueError("`always` names every column of `X`, so there is nothing to select.")
+    layout = replace(layout, forced=_forced(given, layout, treated, lower), by_row=given.by_row)
     family = family or default_family(rows.columns["y"], link)
-    layout = replace(layout, forced=forced, by_row=by_row)
     data = _scaled(rows, layout, family, standardize, lower, by_term and standardize)
-    data = replace(data, log_jacobian=None if family.discrete else log_jacobian)
+    if not family.discrete:
+        data = replace(data, log_jacobian=log_jacobian)
     if treated:
         data = replace(data, treatment=tuple(data.layout.among_forced(treated).tolist()))
-    covariance = None
+    return _with_groups(data, rows, given)
+
+
+class _Given(NamedTuple):
+    """The user's arguments, read and aligned, with every row still there."""
+
+    rows: Aligned
+    extras: Extras
+    formula: Formula | None
+    labellings: dict[str, tuple[str, Labelling]]  # See `_labellings`.
+    by_row: dict[str, str]  # For `Layout.by_row`.
+    n_rows: int
+    always_is_in_table: bool  # Whether `always` names columns, and is no table of its own.
+
+
+def _read(X: Any, y: Any, extras: Extras, y_name: str, namespace: Mapping[str, Any]) -> _Given:
+    if not isinstance(X, str):
+        y, extras = split_survival(y, extras)
+    # Columns of the table that other arguments name. They are no predictors.
+    named = list(named_columns(extras).values())
+    naming_groups = names_among(extras.random) + names_among(extras.strata)
+    by_row = given_by_row(extras)
+    if isinstance(X, str):
+        formula = Formula(X, y, {*named, *naming_groups}, namespace)
+        table = formula.table
+        argument = "table"
+    else:
+        formula = None
+        table = read_table(X, "X")
+        argument = "X"
+    if 0 in table.values.shape:
+        raise ValueError(f"`{argument}` is empty: its shape is {table.values.shape}.")
+    n_rows = table.values.shape[0]
+
+    columns = values_by_row(with_named_columns(table, extras, argument))
+    words = {"table": argument, "y": y_name}  # What messages call each.
+    grouped = _labellings(extras, formula, table, argument)
+    for key, (kind, labelling) in grouped.items():
+        for at, values in enumerate(labelling.values):
+            columns[f"{key} {at}"] = values
+            words[f"{key} {at}"] = kind
     if extras.random_cov is not None:
-        kept = rows.columns["place"].series.to_numpy()
-        index = data.row_index if labelled else None
-        covariance = covariance_of_rows(extras.random_cov, index, kept, n)
-    return _with_groups(data, rows, grouped, covariance)
+        columns["place"] = np.arange(n_rows)
+
+    if formula is None:
+        labels = [name for _, labelling in grouped.values() for name in labelling.columns]
+        taken = named + [name for name in labels if name in named + naming_groups]
+        table = table.without(find(taken, pd.Index(table.names or [])))
+        columns = {"y": y} | columns
+    else:
+        table = formula.used(table)
+    always_is_in_table = names_columns(extras.always, *table.values.shape)
+    rows = Aligned.of(table, columns, None if always_is_in_table else extras.always, words)
+    return _Given(rows, extras, formula, grouped, by_row, n_rows, always_is_in_table)
+
+
+def _without_incomplete_rows(given: _Given, missing: str | None) -> Aligned:
+    if missing is None:
+        return given.rows
+    require_choice("missing", missing, ("error", "drop"))
+    if given.formula is None:
+        return given.rows.kept(missing == "drop", (), "X")
+    return given.rows.kept(missing == "drop", given.formula.filled, "table")
+
+
+def _forced(
+    given: _Given, layout: Layout, treated: Sequence[int], lower: Mapping[str, list[str]]
+) -> list[int]:
+    """The variables that are in every model."""
+    forced = set(treated)
+    if given.always_is_in_table:
+        forced.update(forced_variables(given.extras.always, layout))
+    whole = with_lower_terms(sorted(forced), lower, layout)
+    if len(whole) == layout.n_variables:
+        raise ValueError("`always` names every column of `X`, so there is nothing to select.")
+    return whole
 
 
 def _labellings(
     extras: Extras, formula: Formula | None, table: Table, argument: str
 ) -> dict[str, tuple[str, Labelling]]:
     """By a key of their own, each with its argument."""
-    random, strata = (
-        labellings(getattr(extras, kind), table, kind, argument)
-        + [
-            Labelling.of_columns(names, table, kind, argument)
-            for names in ([] if formula is None else getattr(formula, kind))
-        ]
-        for kind in ("random", "strata")
-    )
-    found = {f"random {at}": ("random", each) for at, each in enumerate(random)}
-    return found | ({"strata": ("strata", Labelling.crossed(strata))} if strata else {})
+
+    def of_kind(kind: str) -> list[Labelling]:
+        found = labellings(getattr(extras, kind), table, kind, argument)
+        if formula is not None:
+            for names in getattr(formula, kind):
+                found.append(Labelling.of_columns(names, table, kind, argument))
+        return found
+
+    found = {f"random {at}": ("random", each) for at, each in enumerate(of_kind("random"))}
+    if strata := of_kind("strata"):
+        found["strata"] = ("strata", Labelling.crossed(strata))
+    return found
 
 
-def _with_groups(
-    data: Data, rows: Aligned, grouped: dict[str, tuple[str, Labelling]], covariance: Floats | None
-) -> Data:
-    groupings = {
-        key: Grouping.of(each, [rows.columns[f"{key} {at}"] for at in range(len(each.values))])
-        for key, (_, each) in grouped.items()
-    }
+def _with_groups(data: Data, rows: Aligned, given: _Given) -> Data:
+    """With any strata and random effects."""
+    covariance = None
+    if given.extras.random_cov is not None:
+        kept = rows.columns["place"].series.to_numpy()
+        index = None if given.rows.table.row_index is None else data.row_index
+        covariance = covariance_of_rows(given.extras.random_cov, index, kept, given.n_rows)
+    groupings = {}
+    for key, (_, labelling) in given.labellings.items():
+        columns = [rows.columns[f"{key} {at}"] for at in range(len(labelling.values))]
+        groupings[key] = Grouping.of(labelling, columns)
     if "strata" in groupings:
         data = with_strata(data, groupings.pop("strata"))
-    random = bool(groupings) or covariance is not None
-    if data.family.has_scale and (random or not data.family.conjugate):
-        data = replace(
-            data, unit=unit_of_spread(data.y / data.unit - data.offset / data.unit) * data.unit
-        )
-    return with_random_effects(data, list(groupings.values()), covariance) if random else data
+    has_effects = bool(groupings) or covariance is not None
+    if data.family.has_scale and (has_effects or not data.family.conjugate):
+        spread = unit_of_spread(data.y / data.unit - data.offset / data.unit)
+        data = replace(data, unit=spread * data.unit)
+    if has_effects:
+        data = with_random_effects(data, list(groupings.values()), covariance)
+    return data
 
 
 def second_argument(X: Any, y: Any, data: Any) -> Any:
@@ -183,7 +220,22 @@ def second_argument(X: Any, y: Any, data: Any) -> Any:
     return y if data is None else data
 
 
-def _from_formula(design: FormulaColumns, aligned: Aligned, family: Family) -> dict[str, Column]:
+def _from_formula(
+    given: _Given, rows: Aligned, family: Family, full_rank: bool
+) -> tuple[Aligned, Layout, Floats | None]:
+    """The formula's columns, their layout, and the log Jacobian of any transform of y."""
+    assert given.formula is not None
+    if given.extras.groups is not None:
+        raise ValueError("`groups` doesn't apply to a formula, in which each term is a group.")
+    design = given.formula.materialised(rows.table, full_rank)
+    columns = rows.columns | _left_side(design, rows, family)
+    layout = Layout(
+        len(design.owners), design.columns.names, groups=design.owners, formula=design.recipe
+    )
+    return Aligned(design.columns, rows.always, columns), layout, design.log_jacobian
+
+
+def _left_side(design: FormulaColumns, aligned: Aligned, family: Family) -> dict[str, Column]:
     """The response, any offset, the trials of `cbind`, and the event of `Surv`."""
     rows = Rows(design.columns.values.shape, design.columns.row_index, "table")
     given = aligned.columns
@@ -215,7 +267,7 @@ def _scaled(
     lower: Mapping[str, list[str]],
     by_term: bool,
 ) -> Data:
-    (table, flat, columns) = rows
+    table, flat, columns = rows
     n = rows.table.values.shape[0]
     trials = read_trials(columns.get("trials"), family, n)
     event = read_event(columns.get("event"), family)
@@ -227,9 +279,11 @@ def _scaled(
             f"family={family.name!r} takes no offset: one that all classes share changes nothing. "
             "Put that column in `always`."
         )
+
     matrix, always = layout.split(_coded(table, layout, "X"))
-    always_layout = Layout(0) if flat is None else plain_layout(flat, "always")
+    always_layout = Layout(0)
     if flat is not None:
+        always_layout = plain_layout(flat, "always")
         always = np.hstack([always, dense(_coded(flat, always_layout, "always"))])
     require_moderate(always, "always")
     always_centres = always.mean(axis=0)
@@ -261,17 +315,25 @@ def _scaled(
         spreads=(seen.min(), seen.max()) if len(seen) else (1.0, 1.0),
         lower_terms=lower,
     )
-    _check_flat_part(data, y_name := columns["y"].argument)
+
+    y_name = columns["y"].argument
+    _check_flat_part(data, y_name)
     _warn_of_strays(layout, found, y_name)
     if counts is not None:
         _warn_of_a_surveys_weights(weights)
     if by_term:
         shares = np.full(n, 1.0 / n) if counts is None else counts / counts.sum()
-        predictors, coding = code_terms(predictors, always, layout, lower, shares)
-        if coding is not None:
-            used = np.add.reduceat(np.diff(coding.weights.indptr), predictors.starts[:-1]) > 0
-            data = replace(data, predictors=predictors, coding=coding, constant=constant | ~used)
+        data = _coded_by_term(data, always, shares)
     return replace(data, unbounded=warn_if_unbounded(data, always, y_name))
+
+
+def _coded_by_term(data: Data, always: Floats, shares: Floats) -> Data:
+    """`shares` weigh the rows. A term that is left with no column counts as constant."""
+    predictors, coding = code_terms(data.predictors, always, data.layout, data.lower_terms, shares)
+    if coding is None:
+        return data
+    used = np.add.reduceat(np.diff(coding.weights.indptr), predictors.starts[:-1]) > 0
+    return replace(data, predictors=predictors, coding=coding, constant=data.constant | ~used)
 
 
 def _coded(table: Table, layout: Layout, argument: str) -> Matrix:
@@ -302,11 +364,9 @@ def _warn_of_strays(layout: Layout, found: Survey, y_name: str) -> None:
             f"`always` already holds {some(layout.predictors[repeated])} of `X`, whose inclusion "
             "probability is then only its prior. Name it in `always` instead, or drop it from `X`."
         )
-    names = (
-        []
-        if pd.api.types.is_integer_dtype(columns)
-        else columns[columns.str.fullmatch(r"(Unnamed: \d+)?")]
-    )
+    if pd.api.types.is_integer_dtype(columns):
+        return
+    names = columns[columns.str.fullmatch(r"(Unnamed: \d+)?")]
     if len(names):
         warn(
             f"`X` has the column {some(names)}, which is how a file's row numbers are read. Drop "

@@ -44,11 +44,10 @@ def forced_variables(always: Any, layout: Layout, argument: str = "always") -> l
                 f"`always` is a mask of {len(items)} entries, but `X` has {layout.n_variables} "
                 "columns. Give one entry for each."
             )
-        if (
-            isinstance(always, pd.Series)
-            and ((at := find(always.index, layout.variables)) >= 0).all()
-        ):
-            return sorted(at[always.to_numpy(bool)].tolist())
+        if isinstance(always, pd.Series):
+            at = find(always.index, layout.variables)
+            if (at >= 0).all():
+                return sorted(at[always.to_numpy(bool)].tolist())
         return np.flatnonzero(items).tolist()
     groups = layout.labels.unique()
     by_label = layout.find(items, groups)
@@ -69,10 +68,12 @@ def forced_variables(always: Any, layout: Layout, argument: str = "always") -> l
                 f"`{argument}` names {item!r}, but the formula's terms are {some(groups, 20)}."
             )
         else:
+            other_form = (
+                ", or an array with one row for each row of X" if argument == "always" else ""
+            )
             raise ValueError(
                 f"`{argument}` names {item!r}, but `X` has no such "
-                f"column.{nearest(item, layout.names or [])} Pass names of X's columns"
-                f"{', or an array with one row for each row of X' * (argument == 'always')}."
+                f"column.{nearest(item, layout.names or [])} Pass names of X's columns{other_form}."
             )
     return sorted(forced)
 

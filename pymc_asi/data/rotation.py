@@ -4,6 +4,7 @@ The effect then integrates out, and its sd only changes the rows' weights. Rows 
 eigenvalue matter only through their cross products, so a few stand for them all.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -124,14 +125,18 @@ class Rotation:
         """With the intercept of y itself, and an exact draw of a block of `kept` effects."""
         count = len(draws.records)
         effects = np.zeros((count, kept))
-        draws.records["block"] = rng.permutation(count) % -(-len(self.eigenvalues) // kept)
+        n_blocks = math.ceil(len(self.eigenvalues) / kept)
+        draws.records["block"] = rng.permutation(count) % n_blocks
         for block in np.unique(draws.records["block"]):
             own = np.flatnonzero(draws.records["block"] == block)
             # A run that was cut short repeats its draws, and has no time for the repeats.
-            _, firsts, copies = np.unique(draws.flat[own], True, True, axis=0)
+            _, firsts, copies = np.unique(
+                draws.flat[own], return_index=True, return_inverse=True, axis=0
+            )
             drawn = self._effects(draws, own[firsts], slice(block * kept, (block + 1) * kept), rng)
             effects[own, : drawn.shape[1]] = drawn[copies.ravel()]
-        flat = draws.flat + self.level * (np.arange(draws.flat.shape[1]) == 0)
+        flat = draws.flat.copy()
+        flat[:, :1] += self.level
         return draws._replace(flat=flat, effects=effects)
 
     def _effects(self, draws: Draws, chosen: Ints, which: slice, rng: Generator) -> Floats:

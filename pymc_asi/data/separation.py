@@ -41,19 +41,17 @@ def warn_if_unbounded(data: Data, always: Floats, y_name: str) -> bool:
     factors = layout.factors(layout.forced) + data.always_layout.factors(data.always_layout.levels)
     cells = {name: always[:, j] != 0 for j, name in enumerate(names)}
     for name, levels in factors:
-        dummies = [cells[label] for level in levels[1:] if (label := f"{name}[{level}]") in cells]
+        labels = [f"{name}[{level}]" for level in levels[1:]]
+        dummies = [cells[label] for label in labels if label in cells]
         if dummies:
             cells[f"{name}[{levels[0]}]"] = ~np.any(dummies, axis=0)
     empty = [name for name, cell in cells.items() if rows[cell].all()]
-    cause = (
-        f"`{y_name}` has no events, or nothing else, for {', '.join(map(repr, empty[:8]))} in "
-        "`always`"
-        if empty
-        else (
-            f"`always` ({', '.join(map(repr, names[:8]))}) predicts {rows.sum()} rows of "
-            f"`{y_name}` perfectly"
-        )
-    )
+    if empty:
+        listed = ", ".join(map(repr, empty[:8]))
+        cause = f"`{y_name}` has no events, or nothing else, for {listed} in `always`"
+    else:
+        listed = ", ".join(map(repr, names[:8]))
+        cause = f"`always` ({listed}) predicts {rows.sum()} rows of `{y_name}` perfectly"
     warn(
         f"{cause}. Under its flat prior a coefficient then has no bound: ignore it and the "
         "intercept. Merge that level with another, drop those rows, or give the column h=1 "

@@ -37,7 +37,7 @@ class Family:
     """A row's log likelihood is the sum of `log_kernel`, `log_normaliser` and `log_constant`.
 
     The first two are compiled for numbers and also run on NumPy's arrays, so they are plain
-    arithmetic and the functions of `engine.external`.
+    arithmetic and the functions of `engine.jit.external`.
     """
 
     name: ClassVar[str]
@@ -147,7 +147,7 @@ class Family:
         return weights * (self.log_kernel(y, trials, eta, parameters)[0] + rest)  # type: ignore[no-any-return]
 
     def sum_rows(self) -> Callable[..., float]:
-        """A kernel of the data, parameters, η and outputs: see `engine.external`."""
+        """A kernel of the data, parameters, η and outputs: see `engine.jit.external`."""
         return _sums(type(self))[0]  # type: ignore[arg-type]
 
     def distinct(self, rows: Observed) -> Observed:

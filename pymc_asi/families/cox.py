@@ -221,32 +221,42 @@ def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
     top = -math.inf
     for j in range(len(eta)):
         own = eta[int(order[j])]
-        tops[j] = top = max(top, own)
+        top = max(top, own)
+        tops[j] = top
         risks[j] = own - top
-        top = -math.inf if ends[j] == END_OF_STRATUM else top
+        if ends[j] == END_OF_STRATUM:
+            top = -math.inf
     for j in range(len(eta)):
         risks[j] = weights[j] * exp(risks[j])
 
-    total = others = failing = count = 0.0
+    # From the last time to the first: the risk of those who fail at a time, and of the others.
+    total = 0.0
+    others = 0.0
+    failing = 0.0
+    count = 0.0
     for j in range(len(eta)):
         if j and tops[j] > tops[j - 1]:
             shrink = math.exp(tops[j - 1] - tops[j])
             others = shrink * others
             failing = shrink * failing
         own = risks[j] * (counts[j] > 0.0)
-        others = others + (risks[j] - own)
-        failing = failing + own
-        count = count + counts[j]
-        of_others[j] = of_failing[j] = 0.0
+        others += risks[j] - own
+        failing += own
+        count += counts[j]
+        of_others[j] = 0.0
+        of_failing[j] = 0.0
         if ends[j] and count:
             value, of_others[j], of_failing[j] = _tied(others, failing, count)
             total -= value + count * tops[j]
-            others = others + failing
+            others += failing
             failing = 0.0
             count = 0.0
-        others = 0.0 if ends[j] == END_OF_STRATUM else others
+        if ends[j] == END_OF_STRATUM:
+            others = 0.0
 
-    if_not = if_event = 0.0  # The cumulative hazard, as the row is censored or not.
+    # From the first time to the last: the cumulative hazard, as the row has an event or not.
+    if_event = 0.0
+    if_not = 0.0
     for j in range(len(eta) - 1, -1, -1):
         if ends[j] == END_OF_STRATUM:
             if_not = 0.0
@@ -255,7 +265,8 @@ def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
             if_not = shrink * if_not
             if_event = shrink * if_event
         if ends[j]:
-            if_not, if_event = if_not + of_others[j], if_not + of_failing[j]
+            if_event = if_not + of_failing[j]
+            if_not += of_others[j]
         expected[int(order[j])] = risks[j] * (if_event if counts[j] else if_not)
 
     values = out[0]
@@ -267,8 +278,8 @@ def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
         means[i] = exp(eta[i] + log_hazard[i])
         values[i] = events[i] * eta[i] - means[i]
         total += events[i] * eta[i]
-        all_means = all_means + means[i]
-        all_events = all_events + events[i]
+        all_means += means[i]
+        all_events += events[i]
     for i in range(len(eta)):
         slopes[i] = events[i] - expected[i] + (all_events / all_means - 1.0) * means[i]
     return total + all_events * math.log(all_means) - all_means

@@ -38,7 +38,7 @@ class Ordinal(Family):
     quantile: ClassVar = staticmethod(logit)
 
     def read(self, column: Column, trials: Floats) -> tuple[Floats, list[str]]:
-        (codes, classes) = column.classes()
+        codes, classes = column.classes()
         kind = column.series.dtype
         ordered = isinstance(kind, pd.CategoricalDtype) and kind.ordered
         if not ordered and as_numbers(column.series, column.where) is None:

@@ -24,8 +24,8 @@ class BinomialProbit(Binomial):
     @staticmethod
     @kernel
     def log_kernel(y: Any, trials: Any, eta: Any, parameters: Parameters) -> tuple[Any, Any]:
-        (hit, up) = log_normal_cdf(eta)
-        (miss, down) = log_normal_cdf(-eta)
+        hit, up = log_normal_cdf(eta)
+        miss, down = log_normal_cdf(-eta)
         return y * hit + (trials - y) * miss, y * up - (trials - y) * down
 
     def mean(self, eta: Floats) -> Floats:

@@ -5,6 +5,7 @@ is the correlation of the z-scores that `ld` implies. One eigendecomposition for
 s and v.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -115,7 +116,7 @@ def clumps_of(locus: Locus, strongest: int = 0) -> list[Ints]:
     left = np.argsort(-np.abs(locus.z), kind="stable")
     parts = [np.sort(left[:strongest])] if strongest else []
     left = left[strongest:]
-    for count in range(-(-len(left) // CLUMP), 0, -1):
+    for count in range(math.ceil(len(left) / CLUMP), 0, -1):
         closest = np.argsort(-np.abs(locus.ld[left[0], left]), kind="stable")[: len(left) // count]
         parts.append(np.sort(left[closest]))
         left = np.delete(left, closest)

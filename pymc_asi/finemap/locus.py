@@ -128,30 +128,34 @@ def read_locus(z: Any, ld: Any, n: Any, missing: str = "error") -> Locus:
         require_between("n", n, 3, np.inf)
         n = np.full(len(matrix), round(float(n)))
     sizes = given.values_of(n, "n")
-    if missing == "drop" and len(kept := _complete(values + sizes, matrix)) < len(matrix):
+    kept = _complete(values + sizes, matrix) if missing == "drop" else everyone
+    if len(kept) < len(matrix):
         if not len(kept):
             raise ValueError("Every variant has NaN in `z`, `n` or `ld`, so none is left.")
         warn(
             f"Left out {len(matrix) - len(kept)} of {len(matrix)} variants, for NaN in `z`, `n` "
             f"or `ld`: {some(given.names.delete(kept))}."
         )
-        given, names = given._replace(kept=kept), given.names[kept]
+        given = given._replace(kept=kept)
+        names = given.names[kept]
         values = values[kept]
         sizes = sizes[kept]
         matrix = matrix[np.ix_(kept, kept)]
     layout = _layout(names, len(values))
-    for argument, each, fine in (
-        ("z", values, np.isfinite(values)),
-        ("n", sizes, (sizes > 3) & (sizes < np.inf)),
-    ):
-        if not fine.all():
-            value = each[fine.argmin()]
-            raise ValueError(
-                f"`{argument}` is {'NaN' if np.isnan(value) else f'{value:g}'} for variant "
-                f"{some(layout.variables[~fine], 1)}. Drop it{f', {DROP}' * bool(np.isnan(value))}."
-            )
+    _require("z", values, np.isfinite(values), layout.variables)
+    _require("n", sizes, (sizes > 3) & (sizes < np.inf), layout.variables)
     _check_ld(matrix, layout.variables)
     return Locus(values, matrix, sizes, layout, given)
+
+
+def _require(argument: str, values: Floats, is_fine: np.ndarray, names: pd.Index) -> None:
+    if is_fine.all():
+        return
+    value = values[is_fine.argmin()]
+    variant = some(names[~is_fine], 1)
+    if np.isnan(value):
+        raise ValueError(f"`{argument}` is NaN for variant {variant}. Drop it, {DROP}.")
+    raise ValueError(f"`{argument}` is {value:g} for variant {variant}. Drop it.")
 
 
 def _numbers(values: Any, argument: str) -> Floats:
@@ -213,13 +217,7 @@ def _aligned(z: Any, own: pd.Index, names: pd.Index) -> Any:
 
 
 def _matrix(ld: Any) -> Matrix:
-    ld = (
-        dense(ld)
-        if hasattr(ld, "toarray")
-        else ld
-        if isinstance(ld, np.ndarray)
-        else np.asarray(ld)
-    )
+    ld = dense(ld) if hasattr(ld, "toarray") else np.asanyarray(ld)
     if ld.ndim != 2 or ld.shape[0] != ld.shape[1] or not ld.size:
         raise ValueError(
             f"`ld` must be a square matrix of correlations, but its shape is {ld.shape}."
@@ -231,9 +229,10 @@ def _matrix(ld: Any) -> Matrix:
             raise TypeError(
                 "`ld` must hold only numbers. Make any column of names its index."
             ) from error
-    return (
-        ld if ld.flags.c_contiguous else ld.T if ld.flags.f_contiguous else np.ascontiguousarray(ld)
-    )
+    if ld.flags.c_contiguous:
+        return ld
+    # It is symmetric, so its transpose spares a copy.
+    return ld.T if ld.flags.f_contiguous else np.ascontiguousarray(ld)
 
 
 def _layout(names: pd.Index | None, p: int) -> Layout:

@@ -85,6 +85,14 @@ def fine_map_loci(
         A row for each set: `locus`, `set`, the columns of `credible_sets`, and the members' `pips`.
         A locus with no set has one row, of size 0. `warning` holds what `fine_map` would have
         warned of, and `error` why a locus failed or, after Ctrl-C, wasn't done.
+
+    Examples
+    --------
+    With the names from the example of `fine_map`:
+
+    >>> loci = {"first": (z, ld, 5000), "second": (z[::-1], ld, 5000)}
+    >>> asi.fine_map_loci(loci, random_seed=1, progressbar=False)["predictors"].tolist()
+    [(5,), (14,)]
     """
     require_count("cores", cores, also=None)
     require_between("coverage", coverage, 0, 1)
@@ -236,15 +244,16 @@ def work(order: Recipe) -> list[dict[str, Any]]:
 def _mapped(
     locus: Any, options: dict[str, Any], entropy: list[int], clocks: list[Clock] | None
 ) -> Any:
-    if not isinstance(locus, Mapping) and len(locus := tuple(locus)) > 3:
-        raise ValueError(
-            f"A locus is (z, ld, n), and this has {len(locus)} items. For more of `fine_map`'s "
-            "arguments, make it a dict."
-        )
-    given = dict(
-        locus if isinstance(locus, Mapping) else zip(("z", "ld", "n"), locus, strict=False)
-    )
-    call = inspect.signature(fine_map).bind(**options | given | {"cores": 1, "progressbar": False})
+    if not isinstance(locus, Mapping):
+        items = tuple(locus)
+        if len(items) > 3:
+            raise ValueError(
+                f"A locus is (z, ld, n), and this has {len(items)} items. For more of `fine_map`'s "
+                "arguments, make it a dict."
+            )
+        locus = dict(zip(("z", "ld", "n"), items, strict=False))
+    arguments = {**options, **locus, "cores": 1, "progressbar": False}
+    call = inspect.signature(fine_map).bind(**arguments)
     call.apply_defaults()
     values = call.arguments
     clock = Clock(values["max_time"])

@@ -114,6 +114,18 @@ def fine_map(
         If a variant was turned or set aside, or `ld` fits `z` very badly.
     ConvergenceWarning
         If the sampler's answer can't be trusted.
+
+    Examples
+    --------
+    Of 20 linked variants, number 5 is the cause:
+
+    >>> import numpy as np
+    >>> import pymc_asi as asi
+    >>> ld = 0.8 ** np.abs(np.subtract.outer(range(20), range(20)))
+    >>> z = 8 * ld[5]
+    >>> locus = asi.fine_map(z, ld, 5000, random_seed=1, progressbar=False)
+    >>> asi.credible_sets(locus)["predictors"].tolist()
+    [(5,)]
     """
     arguments = dict(locals())
     result = map_locus(arguments, Clock(max_time), read_seed(random_seed))

@@ -38,6 +38,13 @@ def plot_locus(
 
     The members of a 95% credible set share a colour. `position` has one for each variant, and
     is matched by name if it is a Series or a dict. `ax` is a pair of axes.
+
+    Examples
+    --------
+    With the names from the example of `fine_map`:
+
+    >>> ax = asi.plot_locus(locus)
+    >>> ax[0].figure.savefig("figure.png")
     """
     selection = Selection(idata, var_name)
     if selection.stored is None or "z" not in selection.stored:
@@ -112,7 +119,15 @@ def _positions(position: Any, selection: Selection) -> np.ndarray:
 
 
 def plot_ld_check(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """What `check_ld` returned: each z-score against its expectation. Agreement is the diagonal."""
+    """What `check_ld` returned: each z-score against its expectation. Agreement is the diagonal.
+
+    Examples
+    --------
+    With the names from the example of `fine_map`:
+
+    >>> ax = asi.plot_ld_check(asi.check_ld(z, ld, 5000))
+    >>> ax.figure.savefig("figure.png")
+    """
     if not isinstance(table, pd.DataFrame) or not {"z", "expected", "flipped", "set_aside"} <= set(
         table.columns
     ):

@@ -4,6 +4,8 @@ A tight block may have no negative correlation, and alleles may be chosen to mak
 So a lack of signs is refused only where the data contradict it.
 """
 
+import math
+
 import numpy as np
 
 from pymc_asi.finemap.clumps import Spectrum
@@ -25,8 +27,9 @@ PLAIN_GAIN = 6.0  # In log likelihood.
 def require_correlations(locus: Locus, lowest: float) -> None:
     if lowest > LOWEST_WITH_ZEROS:
         return
-    sizes = np.abs(locus.ld[:: -(-len(locus.ld) // 256)])
-    if (least := sizes[sizes > 0].min()) > 0.05 and not sizes.all():
+    sizes = np.abs(locus.ld[:: math.ceil(len(locus.ld) / 256)])  # Some rows show it.
+    least = sizes[sizes > 0].min()
+    if least > 0.05 and not sizes.all():
         cause = (
             f"Every r² below {least**2:.2g} is 0 in it, as in PLINK's table of pairs. Pass all of "
             "them: PLINK's `--r square`."

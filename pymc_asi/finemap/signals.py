@@ -40,6 +40,13 @@ def signal_bayes_factors(
     -------
     pandas.DataFrame
         One row a set, numbered as in `credible_sets`, and one column a variant. Natural logs.
+
+    Examples
+    --------
+    With the names from the example of `fine_map`:
+
+    >>> asi.signal_bayes_factors(locus).idxmax(axis=1).tolist()
+    [5]
     """
     require_between("coverage", coverage, 0, 1)
     selection = Selection(idata)

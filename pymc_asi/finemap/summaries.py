@@ -33,6 +33,15 @@ def check_ld(
         replaced by the identity; `relative_error`, of z; and `background`, the variance that every
         variant's effect adds to its own z. `panel_size` is that of a panel with the errors of `ld`,
         or infinity, and `warning` is the text of any `MismatchWarning`.
+
+    Examples
+    --------
+    With the names from the example of `fine_map`:
+
+    >>> wrong = z.copy()
+    >>> wrong[6] = -wrong[6]
+    >>> asi.check_ld(wrong, ld, 5000).query("flipped").index.tolist()
+    [6]
     """
     locus = read_locus(z, ld, n, missing)
     found = diagnose(locus, panel_size)

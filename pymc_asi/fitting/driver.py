@@ -1,6 +1,7 @@
 """When to tune, how long to sample, and when to stop. Only `max_time` looks at the clock."""
 
 import os
+import statistics
 from dataclasses import replace
 from typing import cast
 
@@ -62,8 +63,10 @@ class Driver:
             finished = self._run(with_coefficients)
         self.seconds = self.clock.elapsed - began
         if not finished:
-            cause = f"reached `max_time` ({self.clock.max_time:g} s)"
-            cause = INTERRUPTED if self.clock.cancelled else cause
+            if self.clock.cancelled:
+                cause = INTERRUPTED
+            else:
+                cause = f"reached `max_time` ({self.clock.max_time:g} s)"
             self.stopped = f"The run {cause} before it had finished."
         outcome = self.records[-1].outcome() if finished else self._best_so_far()
         self.tuned = max(run.tuned for run in self.runs)
@@ -108,8 +111,9 @@ class Driver:
         """Window after window, until the chains agree. Returns whether the run may go on."""
         settings = self.settings
         before: list[Window] = []
-        most = FIXED_TUNE if settings.precision is None else np.inf
-        most = most if settings.tune is None else settings.tune
+        most: float = FIXED_TUNE if settings.precision is None else np.inf
+        if settings.tune is not None:
+            most = settings.tune
         while (left := most - self.runs[0].tuned) > 0:
             length = self.runs[0].sampler.left_of_window
             self._revise_surrogate(length)
@@ -129,17 +133,17 @@ class Driver:
 
     def _revise_surrogate(self, iterations: int) -> None:
         """All chains share it. It bears only on their speed, so their agreement still tells."""
-        if (old := self.problem.surrogate) is not None and not self.clock.stopped:
-            new = old.revised(
-                [cast(CorrectedSampler, run.sampler) for run in self.runs],
-                iterations,
-                self.clock.halt,
-            )
-            if new is not old and not self.clock.stopped:
-                self.problem = self.problem.through(new)
-                self._refill_caches()
-                for run in self.runs:
-                    run.follow(self.problem)
+        old = self.problem.surrogate
+        if old is None or self.clock.stopped:
+            return
+        samplers = [cast(CorrectedSampler, run.sampler) for run in self.runs]
+        new = old.revised(samplers, iterations, self.clock.halt)
+        if new is old or self.clock.stopped:
+            return
+        self.problem = self.problem.through(new)
+        self._refill_caches()
+        for run in self.runs:
+            run.follow(self.problem)
 
     def _weights_from_tuning(self) -> ErrorWeights | None:
         windows = [run.tuning_sample.window for run in self.runs if run.tuning_sample]
@@ -152,7 +156,8 @@ class Driver:
         return self.error_weights
 
     def _windows(self) -> list[Window]:
-        return [window for run in self.runs if (window := run.sampler.window)]
+        windows = [run.sampler.window for run in self.runs]
+        return [window for window in windows if window is not None]
 
     def _tuned(self, before: list[Window], windows: list[Window]) -> bool:
         settled = all(run.sampler.settled for run in self.runs)
@@ -194,10 +199,12 @@ class Driver:
         """Just long enough for the draws, and for a sweep in every batch."""
         settings = self.settings
         batches = BATCHES_FOR_WIDE if self.wide else BATCHES
-        paces = np.sort([run.sampler.pace() for run in self.runs], axis=0)
-        sweep_period, least_batch, spacing = paces[(len(paces) - 1) // 2].tolist()
-        wanted = max(settings.draws * spacing, FIXED_SAMPLE * (settings.precision is None))
-        if settings.tune is None and settings.precision is not None:  # Less wouldn't be enough.
+        paces = [run.sampler.pace() for run in self.runs]
+        sweep_period, least_batch, spacing = map(statistics.median_low, zip(*paces, strict=True))
+        wanted = settings.draws * spacing
+        if settings.precision is None:
+            wanted = max(wanted, FIXED_SAMPLE)
+        elif settings.tune is None:  # Less wouldn't be enough.
             wanted = max(wanted, 2 * self._windows()[0].iterations)
         length = least_batch
         while length * batches < wanted:

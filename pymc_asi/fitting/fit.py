@@ -98,40 +98,15 @@ def fit(
         matched by it.
     data
         The table of a formula, if it isn't given as y.
+
+    The response
+    ------------
     family
         "normal" (or "gaussian") or "student_t"; "bernoulli", "binomial" or "ordinal" (logit
         link); "poisson", "negative_binomial" or "gamma" (log link); "categorical" (softmax); or
         for times, "cox" or "weibull". Default: "bernoulli" if y has two values, else "normal".
     link
         "probit", in place of the logit.
-    g
-        The prior variance of a coefficient, relative to σ² where there is a σ: a number or
-        a positive distribution such as `pm.InverseGamma.dist(...)`. Or a name, which implies
-        Zellner's slab: "unit-information", "benchmark", "hyper-g", "hyper-g/n", "zellner-siow",
-        "robust", "empirical-bayes" or "bic". Default: HalfCauchy(1) where there is a σ, and else
-        HalfNormal(2). Beside a `treatment` those start at 1.
-    h
-        The prior inclusion probability: a number, one for each predictor, or
-        `pm.Beta.dist(a, b)`. Default: Beta(1, (p - m) / m) with m = min(5, p / 2), cut off at ½.
-    expected_size
-        The prior mean number m of predictors in the model. It sets h ~ Beta(1, (p - m) / m).
-    slab
-        "student", in which each predictor has its own scale about g, is the default unless `g` is
-        given. "independent" is normal, and is the default if `g` is a number or a distribution.
-        "zellner" is for the normal family, and its default `g` is "zellner-siow".
-    heredity
-        For a formula. By default, or with "powers", an interaction is in only with its lower terms,
-        and a power only with its lower powers. True ties only interactions, and False nothing.
-    requires
-        A mapping from a predictor to those that must be in for it to be.
-    max_size
-        The most predictors in a model.
-    always
-        Columns that are in every model, with flat priors: an array; or of X's columns, names,
-        positions, a mask or a group's label; or a formula's terms.
-    groups
-        A label for each column of X, or a mapping from some columns to labels. A group enters
-        and leaves whole.
     weights
         Where there is a σ, row i has σ² / weights[i]. Otherwise it counts as weights[i] rows. A
         row of weight 0 is left out. This, like all that has a value for each row, may be a
@@ -140,27 +115,27 @@ def fit(
         Added to the linear predictor, such as the log of an exposure.
     trials
         For the binomial, whose y is the successes: one number, or one for each row.
-    dispersion
-        The negative binomial's α, or the shape of the gamma or the Weibull: a number or a positive
-        distribution. Default: Gamma(2, 0.1), LogNormal(1, 3) and LogNormal(0, 1.5).
-    nu
-        Student's degrees of freedom: a number, or a distribution, which is cut off below 1.
-        Default: Gamma(2, 0.1), from 2.
     event
         For times: true where the event was seen, and false where the time is censored; or 2 and 1.
         In a formula, "Surv(time, event) ~ ...". scikit-survival's y holds both.
     strata
         For Cox's model: labels, or a list of them, for rows that share a baseline hazard. In a
         formula, "strata(site)".
-    random
-        Labels, or a list of them: each grouping has a random intercept. In a formula, "(1 | site)".
-        "school/class" nests one column in another.
-    random_cov
-        For the normal family, a matrix K: each row has a random effect, with the covariance
-        random_sd² K. K may be a kinship matrix, or min(s, t) for a level that wanders in time.
-    random_sd
-        In units of σ where there is one: a number or a distribution, or one for each grouping.
-        Default: HalfCauchy(1), scaled to any K, or without a σ HalfStudentT(3, 1).
+    dispersion
+        The negative binomial's α, or the shape of the gamma or the Weibull: a number or a positive
+        distribution. Default: Gamma(2, 0.1), LogNormal(1, 3) and LogNormal(0, 1.5).
+    nu
+        Student's degrees of freedom: a number, or a distribution, which is cut off below 1.
+        Default: Gamma(2, 0.1), from 2.
+
+    The predictors
+    --------------
+    always
+        Columns that are in every model, with flat priors: an array; or of X's columns, names,
+        positions, a mask or a group's label; or a formula's terms.
+    groups
+        A label for each column of X, or a mapping from some columns to labels. A group enters
+        and leaves whole.
     treatment
         Names a column whose effect is the question. It is always in, and the candidates that
         predict it are kept in as confounders.
@@ -174,15 +149,46 @@ def fit(
     column_dim
         The name of `beta`'s last dimension. By default it is "term", or "predictor" where X's
         columns are the predictors.
-    method
-        "asi", "eia" or "add_delete_swap".
-    replicas
-        Replicas within each chain that share its adaptation.
-    temperatures
-        The length of the tempering ladder, or "auto" to use one only where it is needed.
-    swaps
-        Give most iterations to swaps from the exact conditional and to jumps between modes.
-        False runs `method` alone, as in the paper.
+
+    Priors
+    ------
+    slab
+        "student", in which each predictor has its own scale about g, is the default unless `g` is
+        given. "independent" is normal, and is the default if `g` is a number or a distribution.
+        "zellner" is for the normal family, and its default `g` is "zellner-siow".
+    g
+        The prior variance of a coefficient, relative to σ² where there is a σ: a number or
+        a positive distribution such as `pm.InverseGamma.dist(...)`. Or a name, which implies
+        Zellner's slab: "unit-information", "benchmark", "hyper-g", "hyper-g/n", "zellner-siow",
+        "robust", "empirical-bayes" or "bic". Default: HalfCauchy(1) where there is a σ, and else
+        HalfNormal(2). Beside a `treatment` those start at 1.
+    h
+        The prior inclusion probability: a number, one for each predictor, or
+        `pm.Beta.dist(a, b)`. Default: Beta(1, (p - m) / m) with m = min(5, p / 2), cut off at ½.
+    expected_size
+        The prior mean number m of predictors in the model. It sets h ~ Beta(1, (p - m) / m).
+    heredity
+        For a formula. By default, or with "powers", an interaction is in only with its lower terms,
+        and a power only with its lower powers. True ties only interactions, and False nothing.
+    requires
+        A mapping from a predictor to those that must be in for it to be.
+    max_size
+        The most predictors in a model.
+
+    Random effects
+    --------------
+    random
+        Labels, or a list of them: each grouping has a random intercept. In a formula, "(1 | site)".
+        "school/class" nests one column in another.
+    random_cov
+        For the normal family, a matrix K: each row has a random effect, with the covariance
+        random_sd² K. K may be a kinship matrix, or min(s, t) for a level that wanders in time.
+    random_sd
+        In units of σ where there is one: a number or a distribution, or one for each grouping.
+        Default: HalfCauchy(1), scaled to any K, or without a σ HalfStudentT(3, 1).
+
+    The run
+    -------
     precision
         Run until every inclusion probability has at most this Monte Carlo error, the coefficients
         and their intervals are precise too, and the chains agree. None runs a fixed length.
@@ -195,12 +201,24 @@ def fit(
         Iterations of tuning for each chain. By default, as many as the problem needs.
     cores
         Threads. They don't change the result.
+    executor
+        A Dask client or a `concurrent.futures` executor on which to run the chains.
     random_seed
         One seed gives one result.
     progressbar
         Show the precision reached.
-    executor
-        A Dask client or a `concurrent.futures` executor on which to run the chains.
+
+    The sampler
+    -----------
+    method
+        "asi", "eia" or "add_delete_swap".
+    swaps
+        Give most iterations to swaps from the exact conditional and to jumps between modes.
+        False runs `method` alone, as in the paper.
+    replicas
+        Replicas within each chain that share its adaptation.
+    temperatures
+        The length of the tempering ladder, or "auto" to use one only where it is needed.
 
     Returns
     -------
@@ -210,14 +228,28 @@ def fit(
     -----
     ConvergenceWarning
         If the answer can't be trusted.
+
+    Examples
+    --------
+    Of four columns, only `a` matters:
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import pymc_asi as asi
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame(rng.standard_normal((200, 4)), columns=["a", "b", "c", "d"])
+    >>> y = 2 * X["a"] + rng.standard_normal(200)
+    >>> idata = asi.fit(X, y, random_seed=1, progressbar=False)
+    >>> asi.select(idata)
+    ['a']
     """
     settings = RunSettings.among(locals())
     seed = read_seed(random_seed)
     clock = Clock(max_time)
-    caller = sys._getframe(1)
-    namespace = (
-        {**caller.f_globals, **caller.f_locals, **(context or {})} if isinstance(X, str) else {}
-    )
+    namespace = {}
+    if isinstance(X, str):  # A formula may use whatever its caller can see.
+        caller = sys._getframe(1)
+        namespace = {**caller.f_globals, **caller.f_locals, **(context or {})}
     chosen = slab_named("student" if slab is None and g is None else slab, g)
     extras = Extras(
         always, groups, weights, offset, trials, event, strata, random, random_cov, treatment
@@ -238,7 +270,8 @@ def fit(
     further = {"dispersion": dispersion, "nu": nu}
     choice = PriorChoice(g, h, expected_size, chosen, requires, max_size, further, random_sd)
     priors = read_priors(choice, data)
-    column_dim = "term" if column_dim is None and data.layout.formula else column_dim
+    if column_dim is None and data.layout.formula:
+        column_dim = "term"
     notes = {"standardize": int(standardize)} | column_dim_note(column_dim)
     warn_of_constants(data)
     pips = None
@@ -247,9 +280,8 @@ def fit(
         priors = keeping_confounders(priors, pips, len(data.y))
     result, problem = _run(data, priors, settings, clock, seed, notes)
     if pips is not None:
-        result = with_groups(
-            result, {GROUP: groups_of(result)[GROUP].assign(treatment_pip=("predictor", pips))}
-        )
+        stored = groups_of(result)[GROUP].assign(treatment_pip=("predictor", pips))
+        result = with_groups(result, {GROUP: stored})
     selection = Selection(result)
     warn_if_exact(data, selection.recovered["spread"].values)
     selection.warn_if_unreliable()

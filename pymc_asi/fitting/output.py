@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_asi.arrays import Floats
 from pymc_asi.compat import Result, make_result
 from pymc_asi.data.priors.inclusion import draw_h
-from pymc_asi.data.regression import CrossProducts
+from pymc_asi.data.regression import CrossProducts, Data
+from pymc_asi.engine import Draws
 from pymc_asi.fitting.driver import Driver
-from pymc_asi.fitting.problem import RunSettings
+from pymc_asi.fitting.problem import Problem, RunSettings
 from pymc_asi.fitting.record import RunOutcome
+from pymc_asi.results.convergence.estimates import Estimates
 from pymc_asi.results.priors.fitted import with_prior, with_slab_squares
 from pymc_asi.results.priors.summaries import prior_summary
 from pymc_asi.results.stored import assembly
@@ -31,93 +34,139 @@ def make_output(
     driver: Driver, outcome: RunOutcome, more_notes: dict[str, Any], rng: np.random.Generator
 ) -> Result:
     problem = driver.problem
-    settings = driver.settings
     data = problem.data
-    prior = problem.priors.models
+    shape = (driver.settings.chains, driver.settings.draws)
     kept = outcome.kept
     if data.rotation is not None:
         kept = data.rotation.completed(kept, problem.kept, rng)
-    records, members, _, _, _, parameters, effects = kept
-    shape = (settings.chains, settings.draws)
-    g = records["g"].copy()
-    drawn = problem.coefficients(kept, rng)
-    members = members[:, : records["model_size"].max()]
-    draws = assembly.on_users_scale(data, members.reshape(*shape, members.shape[1]), drawn)
-    parameters = parameters.reshape(*shape, parameters.shape[1])
-    own, sds = np.split(parameters, [parameters.shape[2] - data.n_random], axis=2)
-    if problem.surrogate is not None:
-        further = data.family.reported(data.observed, own, draws.intercept) or [np.ones(shape)]
-        further[0] = further[0] * data.unit
-        intercept = draws.intercept if data.family.has_intercept else np.zeros(shape)
-        draws = replace(draws, parameters=further, intercept=intercept)
-    notes = {
+
+    notes = _notes(driver, outcome) | more_notes
+    stored = _stored(driver, kept, outcome.estimates, notes, rng)
+    posterior = _posterior(stored, problem, kept.records["g"].reshape(shape).copy(), rng)
+    posterior.attrs |= {"inference_library": "pymc_asi", "sampling_time": driver.seconds}
+    statistics = outcome.statistics | _statistics(problem, kept.records.reshape(shape))
+    sample_stats = xr.Dataset(
+        {name: (SAMPLE, values) for name, values in statistics.items()},
+        {name: stored[name].values for name in SAMPLE},
+    )
+    return make_result(
+        {
+            "posterior": posterior,
+            "sample_stats": sample_stats,
+            GROUP: stored,
+            "observed_data": _observed(data, stored),
+        }
+    )
+
+
+def _notes(driver: Driver, outcome: RunOutcome) -> dict[str, Any]:
+    return {
         "response": "y",
-        "priors": json.dumps(problem.priors.description),
-        "method": settings.sampler.method,
+        "priors": json.dumps(driver.problem.priors.description),
+        "method": driver.settings.sampler.method,
         "iterations": outcome.iterations,
         "tuning_iterations": driver.tuned,
         "stopped": driver.stopped,
-        "advice": _advice(settings),
-        "unbounded": int(data.unbounded),
+        "advice": _advice(driver.settings),
+        "unbounded": int(driver.problem.data.unbounded),
     }
-    tolerance = settings.precision or FIXED_LENGTH_TOLERANCE
-    summed = prior_summary(prior, problem.target)
-    making = assembly.Provenance("gamma", *summed, tolerance, notes | more_notes)
-    stored = assembly.selection_group(data, draws, outcome.estimates, making)
+
+
+def _stored(
+    driver: Driver,
+    kept: Draws,
+    estimates: Estimates,
+    notes: dict[str, Any],
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    """The group that every result function reads."""
+    problem = driver.problem
+    data = problem.data
+    prior = problem.priors.models
+    shape = (driver.settings.chains, driver.settings.draws)
+    # The family's own parameters come first, and then the sds of the random effects.
+    parameters = kept.parameters.reshape(*shape, kept.parameters.shape[1])
+    own, sds = np.split(parameters, [parameters.shape[2] - data.n_random], axis=2)
+
+    draws = _on_users_scale(problem, kept, own, rng)
+    tolerance = driver.settings.precision or FIXED_LENGTH_TOLERANCE
+    prior_pip, prior_size = prior_summary(prior, problem.target)
+    provenance = assembly.Provenance("gamma", prior_pip, prior_size, tolerance, notes)
+    stored = assembly.selection_group(data, draws, estimates, provenance)
     stored = with_prior(stored, prior, data)
     if not (prior.slab.zellner or isinstance(data, CrossProducts)):
-        sigma = records["sigma"] if problem.surrogate is None else own[..., :1].ravel()
+        sigma = kept.records["sigma"] if problem.surrogate is None else own[..., :1].ravel()
         stored = with_slab_squares(stored, data, kept, sigma if data.family.has_scale else 1.0)
     if data.n_random:
-        blocks = records["block"].reshape(shape).copy()
-        stored = with_effects(stored, data, effects.reshape(*shape, -1), blocks, sds)
-    tables = {"g": prior.slab.g_table} | {
-        name: each.table for name, each in problem.priors.further.items()
-    }
+        blocks = kept.records["block"].reshape(shape).copy()
+        stored = with_effects(stored, data, kept.effects.reshape(*shape, -1), blocks, sds)
+
+    tables = {"g": prior.slab.g_table}
+    tables |= {name: each.table for name, each in problem.priors.further.items()}
     for name, table in tables.items():
         if table is not None:
             stored[f"{name}_table"] = (("logarithm_and_density", f"{name}_node"), table)
+    return stored
 
+
+def _on_users_scale(
+    problem: Problem, kept: Draws, parameters: Floats, rng: np.random.Generator
+) -> assembly.PosteriorDraws:
+    """`parameters` are the family's own, by chain and draw."""
+    data = problem.data
+    shape = parameters.shape[:2]
+    largest = kept.records["model_size"].max()
+    members = kept.members[:, :largest].reshape(*shape, largest)
+    draws = assembly.on_users_scale(data, members, problem.coefficients(kept, rng))
+    if problem.surrogate is None:
+        return draws
+    further = data.family.reported(data.observed, parameters, draws.intercept) or [np.ones(shape)]
+    further[0] = further[0] * data.unit
+    intercept = draws.intercept if data.family.has_intercept else np.zeros(shape)
+    return replace(draws, parameters=further, intercept=intercept)
+
+
+def _posterior(
+    stored: xr.Dataset, problem: Problem, g: Floats, rng: np.random.Generator
+) -> xr.Dataset:
+    """The draws as ArviZ expects them. `stored` gets a note of which were made dense."""
+    prior = problem.priors.models
     selection = Selection(make_result({"posterior": stored[["intercept"]], GROUP: stored}))
     gamma = dense_indicators(selection)
     coefficients = dense_coefficients(selection, gamma)
     stored.attrs["dense_variables"] = json.dumps(list(coefficients))
     posterior = xr.Dataset({"gamma": gamma, **coefficients})
-    sizes = records["model_size"].reshape(shape).copy()
     if prior.slab.has_random_g:
-        posterior["g"] = (SAMPLE, g.reshape(shape))
+        posterior["g"] = (SAMPLE, g)
     if prior.beta is not None:
         posterior["h"] = (SAMPLE, draw_h(prior, stored["members"].values, rng))
     posterior.attrs = {name: stored.attrs[name] for name in PROVENANCE if name in stored.attrs}
-    posterior.attrs |= {"inference_library": "pymc_asi", "sampling_time": driver.seconds}
+    return posterior
 
-    iterations = records["iteration"].reshape(shape)
-    statistics = outcome.statistics | {
-        "model_size": sizes,
-        "iterations": np.diff(iterations, prepend=0, axis=1),
+
+def _statistics(problem: Problem, records: np.ndarray) -> dict[str, np.ndarray]:
+    statistics = {
+        "model_size": records["model_size"].copy(),
+        "iterations": np.diff(records["iteration"], prepend=0, axis=1),
     }
     if problem.surrogate is not None:
-        statistics[TOTAL_LOG_LIKELIHOOD] = records["log_likelihood"].reshape(shape).copy()
-    groups = {
-        "posterior": posterior,
-        "sample_stats": xr.Dataset(
-            {name: (SAMPLE, values) for name, values in statistics.items()},
-            {name: stored[name].values for name in SAMPLE},
-        ),
-        GROUP: stored,
-    }
+        statistics[TOTAL_LOG_LIKELIHOOD] = records["log_likelihood"].copy()
+    return statistics
+
+
+def _observed(data: Data, stored: xr.Dataset) -> xr.Dataset:
     if isinstance(data, CrossProducts):
-        groups["observed_data"] = xr.Dataset({"z": stored["z"].rename(predictor="variant")})
-    else:
-        y = data.y.astype(np.int64) if data.family.discrete else data.y
-        groups["observed_data"] = xr.Dataset({"y": ("row", y)}, {"row": stored["row"].values})
-    return make_result(groups)
+        return xr.Dataset({"z": stored["z"].rename(predictor="variant")})
+    y = data.y.astype(np.int64) if data.family.discrete else data.y
+    return xr.Dataset({"y": ("row", y)}, {"row": stored["row"].values})
 
 
 def _advice(settings: RunSettings) -> str:
-    sampler = settings.sampler
     tries = ["a larger `max_time`" if settings.precision else "`precision=0.01`"]
-    tries += [] if sampler.swaps else ["`swaps=True`"]
-    tries += [] if sampler.temperatures == "auto" else ["`temperatures='auto'`"]
-    tries += [] if settings.tune is None else ["`tune=None`"]
+    if not settings.sampler.swaps:
+        tries.append("`swaps=True`")
+    if settings.sampler.temperatures != "auto":
+        tries.append("`temperatures='auto'`")
+    if settings.tune is not None:
+        tries.append("`tune=None`")
     return f"Don't rely on these probabilities yet. Try {', '.join(tries)}."

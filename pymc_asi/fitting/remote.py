@@ -110,17 +110,19 @@ def work(token: str, recipe: Recipe | None, order: Recipe, seconds: float) -> by
     """What a worker runs. If it lacks the data, it returns its name instead of a state."""
     clock = Clock(max(seconds, 1e-9))
     problem = _problems.get(token)
-    (state, task, shape) = order.arguments
+    state, task, shape = order.arguments
     if problem is None:
         if recipe is None:
             return f"{platform.node()} {os.getpid()}"
         data, priors, settings, kept = recipe.arguments
         warm_up_for(data, priors)
-        problem = _problems[token] = Problem(data, priors, settings, kept, shape)
+        problem = Problem(data, priors, settings, kept, shape)
+        _problems[token] = problem
         for old in list(_problems)[:-KEPT_PROBLEMS]:
             _problems.pop(old, None)
     if problem.surrogate is not None:
-        problem = _problems[token] = problem.through(problem.surrogate.with_shape(shape))
+        problem = problem.through(problem.surrogate.with_shape(shape))
+        _problems[token] = problem
     run = unpack(state, problem)
     run.sampler.refill_caches()
     with clock.running():
@@ -149,19 +151,10 @@ def pack(run: ChainRun) -> bytes:
             if id(value) in caches:
                 return ("cache", id(value), value.shape)
             index = shared.get(_address(value))
-            flags = value.flags
-            return (
-                None
-                if index is None
-                else (
-                    "shared",
-                    id(value),
-                    index,
-                    value.shape,
-                    "C" if flags.c_contiguous else "F",
-                    flags.writeable,
-                )
-            )
+            if index is None:
+                return None
+            order = "C" if value.flags.c_contiguous else "F"
+            return ("shared", id(value), index, value.shape, order, value.flags.writeable)
 
     buffer = io.BytesIO()
     Packer(buffer, pickle.HIGHEST_PROTOCOL).dump(run)
@@ -193,13 +186,10 @@ def _only_record(content: bytes, dtype: np.dtype[Any]) -> Any:
 def _view(
     shared: list[np.ndarray], index: int, shape: Any, order: Any, writeable: bool
 ) -> np.ndarray:
-    if (
-        shared[index].ndim == 1
-        and shared[index].shape == shape
-        and shared[index].flags.writeable == writeable
-    ):
-        return shared[index]  # A chain knows a design by the identity of its norms.
-    view = np.asarray(shared[index]).ravel(order="K").reshape(shape, order=order)
+    array = shared[index]
+    if array.ndim == 1 and array.shape == shape and array.flags.writeable == writeable:
+        return array  # A chain knows a design by the identity of its norms.
+    view = np.asarray(array).ravel(order="K").reshape(shape, order=order)
     view.flags.writeable = writeable and view.flags.writeable
     return view
 

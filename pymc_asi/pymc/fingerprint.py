@@ -67,9 +67,8 @@ def _wave(name: str, length: int) -> np.ndarray:
 
 def _checksum(name: str, values: np.ndarray) -> float:
     """Of their direction and their length, so that it is as keen at any scale."""
-    matrix = np.reshape(
-        values, (len(values) if np.ndim(values) else 1, -1) if np.size(values) else (1, 0)
-    )
+    values = np.atleast_1d(values)
+    matrix = values.reshape(len(values), -1) if values.size else np.zeros((1, 0))
     rows = _wave(name, len(matrix))
     along = np.zeros(matrix.shape[1])
     for block in column_blocks(matrix):

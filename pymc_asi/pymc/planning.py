@@ -61,8 +61,10 @@ def plan(model: pm.Model, vars: Any, options: Options) -> list[Updater]:
 
 
 def _free_variables(model: pm.Model, vars: Any) -> list[TensorVariable]:
+    if isinstance(vars, str) or not isinstance(vars, Sequence):
+        vars = [vars]
     chosen = []
-    for given in vars if isinstance(vars, Sequence) and not isinstance(vars, str) else [vars]:
+    for given in vars:
         variable = model.named_vars.get(given) if isinstance(given, str) else given
         variable = model.values_to_rvs.get(variable, variable)
         if variable not in model.free_RVs:
@@ -120,20 +122,19 @@ class _Planner:
             self.reasons |= dict.fromkeys(fed, str(reason))
 
     def try_hand_written(self, gammas: list[TensorVariable], may_shift: bool) -> None:
-        if not (gammas := [each for each in gammas if each not in self.reasons]):
+        gammas = [each for each in gammas if each not in self.reasons]
+        if not gammas:
             return
         try:
             form = recognise(self.points, gammas)
             for variable in form.coefficient_variables:
-                if not self.may_own(variable):
-                    raise Unsuitable(
-                        f"its coefficients {variable.name!r} "
-                        + (
-                            "have other indicators too. Let one array of indicators switch them"
-                            if variable in self.chosen
-                            else "are not among the step's `vars`. Add them"
-                        )
-                    )
+                if self.may_own(variable):
+                    continue
+                if variable in self.chosen:
+                    cause = "have other indicators too. Let one array of indicators switch them"
+                else:
+                    cause = "are not among the step's `vars`. Add them"
+                raise Unsuitable(f"its coefficients {variable.name!r} {cause}")
             form = replace(
                 form,
                 always=self.left(form.always),

@@ -152,6 +152,18 @@ class ASIStep(IndicatorStep):
         The model, if not the one in context. Of a nested model, the whole is taken.
     rng, initial_point, compile_kwargs
         As for PyMC's own steps. `pm.sample` replaces `rng`, and no initial point is needed.
+
+    Examples
+    --------
+    With X and y from the example of `fit`:
+
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     gamma = pm.Bernoulli("gamma", 0.3, shape=4)
+    ...     _ = asi.MarginalLinear("y", X, gamma, g=1.0, observed=y)
+    ...     trace = pm.sample(200, chains=2, step=asi.ASIStep(), progressbar=False)
+    >>> asi.select(trace)
+    ['a']
     """
 
     name = "asi"
@@ -179,6 +191,18 @@ class EIAStep(IndicatorStep):
 
     `thresholds` are the acceptance probabilities below which a proposal counts as poor, and
     above which as promising. They take the place of `target_accept`.
+
+    Examples
+    --------
+    With X and y from the example of `fit`:
+
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     gamma = pm.Bernoulli("gamma", 0.3, shape=4)
+    ...     _ = asi.MarginalLinear("y", X, gamma, g=1.0, observed=y)
+    ...     trace = pm.sample(200, chains=2, step=asi.EIAStep(), progressbar=False)
+    >>> asi.select(trace)
+    ['a']
     """
 
     name = "eia"
@@ -205,6 +229,18 @@ class AddDeleteSwapStep(IndicatorStep):
     """The classic sampler, with the arguments of `ASIStep` but for `target_accept`.
 
     With `swaps=False` nothing about it adapts, and it is the paper's baseline.
+
+    Examples
+    --------
+    With X and y from the example of `fit`:
+
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     gamma = pm.Bernoulli("gamma", 0.3, shape=4)
+    ...     _ = asi.MarginalLinear("y", X, gamma, g=1.0, observed=y)
+    ...     trace = pm.sample(200, chains=2, step=asi.AddDeleteSwapStep(), progressbar=False)
+    >>> asi.select(trace)
+    ['a']
     """
 
     name = "add_delete_swap"

@@ -15,7 +15,7 @@ from pymc_asi.checks.names import encoded
 
 
 class Table(NamedTuple):
-    """`values` is a frame only if some column needs a look of its own."""
+    """`values` is a frame only if some column must be read on its own."""
 
     values: Matrix | pd.DataFrame
     names: list[Any] | None
@@ -23,14 +23,9 @@ class Table(NamedTuple):
     given: Mapping[str, Any] = MappingProxyType({})  # The names that weren't text, by their text.
 
     def column(self, at: int) -> pd.Series:
-        values = (
-            self.values.iloc[:, at] if isinstance(self.values, pd.DataFrame) else self.values[:, at]
-        )
-        return (
-            pd.Series(values).set_axis(self.row_index)
-            if self.row_index is not None
-            else _unindexed(pd.Series(values))
-        )
+        is_frame = isinstance(self.values, pd.DataFrame)
+        series = pd.Series(self.values.iloc[:, at] if is_frame else self.values[:, at])  # type: ignore[union-attr]
+        return _unindexed(series) if self.row_index is None else series.set_axis(self.row_index)
 
     def columns(self, at: Any) -> "Table":
         values = (

@@ -65,11 +65,10 @@ class Grouping(NamedTuple):
 
 def labellings(given: Any, table: Table, argument: str, whose: str) -> list[Labelling]:
     """From labels, a column's name, or several of either. "a/b" and "a:b" are as in a formula."""
-    given = (
-        None if given is None else given if isinstance(given, dict) else to_pandas(given, argument)
-    )
     if given is None:
         return []
+    if not isinstance(given, dict):
+        given = to_pandas(given, argument)
     if np.isscalar(given):
         nested = [[given]] if find([given], pd.Index(table.names or []))[0] >= 0 else _nested(given)
         return [Labelling.of_columns(names, table, argument, whose) for names in nested]
@@ -129,12 +128,9 @@ def names_among(given: Any) -> list[str]:
     """All that may be names of columns, before the table is known."""
     if isinstance(given, str):
         return [given, *_nested(given)[-1]]
-    few = isinstance(given, list | tuple) and len(given) <= 16
-    return (
-        [name for each in given if isinstance(each, str) for name in names_among(each)]
-        if few
-        else []
-    )
+    if not isinstance(given, list | tuple) or len(given) > 16:
+        return []
+    return [name for each in given if isinstance(each, str) for name in names_among(each)]
 
 
 def _named(name: Any, values: Any) -> Labelling:

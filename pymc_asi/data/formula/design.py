@@ -124,22 +124,27 @@ class Formula:
         """With `full_rank`, a term has no column that its lower terms and its own others give."""
         frame = table.values
         labels = {code: self.labels.get(code, shown(code, "")) for code in self.codes}
-        recipe: Recipe = {"version": RECIPE_VERSION, "text": self.text, "offsets": self.offsets}
-        recipe |= {"constants": {}, "states": {}, "foreign": [], "levels": {}}
-        recipe["labels"] = {code: labels[code] for code in labels if column_name(code) is None}
+        recipe: Recipe = {
+            "version": RECIPE_VERSION,
+            "text": self.text,
+            "offsets": self.offsets,
+            "constants": {},
+            "states": {},
+            "foreign": [],
+            "levels": {},
+            "labels": {code: labels[code] for code in labels if column_name(code) is None},
+        }
         _require_complete(frame, self.names - self.filled, "table")
         evaluate = Evaluator(frame, recipe, self.namespace, True, "table")
         factors = {code: read_factor(code, labels[code], evaluate) for code in self.codes}
+
         spanned: set[frozenset[str]] = {frozenset()}
-        recipe["terms"] = terms = [
-            {
-                "factors": list(term),
-                "label": label,
-                "parts": coding.parts_of(term, factors, spanned),
-            }
-            for term, label in zip(self.terms, _labels(self.terms, labels), strict=True)
-        ]
-        matrix, places = _multiplied(terms, factors, len(frame))
+        recipe["terms"] = []
+        for codes, label in zip(self.terms, _labels(self.terms, labels), strict=True):
+            parts = coding.parts_of(codes, factors, spanned)
+            recipe["terms"].append({"factors": list(codes), "label": label, "parts": parts})
+        matrix, places = _multiplied(recipe["terms"], factors, len(frame))
+
         names: list[str] = []
         owners: list[str] = []
         kept = np.ptp(matrix, axis=0) > 0
@@ -147,25 +152,14 @@ class Formula:
             own = kept[places[frozenset(term["factors"])]]
             if full_rank and 1 < own.sum() < 2 * len(frame):  # Any wider is warned of.
                 own[_aliased(term["factors"], matrix, places)] = False
-            own[0] |= not own.any()  # An empty cell has no column, but a term keeps one.
+            if not own.any():  # An empty cell has no column, but a term keeps one.
+                own[0] = True
             term["empty"] = np.flatnonzero(~own).tolist()
             names += compress(coding.names_of(term, factors), own)
             owners += [term["label"]] * int(own.sum())
-            sizes = [len(levels) for code in term["factors"] if (levels := factors[code].levels)]
-            if len(sizes) > 1:
-                cells = coding.cells_of(term, factors).drop_duplicates()
-                if len(cells) < math.prod(sizes):
-                    term["cells"] = cells.to_numpy().tolist()
-        y = evaluate(tree_of(self.response))
-        y = response_of(y) if isinstance(y, Coded) else y
-        if isinstance(y, list):
-            raise ValueError("The formula needs one response, or cbind(hits, misses).")
-        if (
-            not isinstance(y, Survival)
-            and np.shape(y) == (len(frame),)
-            and not isinstance(y, pd.Series)
-        ):
-            y = pd.Series(np.asarray(y), frame.index)
+            _note_cells(term, factors)
+
+        y = _response(evaluate(tree_of(self.response)), frame.index)
         columns = Table(matrix if kept.all() else matrix[:, kept], names, table.row_index)
         return FormulaColumns(
             columns, y, _offset(evaluate), owners, recipe, log_jacobian(self.response, evaluate)
@@ -253,7 +247,7 @@ def _for_new_rows(
     recipe: Recipe, codes: Collection[str], table: Table, context: Mapping[str, Any], argument: str
 ) -> Evaluator:
     frame = _as_frame(table, argument)[0]
-    (names, filled) = names_and_filled(codes)
+    names, filled = names_and_filled(codes)
     _require_complete(frame, names - filled, argument)
     kind = Evaluator if "version" in recipe else FirstEvaluator
     return kind(frame, recipe, context, False, argument)
@@ -301,15 +295,37 @@ def _require_complete(frame: pd.DataFrame, names: set[str], argument: str) -> No
             raise missing_value(where, frame.index[missing.argmax()], "a missing value")
 
 
+def _note_cells(term: dict[str, Any], factors: dict[str, Any]) -> None:
+    """Of an interaction of factors: the combinations of levels that occur, unless all do."""
+    levels = [factors[code].levels for code in term["factors"]]
+    sizes = [len(each) for each in levels if each]
+    if len(sizes) > 1:
+        cells = coding.cells_of(term, factors).drop_duplicates()
+        if len(cells) < math.prod(sizes):
+            term["cells"] = cells.to_numpy().tolist()
+
+
+def _response(y: Any, index: pd.Index) -> Any:
+    """From the value of a formula's left side."""
+    if isinstance(y, Coded):
+        y = response_of(y)
+    if isinstance(y, list):
+        raise ValueError("The formula needs one response, or cbind(hits, misses).")
+    if not isinstance(y, Survival | pd.Series) and np.shape(y) == (len(index),):
+        return pd.Series(np.asarray(y), index)
+    return y
+
+
 def _labels(terms: list[tuple[str, ...]], labels: dict[str, str]) -> list[str]:
     """A column named like another term gets backticks."""
     plain = pd.Index([":".join(map(labels.__getitem__, term)) for term in terms])
-    return [
-        ":".join(labels[code] if column_name(code) is None else shown(code) for code in term)
-        if clash and any(re.search("[:(]", column_name(code) or "") for code in term)
-        else label
-        for term, label, clash in zip(terms, plain, plain.duplicated(keep=False), strict=True)
-    ]
+    found = plain.tolist()
+    for at in np.flatnonzero(plain.duplicated(keep=False)):
+        term = terms[at]
+        if any(re.search("[:(]", column_name(code) or "") for code in term):
+            quoted = [labels[code] if column_name(code) is None else shown(code) for code in term]
+            found[at] = ":".join(quoted)
+    return found  # type: ignore[no-any-return]
 
 
 def _aliased(codes: list[str], matrix: Floats, places: dict[frozenset[str], slice]) -> list[int]:

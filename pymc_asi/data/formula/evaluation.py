@@ -256,23 +256,22 @@ def _uncoded(value: Any) -> Any:
 
 
 def _is_plain(value: Any) -> bool:
-    return (
-        all(map(_is_plain, value))
-        if isinstance(value, list | tuple)
-        else isinstance(value, str | int | float)
-    )
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, str | int | float)
 
 
 def _restored(state: Any) -> Any:
     """JSON has made text of the keys that were numbers."""
     if not isinstance(state, dict):
         return state
-    return {
-        int(key) if key.isdigit() else key: np.array(each)
-        if key == "constraints" and isinstance(each, list)
-        else _restored(each)
-        for key, each in state.items()
-    }
+    restored = {}
+    for key, each in state.items():
+        is_array = key == "constraints" and isinstance(each, list)
+        restored[int(key) if key.isdigit() else key] = (
+            np.array(each) if is_array else _restored(each)
+        )
+    return restored
 
 
 def _is_by_row(function: Any, arguments: list[Any], options: dict[str, Any], value: Any) -> bool:

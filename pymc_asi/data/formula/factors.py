@@ -118,7 +118,8 @@ def parts_of(
     new = []
     waiting = [term]
     while waiting:
-        if frozenset(codes := waiting.pop()) not in spanned:
+        codes = waiting.pop()
+        if frozenset(codes) not in spanned:
             spanned.add(frozenset(codes))
             new.append(codes)
             coded = (code for code in codes if len(factors[code].levels or ()) > 1)

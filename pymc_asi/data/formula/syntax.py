@@ -35,7 +35,9 @@ def shown(code: str, marks: str | None = "`") -> str:
 
     def unmasked(found: re.Match[str]) -> str:
         text = bytes.fromhex(found[2]).decode(errors="replace")
-        return text if found[1] == "s" else found[0] if marks is None else marks + text + marks
+        if found[1] == "s":  # A string.
+            return text
+        return found[0] if marks is None else marks + text + marks
 
     return _MASK.sub(unmasked, code)
 

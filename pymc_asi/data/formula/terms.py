@@ -125,7 +125,8 @@ class Terms:
         total: dict[Term, None] = {}
         for added, each in _summands(node):
             zero = _symbol(each) == "0"
-            for term in [_INTERCEPT] if zero else self._terms(each):
+            terms = [_INTERCEPT] if zero else self._terms(each)
+            for term in terms:
                 if added != zero:
                     total.setdefault(term)
                 elif term == _INTERCEPT:

@@ -26,6 +26,33 @@ def read_constraints(
     parents: dict[Any, set[Any]] = defaultdict(set)
     for child, needed in [*lower_terms.items(), *_by_hand(requires, layout)]:
         parents[child] |= set(needed)
+    ancestors = _ancestors(parents, layout)
+    for child, above in ancestors.items():
+        if log_odds[child] != np.inf:
+            continue
+        if (log_odds[sorted(above)] == -np.inf).any():
+            raise ValueError(
+                f"{layout.predictors[child]!r} has h = 1, but requires a predictor that is never "
+                "in."
+            )
+        log_odds[sorted(above)] = np.inf
+
+    p = len(log_odds)
+    certain = (log_odds == np.inf).sum()
+    if max_size is not None and certain > max_size:
+        raise ValueError(
+            f"`max_size` is {max_size}, but h = 1 keeps {certain} predictors in. Raise it."
+        )
+    if max_size is not None and max_size >= p:
+        max_size = None
+    lists = [sorted(ancestors.get(j, ())) for j in range(p)] if ancestors else []
+    return Constraints.of(lists, max_size)
+
+
+def _ancestors(parents: Mapping[Any, set[Any]], layout: Layout) -> dict[int, set[int]]:
+    """From names to positions: all that each predictor requires, directly or not."""
+    if not parents:
+        return {}
     try:
         order = list(TopologicalSorter(parents).static_order())
     except CycleError as error:
@@ -34,39 +61,20 @@ def read_constraints(
             f"`requires` goes in a circle: {cycle}. For predictors that enter together, use "
             "`groups`."
         ) from error
-
-    places = (
-        dict(zip(order, layout.predictors.get_indexer(order).tolist(), strict=True))
-        if order
-        else {}
-    )
-    ancestors: dict[int, set[int]] = defaultdict(set)
+    # What is in `always` is no predictor, and has the place -1.
+    places = dict(zip(order, layout.predictors.get_indexer(order).tolist(), strict=True))
+    ancestors: dict[int, set[int]] = {}
     for name in order:
         own = {places[each] for each in parents.get(name, ()) if places[each] >= 0}
-        if places[name] < 0 and own:
+        if not own:
+            continue
+        if places[name] < 0:
             raise ValueError(
                 f"{name!r} is in `always`, and requires {some(layout.predictors[sorted(own)])}. "
                 "Add that to `always` too."
             )
-        if own:
-            ancestors[places[name]] = own.union(*(ancestors.get(each, ()) for each in own))
-    for child in ancestors:
-        above = list(ancestors[child])
-        if (log_odds[above] == -np.inf).any() and log_odds[child] == np.inf:
-            raise ValueError(
-                f"{layout.predictors[child]!r} has h = 1, but requires a predictor that is never "
-                "in."
-            )
-        if log_odds[child] == np.inf:
-            log_odds[above] = np.inf
-    if max_size is not None and (certain := (log_odds == np.inf).sum()) > max_size:
-        raise ValueError(
-            f"`max_size` is {max_size}, but h = 1 keeps {certain} predictors in. Raise it."
-        )
-    lists = [sorted(ancestors.get(j, ())) for j in range(len(log_odds))] if ancestors else []
-    return Constraints.of(
-        lists, max_size if max_size is not None and max_size < len(log_odds) else None
-    )
+        ancestors[places[name]] = own.union(*(ancestors.get(each, ()) for each in own))
+    return ancestors
 
 
 def _by_hand(requires: Any, layout: Layout) -> list[tuple[Any, list[Any]]]:
@@ -79,10 +87,8 @@ def _by_hand(requires: Any, layout: Layout) -> list[tuple[Any, list[Any]]]:
     names = layout.labels.unique()
     pairs = []
     for child, needed in requires.items():
-        wanted = [
-            child,
-            *([needed] if np.isscalar(needed) or str(needed) in layout.given else needed),
-        ]
+        is_one_name = np.isscalar(needed) or str(needed) in layout.given
+        wanted = [child, needed] if is_one_name else [child, *needed]
         at = layout.find(wanted, names)
         if (at < 0).any():
             raise ValueError(

@@ -96,9 +96,10 @@ def tabulate_distribution(
             "such as pm.HalfCauchy.dist(1)."
         ) from error
     evaluate = pytensor.function([value], outputs, mode="FAST_COMPILE")
+    negative = -np.geomspace(1e-12, 1e12, 49)
     try:
         with np.errstate(all="ignore"):
-            below_zero, typical = evaluate(negative := -np.geomspace(1e-12, 1e12, 49))
+            below_zero, typical = evaluate(negative)
     except ParameterValueError as error:
         cause = str(error).splitlines()[0]
         raise ValueError(f"The prior of `{argument}` has invalid parameters: {cause}.") from error

@@ -101,14 +101,14 @@ def _within(limits: tuple[float, float] | None, name: str, prior: Positive) -> P
     """A distribution is cut off there, and a number is left alone."""
     if limits is None or prior.table is None:
         return prior
-    (nodes, densities) = prior.table
-    (low, high) = np.log(limits)
+    nodes, densities = prior.table
+    low, high = np.log(limits)
     table = np.array([nodes, np.where((low <= nodes) & (nodes <= high), densities, -np.inf)])
     if np.isfinite(table[1]).sum() < 2:
         raise ValueError(
             f"The prior of `{name}` must have mass from {limits[0]:g} to {limits[1]:g}."
         )
-    cut = f" from {limits[0]:g}" * (prior.least < limits[0])
+    cut = f" from {limits[0]:g}" if prior.least < limits[0] else ""
     return prior._replace(table=table, description=prior.description + cut)
 
 

@@ -68,7 +68,9 @@ def read_slab(slab: Slab, g: Any, data: Data) -> tuple[Slab, dict[str, str]]:
         found = read_positive(g, "g")
     if slab.nu and not data.family.has_scale:
         slab = replace(slab, nu=_nu_under_separation(data))
-    name = "student" if slab.nu else "zellner" if slab.zellner else "independent"
+    name = "zellner" if slab.zellner else "independent"
+    if slab.nu:
+        name = "student"
     return replace(slab, g=found.value, g_table=found.table), {"g": found.description, "slab": name}
 
 

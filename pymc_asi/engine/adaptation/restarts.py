@@ -23,9 +23,8 @@ class Restarts:
     def __init__(self) -> None:
         self.count = 0
         self.hits = 0
-        self.diffuse = (
-            False  # The log posterior spreads too far for the table, or to tell modes by.
-        )
+        # Whether the log posterior spreads too far for the table, or to tell modes by.
+        self.diffuse = False
 
     @property
     def settled(self) -> bool:

@@ -38,6 +38,7 @@ class CorrectedTuner(Tuner):
 class CorrectedSampler(Sampler):
     _chain: CorrectedChain
     _tuner: CorrectedTuner
+    _reported_subchains: tuple[float, float]
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 This serves any X whose every column has at most three equally spaced values, however scaled.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def pack(matrix: Matrix, source: Source) -> tuple[Packed, Floats] | None:
     The source must have an intercept and equal weights.
     """
     n, width = matrix.shape
-    words = -(-n // 64)
+    words = math.ceil(n / 64)
     stored = 12 * matrix.nnz if sparse.issparse(matrix) else matrix.nbytes
     if 16 * words * width > min(stored, LARGEST_BYTES):
         return None
@@ -55,7 +56,7 @@ def pack(matrix: Matrix, source: Source) -> tuple[Packed, Floats] | None:
             return None
         steps[block], *masks = coded
         for plane, mask in zip(planes, masks, strict=True):
-            plane[block].view(np.uint8)[:, : -(-n // 8)] = np.packbits(mask, axis=1)
+            plane[block].view(np.uint8)[:, : math.ceil(n / 8)] = np.packbits(mask, axis=1)
 
     nonzero, negative = (np.bitwise_count(plane).sum(axis=1, dtype=np.int64) for plane in planes)
     sums = nonzero - 2 * negative

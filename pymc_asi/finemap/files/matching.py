@@ -51,6 +51,15 @@ def match_variants(study: Any, panel: Any, *, ambiguous: str = "infer") -> pd.Da
         `panel_row` is each one's row of the LD matrix and `panel_id` its ID there. `turned` says
         that `z`, and any `beta` and `frequency`, were turned round. `ambiguous` flags the A/T and
         C/G variants that no frequency settled. `attrs["counts"]` has what was logged.
+
+    Examples
+    --------
+    With the tables from the examples of `read_sumstats` and `read_variants`. The panel counts
+    rs2's other allele:
+
+    >>> matched = asi.match_variants(study, panel)
+    >>> matched["z"].tolist()
+    [4.5, 1.5]
     """
     require_choice("ambiguous", ambiguous, ("infer", "drop", "keep"))
     study = _table(study, "study", "z")
@@ -83,7 +92,8 @@ def match_variants(study: Any, panel: Any, *, ambiguous: str = "infer") -> pd.Da
 
 
 def _table(table: Any, argument: str, *further: str) -> pd.DataFrame:
-    if not isinstance(table := to_pandas(table, argument), pd.DataFrame):
+    table = to_pandas(table, argument)
+    if not isinstance(table, pd.DataFrame):
         raise TypeError(f"`{argument}` must be a table, from `read_sumstats` or `read_variants`.")
     table = table.reset_index(drop="id" in table or table.index.name != "id")
     if lacking := [name for name in ("effect_allele", *further) if name not in table]:
@@ -106,13 +116,10 @@ def _keys(table: pd.DataFrame) -> pd.DataFrame:
     table = table.reindex(
         columns=["id", *PLACE, "effect_allele", "other_allele", "reference_allele"]
     )
+    cases = {"id": str.lower, "effect_allele": str.upper, "other_allele": str.upper}
     keys = {
         name: text_of(table[name]).map(case, na_action="ignore").astype(object)
-        for name, case in (
-            ("id", str.lower),
-            ("effect_allele", str.upper),
-            ("other_allele", str.upper),
-        )
+        for name, case in cases.items()
     }
     position = pd.to_numeric(table["position"]).astype(float)
     places = {
@@ -128,17 +135,16 @@ def _keys(table: pd.DataFrame) -> pd.DataFrame:
 
 def _candidates(ours: pd.DataFrame, theirs: pd.DataFrame) -> pd.DataFrame:
     """Pairs of rows. `merit` is 2 for one ID, plus 1 for one place."""
-    named, placed = (
-        ours[on]
-        .dropna()
-        .reset_index(names="row")
-        .merge(theirs[on].dropna().reset_index(names="panel_row"))[["row", "panel_row"]]
-        for on in (["id"], PLACE)
-    )
-    gaps = (
-        ours["position"][named["row"]].to_numpy()
-        - theirs["position"][named["panel_row"]].to_numpy()
-    )
+
+    def alike_in(columns: list[str]) -> pd.DataFrame:
+        left = ours[columns].dropna().reset_index(names="row")
+        right = theirs[columns].dropna().reset_index(names="panel_row")
+        return left.merge(right)[["row", "panel_row"]]
+
+    named = alike_in(["id"])
+    placed = alike_in(PLACE)
+    our_positions = ours["position"][named["row"]].to_numpy()
+    gaps = our_positions - theirs["position"][named["panel_row"]].to_numpy()
     if (np.abs(gaps) > 0).sum() > (gaps == 0).sum():  # Two builds, in which places agree by chance.
         placed = placed[:0]
     pairs = pd.concat([named.assign(merit=2), placed.assign(merit=1)])
@@ -173,11 +179,11 @@ def _orientation(effect: str, other: str, first: str, second: str) -> tuple[int,
     if not (effect and first and second):
         return 0, False, False
     if {effect, other} & {"I", "D"} or {first, second} & {"I", "D"}:
-        (effect, other) = _by_length(effect, other)
-        (first, second) = _by_length(first, second)
+        effect, other = _by_length(effect, other)
+        first, second = _by_length(first, second)
     elif other:
-        (effect, other) = _trimmed(effect, other)
-        (first, second) = _trimmed(first, second)
+        effect, other = _trimmed(effect, other)
+        first, second = _trimmed(first, second)
     single = {first, second} <= COMPLEMENT.keys()
     opposite = COMPLEMENT.get(effect, "?"), COMPLEMENT.get(other, other and "?")
     for strand, (one, two) in enumerate([(effect, other), opposite][: 1 + single]):
@@ -215,20 +221,19 @@ def _settled(
     either = pairs["either"].to_numpy()
     if ambiguous != "infer":
         return pairs if ambiguous == "keep" else pairs[~either]
-    own, other = (
-        table.reindex(columns=["frequency"])["frequency"].to_numpy(float, na_value=np.nan)[
-            pairs[rows]
-        ]
-        - 0.5
-        for table, rows in ((study, "row"), (panel, "panel_row"))
-    )
+
+    def above_half(table: pd.DataFrame, rows: pd.Series) -> np.ndarray:
+        frequencies = table.reindex(columns=["frequency"])["frequency"]
+        return np.asarray(frequencies.to_numpy(float, na_value=np.nan)[rows] - 0.5)
+
+    # Frequencies far from ½ tell the strand. The rest follow the other variants, if those agree.
+    own = above_half(study, pairs["row"])
+    other = above_half(panel, pairs["panel_row"])
     clear = either & (np.minimum(np.abs(own), np.abs(other)) > 0.5 - CLEAR_FREQUENCY)
     strand = np.where(clear, pairs["sign"] * own * other < 0, pairs["strand"])
-    single = (
-        panel["effect_allele"].astype(str).str.len() * panel["other_allele"].astype(str).str.len()
-        == 1
-    )
-    known = strand[(clear | ~either) & single.to_numpy()[pairs["panel_row"]]]
+    lengths = [panel[allele].astype(str).str.len() for allele in ("effect_allele", "other_allele")]
+    is_snp = (lengths[0] == 1) & (lengths[1] == 1)
+    known = strand[(clear | ~either) & is_snp.to_numpy()[pairs["panel_row"]]]
     unanimous = len(known) >= FEWEST_FOR_STRAND and known.all() == known.any()
     strand = np.where(either & ~clear, known.any(), strand)
     sign = np.where(either & strand, -pairs["sign"], pairs["sign"])
@@ -274,7 +279,8 @@ def _report(kept: int, total: int, counts: dict[str, int], dropped: dict[str, in
     )
     if counts["flagged"]:
         message += f" The strand of {counts['flagged']:,} A/T or C/G is assumed: see `ambiguous`."
-    message += f" Dropped {reasons}." * bool(reasons)
+    if reasons:
+        message += f" Dropped {reasons}."
     if total - kept > dropped["absent"]:
         warn(message)
     else:

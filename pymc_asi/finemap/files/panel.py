@@ -50,6 +50,14 @@ def read_variants(path: File) -> pd.DataFrame:
     pandas.DataFrame
         `id`, `effect_allele` and `other_allele`, and any `chromosome`, `position` and
         `frequency`. The effect allele is the one that the LD counts: A1, ALT or allele2.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("panel.bim").write_text("1 rs1 0 100 A G\\n1 rs2 0 200 C T\\n")
+    >>> panel = asi.read_variants("panel.bim")
+    >>> panel["effect_allele"].tolist()
+    ['A', 'C']
     """
     table = TextTable(path, [key for keys in VARIANT_HEADINGS.values() for key in keys])
     if not (has_header := bool(table.find(*VARIANT_HEADINGS["id"]))):
@@ -98,6 +106,14 @@ def read_ld(
     -------
     numpy.ndarray or pandas.DataFrame
         The square matrix. Only a table of pairs, without `variants`, gives a labelled frame.
+
+    Examples
+    --------
+    With `matched` from the example of `match_variants`:
+
+    >>> _ = Path("panel.ld").write_text("1 0.5\\n0.5 1\\n")
+    >>> asi.read_ld("panel.ld", matched).tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
     """
     path = Path(path).expanduser()
     if ".vcor2" in path.suffixes:
@@ -156,7 +172,8 @@ def _from_archive(path: File) -> np.ndarray:
         if "format" in arrays:  # SciPy's. PolyFun's hold one triangle, with half of the diagonal.
             matrix = sparse.load_npz(path).toarray()
             return matrix + matrix.T if np.allclose(matrix.diagonal(), 0.5) else matrix  # type: ignore[no-any-return]
-        if len(names := ["ld"] if "ld" in arrays else arrays.files) != 1:
+        names = ["ld"] if "ld" in arrays else arrays.files
+        if len(names) != 1:
             raise ValueError(
                 f"{path} holds {some(names)}. Name the matrix 'ld', or load it yourself."
             )
@@ -214,9 +231,10 @@ def _from_binary(path: Path, count: int | None) -> np.ndarray:
             matrix = np.zeros((p, p), dtype)
             matrix[np.tri(p, dtype=bool)] = values
             return matrix
+    between = f" between {count:,} variants" if count else ""
     raise ValueError(
-        f"The {len(raw):,} bytes of {path} are no square or triangle of correlations"
-        f"{f' between {count or 0:,} variants' * bool(count)}. It may be cut short."
+        f"The {len(raw):,} bytes of {path} are no square or triangle of correlations{between}. "
+        "It may be cut short."
     )
 
 
@@ -240,12 +258,8 @@ def _from_pairs(table: TextTable, variants: pd.DataFrame | None) -> np.ndarray |
         wanted = pd.Index(variants["id"])
     keys = wanted
     own = pd.Index(names)
-    if (
-        variants is not None
-        and "position" in variants
-        and places
-        and (keys.hasnans or keys.has_duplicates)
-    ):
+    ids_are_ambiguous = keys.hasnans or keys.has_duplicates
+    if ids_are_ambiguous and places and variants is not None and "position" in variants:
         keys = pd.MultiIndex.from_arrays([wanted.fillna("."), variants["position"].astype(float)])
         own = pd.MultiIndex.from_arrays([names.fillna("."), positions])
     first, second = np.split(keys.drop_duplicates().get_indexer(own), 2)

@@ -55,6 +55,15 @@ def read_sumstats(
         also `chromosome`, `position`, `n`, the effect allele's `frequency`, an indel's
         `reference_allele`, and the `trait`, such as a gene. z is from the most exact of the file's
         statistics, and is NaN where its test failed.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import pymc_asi as asi
+    >>> _ = Path("study.txt").write_text("SNP A1 A2 Z\\nrs1 A G 4.5\\nrs2 T C -1.5\\n")
+    >>> study = asi.read_sumstats("study.txt")
+    >>> study["z"].tolist()
+    [4.5, -1.5]
     """
     columns = columns or {}
     table = TextTable(path, {*KNOWN, *map(key_of, columns.values())})
@@ -66,7 +75,8 @@ def read_sumstats(
     for chunk in table.chunks([at for places in roles.values() for at in places]):
         if "test" in roles:
             kinds = text_of(chunk[roles["test"][0]])
-            tests.update(found := kinds.dropna().unique())
+            found = kinds.dropna().unique()
+            tests.update(found)
             chunk = chunk[kinds.isin([each for each in found if each.upper() in ADDITIVE])]
         if not digits and len(chunk):  # Before a region is cut out, which must not change them.
             texts = _by_role(chunk[:SAMPLED_ROWS], roles)
@@ -76,9 +86,12 @@ def read_sumstats(
         if len(chunk):
             parts.append(_standardised(chunk, roles, digits, table))
     if not parts:
-        cure = " Check its genome build, and how it names chromosomes." * (wanted is not None)
-        cure += f" Its tests are {some(sorted(tests))}, of which ADD is read." * bool(tests)
-        raise ValueError(f"{path} has no variant{f' in {region!r}' * (wanted is not None)}.{cure}")
+        message = f"{path} has no variant"
+        if wanted is not None:
+            message += f" in {region!r}. Check its genome build, and how it names chromosomes"
+        if tests:
+            message += f". Its tests are {some(sorted(tests))}, of which ADD is read"
+        raise ValueError(f"{message}.")
 
     variants = pd.concat(parts, ignore_index=True)
     if variants["z"].isna().all():

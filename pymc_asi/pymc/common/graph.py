@@ -8,6 +8,7 @@ import pymc as pm
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable, ViewOp
 from pytensor.graph import Apply, Constant
+from pytensor.graph.traversal import toposort
 from pytensor.scalar import Cast, Identity
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc, Join
@@ -99,19 +100,7 @@ def arguments_of(model: pm.Model, term: TensorVariable) -> list[TensorVariable]:
 
 def nodes_above(model: pm.Model, *outputs: TensorVariable) -> list[Apply]:
     """From the model's random variables down to the outputs, each after its inputs."""
-    randoms = set(model.basic_RVs)
-    order = []
-    seen = set()
-    pending = [(each.owner, False) for each in outputs if each.owner]
-    while pending:
-        node, ready = pending.pop()
-        if ready:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            above = [each.owner for each in node.inputs if each.owner and each not in randoms]
-            pending += [(node, True), *((each, False) for each in above)]
-    return order
+    return list(toposort(outputs, blockers=set(model.basic_RVs) - set(outputs)))
 
 
 def substitute(

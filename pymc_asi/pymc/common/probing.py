@@ -40,12 +40,11 @@ class Probes:
 
 
 def jittered(point: Mapping[str, np.ndarray], rng: np.random.Generator) -> dict[str, np.ndarray]:
-    return {
-        name: np.array(
-            value + rng.normal(0, 0.2, value.shape) * (value.dtype.kind == "f"), value.dtype
-        )
-        for name, value in point.items()
-    }
+    moved = {}
+    for name, value in point.items():
+        noise = rng.normal(0, 0.2, value.shape)
+        moved[name] = np.array(value + noise if value.dtype.kind == "f" else value, value.dtype)
+    return moved
 
 
 class Probe:
@@ -96,7 +95,8 @@ def bottlenecks(
     ways_out = dict.fromkeys(sinks, 1)
     for node in nodes:
         ways = sum(ways_in.get(each, 0) for each in node.inputs)
-        ways_in = ways_in | dict.fromkeys(node.outputs, ways) if ways else ways_in
+        if ways:
+            ways_in |= dict.fromkeys(node.outputs, ways)
     for node in reversed(nodes):
         onward = sum(ways_out.get(each, 0) for each in node.outputs)
         for each in node.inputs:

@@ -20,12 +20,12 @@ class Thinning:
     def __init__(self, steps_per_draw: StepsPerDraw, p: int, usual: int) -> None:
         self.p = p
         self.automatic = steps_per_draw == "auto"
-        self.moves = self._most = (
-            usual + 8 * (p // 32) if steps_per_draw == "auto" else steps_per_draw
-        )
+        self._most = usual + 8 * (p // 32) if steps_per_draw == "auto" else steps_per_draw
+        self.moves = self._most
         self._counts = np.zeros(p)
         self._last = np.zeros(p, bool)
-        self._draws = self._flips = 0
+        self._draws = 0
+        self._flips = 0
 
     def note(self, members: Ints) -> None:
         """A draw of tuning."""
@@ -35,12 +35,16 @@ class Thinning:
         gamma[members] = True
         self._counts += gamma
         self._flips += int((gamma != self._last).sum())
-        self._draws = self._draws + 1
+        self._draws += 1
         self._last = gamma
         if self._draws % PERIOD == 0:
             pip = self._counts / self._draws
             if_independent = 2.0 * PERIOD * (pip * (1.0 - pip)).sum()
             memory = 1.0 - (self._flips + 1.0) / (if_independent + 1.0)
             self._flips = 0
-            factor = 0.5 if memory < MEMORY[0] else 2.0 if memory > MEMORY[1] else 1.0
+            factor = 1.0
+            if memory < MEMORY[0]:
+                factor = 0.5
+            elif memory > MEMORY[1]:
+                factor = 2.0
             self.moves = 8 * int(np.clip(factor * self.moves, FEWEST_MOVES, self._most) // 8)

@@ -66,7 +66,9 @@ class OtherTerms:
 
     def gains(self, gamma: np.ndarray) -> Floats:
         """What each indicator adds by being 1."""
-        gamma, level, flipped = gamma.copy(), self(gamma), np.empty(len(gamma))
+        gamma = gamma.copy()
+        level = self(gamma)
+        flipped = np.empty(len(gamma))
         for j in range(len(gamma)):
             gamma[j] ^= 1
             flipped[j] = self(gamma)
@@ -119,7 +121,7 @@ class Tilt:
             rough |= (np.abs(pairs[rough]) > MISFIT).any(axis=0)
             pairs = pairs * np.outer(~rough, ~rough)
         self.log_odds = np.where(rough, mean, log_odds)
-        # With room for the one further predictor that a target may have.
+        # With space for the one further predictor that a target may have.
         self._interactions = np.pad(pairs, (0, 1)) if pairs.any() else np.zeros((0, 0))
 
     def _about_the_empty_model(self) -> tuple[Floats, Floats]:
@@ -132,9 +134,9 @@ class Tilt:
         both = np.zeros((p, p))
         level = terms(empty)
         for i, j in zip(*np.tril_indices(p, -1), strict=True):
-            empty[i] = empty[j] = 1
-            both[i, j] = both[j, i] = terms(empty) - level
-            empty[i] = empty[j] = 0
+            pair = empty.copy()
+            pair[[i, j]] = 1
+            both[i, j] = both[j, i] = terms(pair) - level
         np.fill_diagonal(both, -np.inf)
         barred = ~np.isfinite(alone)
         possible = np.isfinite(both)

@@ -158,8 +158,9 @@ def _laplace(density: Callable[[Floats], float], mode: Floats, axes: Floats) -> 
         shift = 0.5 * (above - below) @ turn
         axes = axes @ turn
         # Longer steps too, since a parabola falls short down an exponential wall.
-        trials = [mode + scale * (axes @ shift) for scale in (1.0, 4.0, 0.25, 0.01)]
-        for trial in trials[: 1 if shift @ shift < 1.0 else None]:
+        scales = [1.0] if shift @ shift < 1.0 else [1.0, 4.0, 0.25, 0.01]
+        trials = [mode + scale * (axes @ shift) for scale in scales]
+        for trial in trials:
             if (value := density(trial)) > level:
                 mode = trial
                 level = value

@@ -41,7 +41,8 @@ class DispersedStart:
             flips = (gamma == 0) & ~self.reached[0]
         else:
             return gamma if self.draw in AT_RANDOM or self.draw in ALL_IN else None
-        gamma, possible = gamma.copy(), logp(gamma) > -np.inf
+        possible = logp(gamma) > -np.inf
+        gamma = gamma.copy()
         for j in rng.permutation(np.flatnonzero(flips)):
             gamma[j] = 1 - gamma[j]
             if possible and logp(gamma) == -np.inf:  # No value of the others could help it.

@@ -17,7 +17,7 @@ from pymc_asi.arrays import Floats
 Slopes = Callable[[Floats], Floats]
 STEP = math.sqrt(3.0)  # In standard deviations: Gauss and Hermite's outer nodes.
 STEEPEST_BEND = 30.0  # Over a step. Beyond it, the step is shortened.
-MOST_PASSES = 5
+MOST_ROUNDS = 5
 MOST_TRIES = 12
 LEAST_SHARE = 1e-12  # Of the largest curvature. Anything less is rounding error.
 
@@ -38,7 +38,7 @@ def whole(
     They are the columns of an upper triangle, and are 1 long in the posterior's metric.
     """
     first = len(centre) - len(slab_sd)
-    for _ in range(MOST_PASSES):
+    for _ in range(MOST_ROUNDS):
         bends = np.array([_secant(slopes, centre, axis) for axis in axes.T]) @ axes
         values, vectors = np.linalg.eigh(0.5 * (bends + bends.T))
         # A bend the wrong way, as under outliers, counts as one the right way.

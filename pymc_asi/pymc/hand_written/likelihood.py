@@ -91,7 +91,8 @@ class EffectLikelihood:
     def rows_are_independent(self, start: PointType) -> bool:
         """Whether a shift of some rows' η leaves the other rows' slopes alone."""
         rng = np.random.default_rng(0)
-        self.hold(point := jittered(start, rng))
+        point = jittered(start, rng)
+        self.hold(point)
         values = 1e-6 * self.moved.read(point)
         shifted = rng.random(len(self._no_shift[0])).round()
         before, after = (

@@ -72,13 +72,14 @@ class ModelSurrogate(Surrogate):
             self.centre = self._sums[1:] / self._sums[0]
             self.centre = self._centre_beside(point)
         widening = np.sqrt((self._squares[1] / self._squares[0].clip(min=1.0)).clip(min=1.0))
-        self._sums[:] = self._squares[:] = 0.0
+        self._sums[:] = 0.0
+        self._squares[:] = 0.0
         with np.errstate(all="ignore"):
             quadratic = self._curvature(widening * self.effects.slab_sd)
-        self._reference = reference = Reference(quadratic, self.effects, widening)
+        self._reference = Reference(quadratic, self.effects, widening)
         # One direction, in which every effect has its share of a step.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(widening))
-        bends = np.square(quadratic.columns).sum(axis=0) + reference.slab_sd**-2.0
+        bends = np.square(quadratic.columns).sum(axis=0) + self._reference.slab_sd**-2.0
         along = curvature.STEP * signs / np.sqrt(len(bends) * bends)
         self._direction = np.append(along @ quadratic.follow, along)
         self._bend = self._secant(self._centre_beside(point))[1]
@@ -87,7 +88,8 @@ class ModelSurrogate(Surrogate):
     def follow(self, point: Floats, likelihood_moved: bool) -> None:
         """Of the chain's `point`, it may see only what the step's moves leave alone."""
         if likelihood_moved:
-            slopes, bend = self._secant(centre := self._centre_beside(point))
+            centre = self._centre_beside(point)
+            slopes, bend = self._secant(centre)
             clear = self._bend > LEAST_BEND and 1e-100 < bend < 1e100
             self._tangent = centre, slopes, bend / self._bend if clear else 1.0
         self.coordinates = Coordinates(self._reference, self.effects, self.prior, *self._tangent)

@@ -47,10 +47,13 @@ class HandWrittenUpdater(CompiledUpdater):
     def __init__(
         self, points: Probes, indicators: Indicators, form: Form, options: Options
     ) -> None:
-        super().__init__(model := points.model, indicators, options)
+        model = points.model
+        super().__init__(model, indicators, options)
         start = read(model).start
         compiling = options.compile_kwargs
-        self.form, self._true = form, true = _with_likelihood(points, indicators, form, options)
+        form, true = _with_likelihood(points, indicators, form, options)
+        self.form = form
+        self._true = true
         self.owned = [*indicators.owned, *form.coefficient_variables, *form.always]
         self.inputs = Inputs(model, form.expressions | indicators.expressions, compiling)
         above = random_inputs(model, form.expressions.values()).intersection(
@@ -70,9 +73,8 @@ class HandWrittenUpdater(CompiledUpdater):
         moved = some([each.name for each in (*form.coefficient_variables, *form.always)])
         self.path = f"the compiled path, which also moves {moved}"
         if form.shifted_variables:
-            self.path += (
-                f", and shifts {some([each.name for each in form.shifted_variables])} to suit"
-            )
+            shifted = some([each.name for each in form.shifted_variables])
+            self.path += f", and shifts {shifted} to suit"
 
     def reset(self) -> None:
         super().reset()
@@ -139,7 +141,8 @@ class HandWrittenUpdater(CompiledUpdater):
     def _revise(self, point: PointType, gamma: np.ndarray) -> None:
         if self._tilt is not None:
             self._tilt.revise(point)
-        self._take_in(opened := self._opened(point), refresh=True)
+        opened = self._opened(point)
+        self._take_in(opened, refresh=True)
         self._surrogate.revise(self._read(opened, gamma)[1])
 
     def _move(
@@ -222,14 +225,17 @@ class HandWrittenUpdater(CompiledUpdater):
         self._effects = Effects(self.model, self.form)
         self._counts = np.zeros(2)
         self._tilt = None if self._other_terms is None else Tilt(self._other_terms, point)
-        self._take_in(opened := self._opened(point), refresh=True)
+        opened = self._opened(point)
+        self._take_in(opened, refresh=True)
         gamma = self.indicators.read(point)
         effects = self._effects
         slots, whole = self._read(opened, gamma)
         first = ModelSurrogate(self._true, effects, self._prior, whole)
         with np.errstate(all="ignore"):
             self._surrogate, scout = first.approach(None, rng)
-        _, _, [columns], [slopes], *_ = scout.draw(1, ROUND_LENGTH)
+        draw = scout.draw(1, ROUND_LENGTH)
+        [columns] = draw.columns
+        [slopes] = draw.slopes
         if tune:
             noise = rng.standard_normal(first.callback.n_flat)
             effects.draw_pseudo_priors(np.flatnonzero(effects.is_in(gamma)), slots, rng)

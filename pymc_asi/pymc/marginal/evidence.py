@@ -1,4 +1,4 @@
-"""A model's evidence in PyTensor, as `engine.posterior.slab` has it for Numba."""
+"""A model's evidence in PyTensor, as `engine.collapsed.posterior.slab` has it for Numba."""
 
 from typing import Any
 

@@ -91,6 +91,18 @@ class MarginalLinear(Distribution):
         A label for each column of X. `gamma` then has one entry a label, in order of first use.
     dims
         The dimension of the response.
+
+    Examples
+    --------
+    With X and y from the example of `fit`:
+
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     gamma = pm.Bernoulli("gamma", pm.Beta("h", 1, 2), shape=4)
+    ...     _ = asi.MarginalLinear("y", X, gamma, g=pm.HalfCauchy("g", 1), observed=y)
+    ...     trace = pm.sample(500, tune=200, chains=2, step=asi.ASIStep(), progressbar=False)
+    >>> asi.select(trace)
+    ['a']
     """
 
     rv_op = MarginalLinearRV()
@@ -201,7 +213,7 @@ def _local_scales(
 def _named_g(name: str, likelihood: str, X: TensorVariable) -> TensorVariable:
     """One that has a prior becomes a variable of the model."""
     named = NAMED[name]
-    (n, p) = X.shape.astype("float64")
+    n, p = X.shape.astype("float64")
     if (density := named.log_density) is None:
         return named.value(n, p)
 
@@ -210,7 +222,7 @@ def _named_g(name: str, likelihood: str, X: TensorVariable) -> TensorVariable:
         return np.vectorize(prior.g_quantile)(rng.random(size))
 
     return pm.CustomDist(
-        f"{likelihood}_g" + "_excess" * (named.own_g is not None),
+        f"{likelihood}_g" if named.own_g is None else f"{likelihood}_g_excess",
         n,
         logp=lambda g, n: pt.switch(g > 0, density(g, n, pt.log), -np.inf),
         random=draw,

@@ -49,6 +49,18 @@ class MarginalSummary(Distribution):
     g
         The prior variance of a standardised effect: a positive number or variable. About 30 / n
         suits causes whose z-scores are near 5.
+
+    Examples
+    --------
+    With the names from the example of `fine_map`:
+
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     gamma = pm.Bernoulli("gamma", 0.05, shape=20)
+    ...     _ = asi.MarginalSummary("z", z, ld, 5000, gamma, g=0.01)
+    ...     trace = pm.sample(200, chains=2, step=asi.ASIStep(), progressbar=False)
+    >>> asi.select(trace)
+    [5]
     """
 
     rv_op = MarginalSummaryRV()

@@ -39,12 +39,11 @@ class Candidate:
         self.variable = variable
         self.gammas = gammas
         self.out = dict.fromkeys(gammas, 0)
-        self.arguments = [
-            each
-            for term in read(self.model).dependents(variable)
-            for each in arguments_of(self.model, term)
-            if variable in random_inputs(self.model, [each])
-        ]
+        self.arguments: list[TensorVariable] = []  # Of the likelihood, that depend on it.
+        for term in read(self.model).dependents(variable):
+            for argument in arguments_of(self.model, term):
+                if variable in random_inputs(self.model, [argument]):
+                    self.arguments.append(argument)
         self.chain = bottlenecks(self.model, variable, self.arguments) or [variable]
         self.step = points.noise(variable)
 
@@ -133,17 +132,16 @@ class Candidate:
 
         def signature(given: Changes) -> Floats:
             rows = [self._change(probe, {self.variable: self.step}, given)]
-            shape = self.step.shape
-            rows += [
-                np.broadcast_to(each, shape).ravel() for each in (prior(given) if prior else ())
-            ]
+            if prior:
+                rows += [np.broadcast_to(each, self.step.shape).ravel() for each in prior(given)]
             return np.array(rows)
 
         seen = [*probe.variables, *(prior.variables if prior else ())]
         if gammas := [each for each in self.gammas if each in seen]:
             return _decode(self.points, signature, gammas)
         inputs = random_inputs(self.model, self.arguments)
-        if len(own := [each for each in self.gammas if each in inputs]) == 0:
+        own = [each for each in self.gammas if each in inputs]
+        if not own:
             return {}
         return _decode(self.points, lambda given: self._pulls(given)[None], own)
 

@@ -161,7 +161,7 @@ class _Finder:
         places = np.arange(effects.shape[1]).reshape(self.shapes[block.effect])
         layouts = [places.reshape(-1, 1), *([places, places.T] if places.ndim == 2 else [])]
         for entries in layouts:
-            (p, classes) = entries.shape
+            p, classes = entries.shape
             n = changes.shape[1] // entries.shape[1]
             if n < 2 or (classes > 1 and self.shapes[node] != (n, classes)):
                 continue

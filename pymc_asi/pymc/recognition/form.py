@@ -24,7 +24,9 @@ class Block:
 
     @property
     def coefficient_variables(self) -> list[TensorVariable]:
-        return [self.slab] + [self.spike] * (self.spike not in (None, self.slab))
+        if self.spike is None or self.spike is self.slab:
+            return [self.slab]
+        return [self.slab, self.spike]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Rao-Blackwellised inclusion probabilities for the draws of `pm.sample`."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,8 +12,8 @@ from pymc_asi.results.convergence.estimates import Estimates, batch_means, estim
 from pymc_asi.results.stored.reading import Selection
 
 BATCHES = 32
-# Passes are thinned so that, in all, they cover about this many entries of X.
-PASS_BUDGET = 2e9
+# Sweeps are thinned so that, in all, they cover about this many entries of X.
+SWEEP_BUDGET = 2e9
 
 
 def each_draw(selection: Selection) -> Iterator[tuple[int, int, Ints]]:
@@ -28,8 +29,8 @@ class RaoBlackwell:
         self.selection = selection
         self.rng = rng
         chains, self.draws, _ = selection.members.shape
-        self.length = -(-self.draws // BATCHES)
-        self.every = int(np.clip(chains * self.draws * cost / PASS_BUDGET, 1, self.length))
+        self.length = math.ceil(self.draws / BATCHES)
+        self.every = int(np.clip(chains * self.draws * cost / SWEEP_BUDGET, 1, self.length))
         self.sums = np.zeros((chains, self.draws // self.length, len(selection.names)))
         self.sampler: Sampler | None = None
 
@@ -51,4 +52,5 @@ class RaoBlackwell:
 
     def estimates(self) -> Estimates:
         occupancy = batch_means(self.selection.flat_gamma(), self.length)
-        return estimate(occupancy, self.sums / -(-self.length // self.every), self.length)
+        sweeps_per_batch = math.ceil(self.length / self.every)
+        return estimate(occupancy, self.sums / sweeps_per_batch, self.length)

@@ -75,11 +75,8 @@ def recover_group(selection: Selection, model: pm.Model, seed: int) -> xr.Datase
     if not known:
         _warn_unless_as_drawn(selection, estimates)
     likelihood = model[notes["response"]]
-    priors = {
-        rv.name: str_for_dist(rv).split(" ~ ")[-1]
-        for rv in model.basic_RVs
-        if rv in model.free_RVs or rv is likelihood
-    }
+    described = [rv for rv in model.basic_RVs if rv in model.free_RVs or rv is likelihood]
+    priors = {rv.name: str_for_dist(rv).split(" ~ ")[-1] for rv in described}
     notes |= {"priors": json.dumps(priors), "random_seed": str(seed)}
     if len(gammas) > 1:
         notes["indicators"] = json.dumps(selection.variables)

@@ -60,8 +60,10 @@ class _Reader:
         self.selection = selection
         self.indicators = indicators
         self.form = form
-        self.model = model = points.model
-        self.effects = effects = Effects(model, form)
+        model = points.model
+        effects = Effects(model, form)
+        self.model = model
+        self.effects = effects
         self.places = np.argsort(effects.order)  # Of the blocks' entries, among the effects.
         owners = effects.owners[self.places]
         design = find_linear_predictor(points, form)
@@ -161,7 +163,7 @@ class _Reader:
         always = link.sign * self.columns[..., 0].T
         weights = np.full(len(matrix), values["family.sigma"] ** -2.0)
         pulls = weights * (self._y() - offset[:, 0])
-        (means, precisions) = values["always"]
+        means, precisions = values["always"]
         slopes = np.append(pulls @ always + precisions * means, pulls @ matrix)
         reference = Reference(by_rows(weights, matrix, always, precisions), self.effects, 1.0)
         prior = self.indicators.prior(values, {})
@@ -184,18 +186,23 @@ class _Reader:
         flat = np.vstack([matrix[:, forced].T, flat])
         gamma = selection.flat_gamma().reshape(count, -1)
         columns = members_from_indicators(gamma[:, layout.owners[layout.order]] | spike)
-        kept = (
-            np.take_along_axis(slopes[:, layout.order], columns[..., None], 1)
-            * (columns >= 0)[..., None]
-        )
-        arrays = (kept, intercept, np.concatenate([slopes[:, forced], parts], axis=1))
+        kept = np.take_along_axis(slopes[:, layout.order], columns[..., None], 1)
+        kept = kept * (columns >= 0)[..., None]
         shape = selection.members.shape[:2]
-        kept, intercept, always = (
-            each.reshape(shape + each.shape[1 : None if classes > 1 else -1]) for each in arrays
-        )
-        plain = [np.ones(shape)], np.zeros(n), np.ones(n)
+
+        def by_chain(array: Floats) -> Floats:
+            """One class needs no axis."""
+            return array.reshape(shape + (array.shape[1:] if classes > 1 else array.shape[1:-1]))
+
         draws = PosteriorDraws(
-            selection.members, columns.reshape(*shape, -1), kept, intercept, always, *plain
+            members=selection.members,
+            columns=columns.reshape(*shape, -1),
+            slopes=by_chain(kept),
+            intercept=by_chain(intercept),
+            always=by_chain(np.concatenate([slopes[:, forced], parts], axis=1)),
+            parameters=[np.ones(shape)],
+            offset=np.zeros(n),
+            weights=np.ones(n),
         )
         known = link.family.name != Link().family.name
         width = len(layout.order)

@@ -28,9 +28,12 @@ def _plain(labels: Any) -> list[Any]:
 
 def labels_of(model: pm.Model, variable: TensorVariable) -> list[str]:
     """Of its entries, as ArviZ has them."""
-    pairs = zip(_axes(model, variable), read(model).shape(variable), strict=True)
+    shape = read(model).shape(variable)
+    if not shape:
+        return [variable.name]
+    pairs = zip(_axes(model, variable), shape, strict=True)
     cells = itertools.product(*(axis or range(length) for axis, length in pairs))
-    return [variable.name + f"[{', '.join(map(str, cell))}]" * bool(cell) for cell in cells]
+    return [f"{variable.name}[{', '.join(map(str, cell))}]" for cell in cells]
 
 
 def classes_of(model: pm.Model, form: Form, count: int) -> tuple[str, ...]:

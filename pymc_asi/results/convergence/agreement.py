@@ -1,4 +1,4 @@
-"""Whether chains agree about the continuous parameters: split R-hat, for any number of them."""
+"""Whether chains agree: split R-hat, for any number of quantities."""
 
 from collections.abc import Mapping
 
@@ -38,7 +38,7 @@ def high_r_hats(variables: Mapping[str, Floats], limit: float) -> dict[str, floa
             sample = block[:, :: 1 + half // 32]
             centre = np.median(sample, axis=(0, 1))
             block = _squashed(block - centre, np.abs(sample - centre).mean(axis=(0, 1)))
-            worst = max(worst, _r_hat(block.mean(axis=1), np.square(block).mean(axis=1)).max())
+            worst = max(worst, r_hat(block.mean(axis=1), np.square(block).mean(axis=1)).max())
         if worst > limit + CHANCE / half:
             found[name] = float(worst)
     return found
@@ -61,7 +61,7 @@ def high_slope_r_hats(columns: Ints, slopes: Floats, limit: float) -> dict[int, 
         np.bincount(cell, each, len(held) * len(used)).reshape(len(held), -1) / half
         for each in (values, values**2)
     )
-    r_hats = _r_hat(means, squares)
+    r_hats = r_hat(means, squares)
     high = r_hats > limit + CHANCE / half
     return dict(zip(used[high].tolist(), r_hats[high].tolist(), strict=True))
 
@@ -71,7 +71,7 @@ def _squashed(values: Floats, scale: Floats) -> Floats:
     return values / (np.abs(values) + 2.0 * scale + 1e-300)
 
 
-def _r_hat(means: Floats, squares: Floats) -> Floats:
+def r_hat(means: Floats, squares: Floats) -> Floats:
     """From each half chain's mean and mean square. What never varies has 1."""
     within = (squares - means**2).mean(axis=0)
     between = means.var(axis=0, ddof=1)

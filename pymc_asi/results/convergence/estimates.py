@@ -1,5 +1,6 @@
 """Inclusion probabilities from batch means, with their errors, and the verdict on a run."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +10,9 @@ from scipy import sparse
 
 from pymc_asi.arrays import Floats
 from pymc_asi.checks.names import some
+from pymc_asi.results.convergence.agreement import WARNED_R_HAT, r_hat
 
-# Chains disagree where R-hat is above this, and the disagreement is large enough to matter.
-R_HAT_LIMIT = 1.05
+# A high R-hat matters only if the Monte Carlo error is above this.
 NOTABLE_ERROR = 0.015
 # The error beyond which a run with no stated precision counts as too short.
 USUAL_TOLERANCE = 0.05
@@ -38,7 +39,7 @@ class Estimates(NamedTuple):
 
     @property
     def disagreeing(self) -> np.ndarray:
-        return (self.r_hat > R_HAT_LIMIT) & (self.mcse > NOTABLE_ERROR)
+        return (self.r_hat > WARNED_R_HAT) & (self.mcse > NOTABLE_ERROR)
 
 
 def estimate(
@@ -58,7 +59,8 @@ def estimate(
     step = max(1, 2**19 // (chains * count))
     for first in range(0, p, step):
         block = slice(first, first + step)
-        means = counted = _stack(occupancy, block)
+        counted = _stack(occupancy, block)
+        means = counted
         if conditionals is not None:
             smooth = _stack(conditionals, block)
             weight = (_counts_matter if rough else _weight_of_counts)(counted, smooth)
@@ -67,8 +69,9 @@ def estimate(
         out.mcse[block] = standard_error(means)
         if rough and conditionals is not None:  # Counts that never varied are not exact.
             gap = np.abs(means.mean(axis=(0, 1)) - smooth.mean(axis=(0, 1)))
-            out.mcse[block] += (out.mcse[block] == 0) * gap.clip(max=NEGLIGIBLE_PROBABILITY)
-        out.r_hat[block] = _r_hat(counted, batch_length)
+            least = gap.clip(max=NEGLIGIBLE_PROBABILITY)
+            out.mcse[block] = np.where(out.mcse[block] == 0, least, out.mcse[block])
+        out.r_hat[block] = _r_hat_of_indicators(counted, batch_length)
     return out
 
 
@@ -80,7 +83,7 @@ def _counts_matter(counted: Floats, smooth: Floats) -> np.ndarray:
 def _weight_of_counts(counted: Floats, smooth: Floats) -> Floats:
     """That which gives the least variance, for a predictor that flips in most batches.
 
-    For the others the conditionals are far better, but passes are few. They can all miss a state
+    For the others the conditionals are far better, but sweeps are few. They can all miss a state
     that is seldom visited, and would then agree on a wrong answer. The counts see every visit,
     and show it by lying further from 0 or 1.
     """
@@ -99,7 +102,7 @@ def _weight_of_counts(counted: Floats, smooth: Floats) -> Floats:
 
 def estimate_from_draws(gamma: np.ndarray, unproven: np.ndarray | bool = False) -> Estimates:
     """From indicators by chain, draw and predictor. The `unproven` may only be unable to move."""
-    length = -(-gamma.shape[1] // MOST_BATCHES)
+    length = math.ceil(gamma.shape[1] / MOST_BATCHES)
     estimates = estimate(batch_means(gamma, length), batch_length=length)
     chain_pip = gamma.mean(axis=1)
     unmoved = np.isin(chain_pip.mean(axis=0), (0.0, 1.0))
@@ -146,17 +149,15 @@ def standard_error(means: Floats) -> Floats:
     return error
 
 
-def _r_hat(occupancy: Floats, batch_length: float) -> Floats:
-    """Split R-hat. An indicator's variance follows from its mean, so means are all it needs."""
+def _r_hat_of_indicators(occupancy: Floats, batch_length: float) -> Floats:
+    """An indicator is its own square, so its batch means are all that split R-hat needs."""
     half = occupancy.shape[1] // 2
     if half == 0:
         return np.ones(occupancy.shape[2])
     means = np.concatenate([occupancy[:, :half].mean(axis=1), occupancy[:, -half:].mean(axis=1)])
-    within = (means * (1.0 - means)).mean(axis=0)
-    between = means.var(axis=0, ddof=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        squared = (1.0 + between / within) * (1.0 - 1.0 / max(2.0, half * batch_length))
-    return np.where(between > 0, np.sqrt(squared), 1.0)
+    length = max(2.0, half * batch_length)
+    differ = means.var(axis=0) > 0
+    return np.where(differ, r_hat(means, means) * np.sqrt(1.0 - 1.0 / length), 1.0)
 
 
 def verdict(
@@ -171,6 +172,7 @@ def verdict(
     order = np.argsort(-estimates.mcse, kind="stable")
     disagreeing = order[estimates.disagreeing[order]]
     imprecise = order[estimates.mcse[order] > tolerance]
+    stuck = (estimates.mcse == UNKNOWN_ERROR) & np.isin(estimates.pip, (0.0, 1.0))
     parts = [stopped] if stopped else []
     if len(disagreeing):
         worst = estimates.chain_pip[:, disagreeing[0]]
@@ -178,7 +180,7 @@ def verdict(
             f"The chains disagree about {some(names[disagreeing])}: for the first, their inclusion "
             f"probabilities are {', '.join(f'{pip:.2f}' for pip in worst)}."
         )
-    elif (stuck := (estimates.mcse == UNKNOWN_ERROR) & (estimates.pip % 1 == 0)).any():
+    elif stuck.any():
         parts.append(
             f"No chain has seen {some(names[stuck])} move to the state that all draws have, so "
             "that may be certainty, or only an inability to move."

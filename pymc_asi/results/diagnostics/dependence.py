@@ -52,7 +52,7 @@ def warn_if_dependent(selection: Selection, data: Data, scores: Floats, weights:
     screened = np.union1d(owners[plain[owners]][:SCREENED], np.flatnonzero(plain)[:SCREENED])
     matrix, table = (dense(data.matrix[rows, each]) for each in (columns, layout.starts[screened]))
     groupings = _shared_groupings(table)
-    (means, squares) = _slopes(selection, columns)
+    means, squares = _slopes(selection, columns)
     if data.contrasts is not None:
         means = 2.0 * data.contrasts @ means
     fits = [

@@ -1,5 +1,6 @@
 """Each coefficient's posterior: a mass at 0, and a density."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,6 +43,13 @@ def plot_coefficients(
     -------
     numpy.ndarray
         The Matplotlib axes, one for each column.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> ax = asi.plot_coefficients(idata, ["a", "b"])
+    >>> ax[0].figure.savefig("figure.png")
     """
     selection = Selection(idata, var_name)
     selection.warn_if_unreliable()
@@ -59,12 +67,13 @@ def plot_coefficients(
     if not 0 < len(columns) <= MOST_PANELS:
         raise ValueError(f"`predictors` must name from 1 to {MOST_PANELS} columns.")
     across = min(ACROSS, len(columns))
-    down = -(-len(columns) // across)
+    down = math.ceil(len(columns) / across)
     whole = figure(0.6 + 2.1 * across, 0.5 + 1.7 * down)
     panels = np.empty(len(columns), object)
     classes = selection.recovered[CLASS].values if len(slopes) > 1 else [None]
     for at, column in enumerate(columns):
-        ax = panels[at] = axes(whole.add_subplot(down, across, at + 1), 0, 0)
+        ax = axes(whole.add_subplot(down, across, at + 1), 0, 0)
+        panels[at] = ax
         pip = selection.pip[owners[column]]
         draws = included[:, [owners[column]]].indices
         ax.vlines(0, 0, 1 - pip, color=GREY, linewidth=4)

@@ -40,7 +40,11 @@ def annotate(ax: "Axes", points: list[tuple[float, float, Any]]) -> None:
     left, right = ax.get_xlim()
     for x, y, name in points:
         across = (x - left) / (right - left)
-        side = "left" if across < 0.1 else "right" if across > 0.9 else "center"
+        side = "center"
+        if across < 0.1:
+            side = "left"
+        elif across > 0.9:
+            side = "right"
         text = ax.annotate(
             label_of(name), (x, y), (0, 4), textcoords="offset points", ha=side, fontsize="small"
         )

@@ -1,4 +1,4 @@
-"""Plots of a result."""
+"""Plots of the inclusion probabilities, the models and their sizes."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +38,13 @@ def plot_inclusion(
 
     With `sets`, the members of each 95% credible set share a colour. Other predictors are
     dark if they are more likely in than out, and pale if not.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> ax = asi.plot_inclusion(idata)
+    >>> ax.figure.savefig("figure.png")
     """
     selection = _read(idata, var_name)
     pip = selection.pip
@@ -87,6 +94,13 @@ def plot_models(
 
     A cell's colour is the sign of the coefficient's mean in that model. It is grey for a
     predictor of several columns, and where the result has no coefficients.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> ax = asi.plot_models(idata, 5)
+    >>> ax.figure.savefig("figure.png")
     """
     require_count("n", n)
     selection = _read(idata, var_name)
@@ -95,7 +109,8 @@ def plot_models(
     shown = np.unique(np.concatenate(models))
     shown = shown[np.argsort(-selection.pip[shown], kind="stable")][:MOST_BARS]
     signs = np.zeros((len(models), len(shown)))
-    if selection.stored is not None and len(slopes := selection.slopes()) == 1:
+    slopes = [] if selection.stored is None else selection.slopes()
+    if len(slopes) == 1:
         starts = selection.layout.starts
         totals = drawn.T.astype(np.float64) @ slopes[0][:, starts[shown]]
         signs = np.sign(totals) * (np.diff(starts)[shown] == 1)
@@ -122,7 +137,15 @@ def plot_models(
 
 
 def plot_size(idata: Result, *, var_name: Names = None, ax: "Axes | None" = None) -> "Axes":
-    """The posterior of the model's size, beside its prior where the result records that."""
+    """The posterior of the model's size, beside its prior where the result records that.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> ax = asi.plot_size(idata)
+    >>> ax.figure.savefig("figure.png")
+    """
     selection = _read(idata, var_name)
     sizes = (selection.members >= 0).sum(axis=-1).ravel()
     posterior = np.bincount(sizes) / len(sizes)
@@ -141,7 +164,15 @@ def plot_size(idata: Result, *, var_name: Names = None, ax: "Axes | None" = None
 
 
 def plot_convergence(idata: Result, *, var_name: Names = None, ax: "Axes | None" = None) -> "Axes":
-    """Each chain's inclusion probabilities against the other chains'. Agreement is the diagonal."""
+    """Each chain's inclusion probabilities against the other chains'. Agreement is the diagonal.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> ax = asi.plot_convergence(idata)
+    >>> ax.figure.savefig("figure.png")
+    """
     selection = Selection(idata, var_name)
     by_chain = selection.estimates.chain_pip
     if len(by_chain) < 2:

@@ -65,7 +65,8 @@ def predictions(
     require_choice("missing", missing, ("error", "drop"))
     stored = selection.recovered
     layout = selection.layout
-    layout = layout if members is None else replace(layout, read_for=members.tolist())
+    if members is not None:
+        layout = replace(layout, read_for=members.tolist())
     table = layout.new_table(X_new, "X_new")
     last = _last_axis(selection, kind, times)
     extras = _with_fits_columns(selection, table, extras, kind)
@@ -98,27 +99,17 @@ def predictions(
         offset = offset + own
 
     family = selection.family
-    weights = np.ones(n)
-    trials = np.ones(n)
-    if kind == "observation":
-        if any("row" in each.dims for each in selection.parameters.values()):
-            raise ValueError("This model's noise differs by row, so it has none for a new row.")
-        if extras.weights is not None:
-            weights = rows.column(extras.weights, "weights").weights()
-        elif family.precision_weights and (stored["weights"] != 1).any():
-            raise ValueError("The fit had `weights`, so a new observation needs `weights` too.")
-    if kind == "observation" or (kind == "mean" and extras.trials is not None):
-        given = None if extras.trials is None else rows.column(extras.trials, "trials")
-        trials = read_trials(given, family, n)
 
     def worked_out(eta: Floats, own: Observed, parameters: list[Floats]) -> Any:
         if kind == "observation":
             return family.draw(own, eta, parameters, rng)
         if kind == "mean" and not stored.attrs.get("linear_mean"):
             return family.expected(own, eta, parameters)
-        return family.survival(own, eta, parameters, last["time"]) if kind == "survival" else eta
+        if kind == "survival":
+            return family.survival(own, eta, parameters, last["time"])
+        return eta
 
-    new = Observed(np.zeros(n), weights, trials)
+    new = _weights_and_trials(selection, extras, rows, kind)
     further = _further(selection)
     if kind != "linear":
         new = new._replace(strata=_new_strata(stored, extras.strata, table, rows))
@@ -183,19 +174,38 @@ def _new_strata(stored: xr.Dataset, given: Any, table: Table, rows: Rows) -> Int
     return at[new.codes]
 
 
+def _weights_and_trials(selection: Selection, extras: Extras, rows: Rows, kind: str) -> Observed:
+    """Of the new rows, where this kind of prediction depends on them."""
+    family = selection.family
+    n = rows.shape[0]
+    weights = np.ones(n)
+    trials = np.ones(n)
+    if kind == "observation":
+        if any("row" in each.dims for each in selection.parameters.values()):
+            raise ValueError("This model's noise differs by row, so it has none for a new row.")
+        if extras.weights is not None:
+            weights = rows.column(extras.weights, "weights").weights()
+        elif family.precision_weights and (selection.recovered["weights"] != 1).any():
+            raise ValueError("The fit had `weights`, so a new observation needs `weights` too.")
+    if kind == "observation" or (kind == "mean" and extras.trials is not None):
+        given = None if extras.trials is None else rows.column(extras.trials, "trials")
+        trials = read_trials(given, family, n)
+    return Observed(np.zeros(n), weights, trials)
+
+
 def _with_fits_columns(selection: Selection, table: Table, extras: Extras, kind: str) -> Extras:
     """What the fit took from a column comes from that column again, unless it is given."""
     named = selection.layout.by_row or {}
-    return replace(
-        extras,
-        **{
-            extra: named[extra]
-            for extra in ["offset", *["weights", "trials"] * (kind == "observation")]
-            if getattr(extras, extra) is None
-            and named.get(extra) in list(map(str, table.names or ()))
-            and (extra != "weights" or selection.family.precision_weights)
-        },
-    )
+    needed = ["offset"]
+    if kind == "observation":
+        needed.append("trials")
+        if selection.family.precision_weights:
+            needed.append("weights")
+    columns = [str(name) for name in table.names or ()]
+    for argument in needed:
+        if getattr(extras, argument) is None and named.get(argument) in columns:
+            extras = replace(extras, **{argument: named[argument]})
+    return extras
 
 
 def _incomplete(selection: Selection, layout: Layout, table: Table, extras: Extras) -> np.ndarray:
@@ -387,7 +397,7 @@ def _new_always(selection: Selection, table: Table, extras: Extras, rows: Rows) 
     layout = selection.always_layout
     always = extras.always
     if always is None and extras.offset is not None and "spike" in selection.recovered.attrs:
-        # In a hand-written model, an offset alone stands for all terms that have no indicator.
+        # For a hand-written model, `offset` without `always` is the sum of all other terms.
         if layout.names and selection.recovered["offset"].values.any():
             warn(
                 f"`offset` is taken to include the terms of {some(layout.names)}. If it doesn't, "
@@ -399,14 +409,18 @@ def _new_always(selection: Selection, table: Table, extras: Extras, rows: Rows) 
             raise ValueError("The fit had no `always` array. Its named columns come from `X_new`.")
         return np.zeros((rows.shape[0], 0))
     if always is not None:
-        always = (
-            always if np.ndim(always) or rows.shape[0] > 1 or isinstance(always, dict) else [always]
-        )
-        given = layout.new_table(always, "always")
-        aligned = (
-            always if given.values.shape[0] == 1 == rows.shape[0] else rows.align(always, "always")
-        )
-        return dense(layout.read_new(layout.new_table(aligned, "always"), "always"))
+        is_one_row = rows.shape[0] == 1
+        if is_one_row and not np.ndim(always) and not isinstance(always, dict):
+            always = [always]
+        if layout.new_table(always, "always").values.shape[0] != 1 or not is_one_row:
+            always = rows.align(always, "always")
+        return dense(layout.read_new(layout.new_table(always, "always"), "always"))
+    return _always_from_table(selection, table)
+
+
+def _always_from_table(selection: Selection, table: Table) -> Floats:
+    """The fit's `always` was a table of its own, whose columns may be among the new rows'."""
+    layout = selection.always_layout
     cure = "Pass its new rows, as `always=`."
     if (
         layout.names is None

@@ -250,9 +250,10 @@ def log_prior_group(selection: Selection) -> xr.Dataset:
         drawn = g.value if g.table is None else posterior["g"].values.ravel()
         density = partial(log_student_slab, nu=fitted.slab.nu) if fitted.slab.nu else log_slab
         terms["beta"] = density(*fitted.standard_slopes, drawn)
-    names = [*["g"] * (fitted.slab.own_g is None), *fitted.further]
-    for name in (name for name in names if fitted.positive(name).table is not None):
-        terms[name] = _log_density(fitted.positive(name), posterior[name].values)
+    names = ["g", *fitted.further] if fitted.slab.own_g is None else list(fitted.further)
+    for name in names:
+        if fitted.positive(name).table is not None:
+            terms[name] = _log_density(fitted.positive(name), posterior[name].values)
     for at, name in enumerate(fitted.sds):
         if (sd := fitted.positive(name)).table is not None:
             own = _log_density(sd, stored["random_sd"].values[..., at])

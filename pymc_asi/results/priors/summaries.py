@@ -73,7 +73,7 @@ def _of_diluted(prior: Prior) -> tuple[Floats, Floats]:
 def _of_nested(prior: Prior) -> Floats:
     """A predictor is in if it and all its ancestors are chosen, each by one of the two h's."""
     assert prior.beta is not None
-    (a, b) = prior.beta
+    a, b = prior.beta
     plain = prior.plain
     free = np.isfinite(prior.log_odds)
 

@@ -162,27 +162,62 @@ def on_users_scale(data: Data, members: Ints, drawn: Coefficients) -> PosteriorD
 def plain_labels(index: pd.Index) -> np.ndarray:
     """As netCDF can hold them: numbers and dates as they are, and the rest as text."""
     labels = index.to_flat_index().to_numpy()
-    return (
-        labels if labels.dtype.kind in "iufM" else np.array([str(each) for each in labels], object)
-    )
+    if labels.dtype.kind in "iufM":
+        return labels
+    return np.array([str(each) for each in labels], object)
 
 
 def selection_group(
     data: Data, draws: PosteriorDraws, estimates: Estimates, record: Provenance
 ) -> xr.Dataset:
     """All that the result functions need, for every predictor, in arrays that netCDF holds."""
-
-    def at_least_one_wide(values: np.ndarray, fill: float) -> np.ndarray:
-        width = [(0, axis == 2 and length == 0) for axis, length in enumerate(values.shape)]
-        return np.pad(values, width, constant_values=fill)
-
-    def by_row(values: Floats) -> tuple[tuple[str, ...], Floats]:
-        return ((*SAMPLE, "row") if values.ndim == 3 else ("row",)), values
-
+    chains, count = draws.members.shape[:2]
     stored = _columns_to_store(data, draws.columns, estimates.pip)
-    matrix = data.matrix
-    by_class = (CLASS,) * (draws.intercept.ndim == 3)
-    variables: dict[str, Any] = {
+    variables = _of_predictors(estimates, record) | _of_draws(data, draws)
+    coords = {
+        "chain": np.arange(chains),
+        "draw": np.arange(count),
+        "predictor": data.layout.predictors.to_numpy(),
+        "stored_column": stored,
+        # With these three, xarray can join runs whose largest models differ.
+        "member": np.arange(max(1, draws.members.shape[2])),
+        "slot": np.arange(max(1, draws.slopes.shape[2])),
+        "size": np.arange(len(record.prior_size)),
+    }
+    if isinstance(data, CrossProducts):
+        variables |= _of_summary_statistics(data, stored, estimates.pip)
+        coords["other_column"] = stored
+    elif len(data.y):
+        variables |= _of_rows(data, draws, stored)
+        has_labels = data.row_index is not None
+        coords["row"] = plain_labels(data.row_index) if has_labels else np.arange(len(data.y))
+    if draws.always.shape[2]:
+        names = always_names(data.layout, data.always_layout)
+        coords["always"] = np.array([str(name) for name in names])
+
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "library_version": LIBRARY_VERSION,
+        "indicator": record.indicator,
+        "tolerance": record.tolerance,
+        "dense_variables": "[]",
+        "chains": chains,
+        "draws": count,
+        "predictors": len(record.prior_pip),
+        **_attributes_of(data),
+    }
+    if draws.intercept.ndim == 3:
+        coords[CLASS] = np.array(data.classes, object)
+    elif data.family.parameter_dim != "row":  # A cutpoint lies between two classes.
+        pairs = ["|".join(pair) for pair in pairwise(data.classes)]
+        coords[data.family.parameter_dim] = np.array(pairs, object)
+    elif data.classes:
+        attributes["positive_class"] = data.classes[1]
+    return xr.Dataset(variables, coords, attributes | record.notes)
+
+
+def _of_predictors(estimates: Estimates, record: Provenance) -> dict[str, Any]:
+    return {
         "pip": ("predictor", estimates.pip),
         "chain_pip": (("chain", "predictor"), estimates.chain_pip.astype(np.float32)),
         "mcse": ("predictor", estimates.mcse),
@@ -190,48 +225,41 @@ def selection_group(
         "prior_pip": ("predictor", record.prior_pip),
         "position": ("predictor", np.arange(len(record.prior_pip), dtype=np.int32)),
         "prior_size": ("size", record.prior_size),
-        "members": ((*SAMPLE, "member"), at_least_one_wide(draws.members, -1).astype(np.int32)),
-        "columns": ((*SAMPLE, "slot"), at_least_one_wide(draws.columns, -1).astype(np.int32)),
-        "slopes": ((*SAMPLE, "slot", *by_class), at_least_one_wide(draws.slopes, 0.0)),
+    }
+
+
+def _of_draws(data: Data, draws: PosteriorDraws) -> dict[str, Any]:
+    by_class = (CLASS,) if draws.intercept.ndim == 3 else ()
+    variables: dict[str, Any] = {
+        "members": ((*SAMPLE, "member"), _at_least_one_wide(draws.members, -1).astype(np.int32)),
+        "columns": ((*SAMPLE, "slot"), _at_least_one_wide(draws.columns, -1).astype(np.int32)),
+        "slopes": ((*SAMPLE, "slot", *by_class), _at_least_one_wide(draws.slopes, 0.0)),
         "intercept": ((*SAMPLE, *by_class), draws.intercept),
     }
     for name, values in zip(stored_names(data.family), draws.parameters, strict=False):
         variables[name] = ((*SAMPLE, data.family.parameter_dim)[: values.ndim], values)
-    if isinstance(data, CrossProducts):
-        variables |= {name: ("predictor", each) for name, each in data.by_predictor.items()}
-        variables |= _cross_products(data, estimates.pip)
-        variables["ld"] = (
-            ("stored_column", "other_column"),
-            matrix[np.ix_(stored, stored)].astype(np.float32),
-        )
-    elif len(data.y):
-        variables["y"] = ("row", data.y)
-        variables["offset"] = by_row(draws.offset)
-        variables["weights"] = by_row(draws.weights)
-        kept = matrix[:, stored].toarray() if sparse.issparse(matrix) else _taken(matrix, stored)
-        variables["X"] = (("row", "stored_column"), kept)
-    chains, count = draws.members.shape[:2]
-    coords = {
-        "chain": np.arange(chains),
-        "draw": np.arange(count),
-        "predictor": data.layout.predictors.to_numpy(),
-        "stored_column": stored,
+    if draws.always.shape[2]:
+        variables["always_slopes"] = ((*SAMPLE, "always", *by_class), draws.always)
+    return variables
+
+
+def _at_least_one_wide(values: np.ndarray, fill: float) -> np.ndarray:
+    """In the axis after chain and draw. In netCDF, a length of 0 means no limit."""
+    if values.shape[2]:
+        return values.copy()
+    return np.full((*values.shape[:2], 1, *values.shape[3:]), fill, values.dtype)
+
+
+def _of_rows(data: Data, draws: PosteriorDraws, stored: Ints) -> dict[str, Any]:
+    def by_row(values: Floats) -> tuple[tuple[str, ...], Floats]:
+        return ((*SAMPLE, "row") if values.ndim == 3 else ("row",)), values
+
+    variables: dict[str, Any] = {
+        "y": ("row", data.y),
+        "offset": by_row(draws.offset),
+        "weights": by_row(draws.weights),
+        "X": (("row", "stored_column"), _taken(data.matrix, stored)),
     }
-    # With these, xarray can join runs whose largest models differ.
-    coords |= {
-        dim: np.arange(variables[name][1].shape[axis])
-        for dim, name, axis in (
-            ("member", "members", 2),
-            ("slot", "slopes", 2),
-            ("size", "prior_size", 0),
-        )
-    }
-    if isinstance(data, CrossProducts):
-        coords["other_column"] = stored
-    elif len(data.y):
-        coords["row"] = (
-            np.arange(len(data.y)) if data.row_index is None else plain_labels(data.row_index)
-        )
     if data.row_index is not None:
         variables["row_label"] = ("row", plain_labels(data.row_index))
     if data.log_jacobian is not None:
@@ -244,42 +272,37 @@ def selection_group(
         variables["stratum"] = ("row", data.strata.codes.astype(np.int32))
         variables["stratum_label"] = ("strata", np.array(data.strata.labels, object))
     if draws.always.shape[2]:
-        variables["always_slopes"] = ((*SAMPLE, "always", *by_class), draws.always)
-        if len(data.y):
-            always = data.predictors.always.T + data.always_centres
-            variables["always_X"] = (("row", "always"), always)
-        coords["always"] = np.array(list(map(str, always_names(data.layout, data.always_layout))))
-    attributes = {
-        "format_version": FORMAT_VERSION,
-        "library_version": LIBRARY_VERSION,
-        "indicator": record.indicator,
+        variables["always_X"] = (("row", "always"), data.predictors.always.T + data.always_centres)
+    return variables
+
+
+def _of_summary_statistics(data: CrossProducts, stored: Ints, pip: Floats) -> dict[str, Any]:
+    variables: dict[str, Any] = {
+        name: ("predictor", values) for name, values in data.by_predictor.items()
+    }
+    variables |= _cross_products(data, pip)
+    ld = data.matrix[np.ix_(stored, stored)].astype(np.float32)
+    variables["ld"] = (("stored_column", "other_column"), ld)
+    return variables
+
+
+def _attributes_of(data: Data) -> dict[str, Any]:
+    attributes: dict[str, Any] = {
         "family": data.family.name,
         "layout": data.layout.to_json(),
         "always_layout": data.always_layout.to_json(),
-        "tolerance": record.tolerance,
-        "dense_variables": "[]",
-        "chains": chains,
-        "draws": count,
-        "predictors": len(record.prior_pip),
     }
     if isinstance(data, CrossProducts):
-        attributes |= {**data.notes, "totals": json.dumps(data.totals)}
+        attributes |= data.notes
+        attributes["totals"] = json.dumps(data.totals)
     if data.family != FAMILIES.get(data.family.name, data.family):
         attributes["link"] = data.family.link
     if data.strata is not None:
-        attributes["stratified"] = json.dumps(
-            [{"name": data.strata.name, "columns": data.strata.columns}]
-        )
+        strata = {"name": data.strata.name, "columns": data.strata.columns}
+        attributes["stratified"] = json.dumps([strata])
     if data.classes:
         attributes["classes"] = json.dumps(data.classes)
-    if by_class:
-        coords[CLASS] = np.array(data.classes, object)
-    elif data.family.parameter_dim != "row":
-        pairs = pairwise(data.classes)
-        coords[data.family.parameter_dim] = np.array(list(map("|".join, pairs)), object)
-    elif data.classes:
-        attributes["positive_class"] = data.classes[1]
-    return xr.Dataset(variables, coords, attributes | record.notes)
+    return attributes
 
 
 def _cross_products(data: CrossProducts, pip: Floats) -> dict[str, Any]:
@@ -301,8 +324,10 @@ def stored_names(family: Family) -> list[str]:
     return ["spread", *list(family.parameters)[1:]]
 
 
-def _taken(matrix: np.ndarray, columns: Ints) -> np.ndarray:
-    """In the order in which the matrix lies."""
+def _taken(matrix: Any, columns: Ints) -> np.ndarray:
+    """Read in the order in which the matrix lies."""
+    if sparse.issparse(matrix):
+        return np.asarray(matrix[:, columns].toarray())
     return np.asarray(matrix.take(columns, 1) if matrix.flags.c_contiguous else matrix[:, columns])
 
 

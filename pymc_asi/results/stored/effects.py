@@ -168,7 +168,8 @@ def _of_groups(stored: xr.Dataset, groups: Ints) -> Floats:
     out = np.empty((len(blocks), len(groups), effects.shape[2]))
     kept = effects.shape[1]
     for block in np.unique(groups // kept):
-        if not len(pool := np.flatnonzero(blocks == block)):
+        pool = np.flatnonzero(blocks == block)
+        if not len(pool):
             raise ValueError(
                 "There are so many groups that each draw kept the effects of only some, and those "
                 "that are left lack some that are needed. Use all the draws, of a whole run."
@@ -192,7 +193,7 @@ def _given_covariance(
             "The fit had `random_cov`, so new rows need it too: a square matrix for the fitted "
             "rows and then the new ones, or one that is labelled and has both."
         )
-    (matrix, labels) = read_covariance(given)
+    matrix, labels = read_covariance(given)
     old = np.arange(n)
     if labels is not None and rows.index is not None and "row_label" in stored:
         labels = pd.Index(plain_labels(labels))

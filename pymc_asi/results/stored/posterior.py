@@ -59,11 +59,10 @@ def dense_coefficients(
     stored = selection.recovered
     layout = selection.layout
     slopes = selection.slopes()
-    which = (
-        likeliest(selection, 8 * len(slopes))
-        if predictors is None
-        else positions_of(selection, predictors)
-    )
+    if predictors is None:
+        which = likeliest(selection, 8 * len(slopes))
+    else:
+        which = positions_of(selection, predictors)
     columns = np.flatnonzero(np.isin(layout.owners[layout.order], which))
     require_memory(
         8.0 * stored["intercept"].size * len(columns),
@@ -81,11 +80,9 @@ def dense_coefficients(
     parts = [
         _by_draw(selection, each[:, columns].toarray(order="C"), chosen, labels) for each in slopes
     ]
-    variables = {
-        "beta": xr.concat(parts, stored[CLASS]).transpose(..., CLASS)
-        if CLASS in stored.dims
-        else parts[0]
-    }
+    variables = {"beta": parts[0]}
+    if CLASS in stored.dims:
+        variables["beta"] = xr.concat(parts, stored[CLASS]).transpose(..., CLASS)
     if "y" in stored and selection.family.has_intercept:  # Summary statistics have no intercept.
         variables["intercept"] = stored["intercept"]
     if "always_slopes" in stored:

@@ -180,7 +180,9 @@ class Selection:
         if TOTAL_LOG_LIKELIHOOD in statistics:
             variables["the log likelihood"] = statistics[TOTAL_LOG_LIKELIHOOD].values
         found = high_r_hats(variables, WARNED_R_HAT)
-        for slopes in () if stored is None else self.by_class("slopes"):
+        if stored is None:
+            return found
+        for slopes in self.by_class("slopes"):
             high = high_slope_r_hats(self.recovered["columns"].values, slopes, WARNED_R_HAT)
             for column, r_hat in high.items():
                 found[f"beta[{self.layout.column_names[self.layout.order[column]]}]"] = r_hat

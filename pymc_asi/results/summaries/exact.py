@@ -71,6 +71,13 @@ def enumerate_models(
     Returns
     -------
     An object with `pip` (a Series, by name), `probabilities` and `top_models(n)`.
+
+    Examples
+    --------
+    With X and y from the example of `fit`:
+
+    >>> asi.enumerate_models(X, y, g=1.0, h=0.3).pip.round().tolist()
+    [1.0, 0.0, 0.0, 0.0]
     """
     caller = sys._getframe(1)
     extras = Extras(always, groups, weights, offset)

@@ -47,6 +47,13 @@ def top_models(idata: Result, n: int = 10, *, var_name: Names = None) -> pd.Data
 
     Probabilities are shares of the draws, so they can't rank models that were drawn only a
     few times. Columns that are in every model are not listed.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> asi.top_models(idata, 1)["predictors"].tolist()
+    [('a',)]
     """
     require_count("n", n)
     selection = Selection(idata, var_name)
@@ -69,6 +76,13 @@ def joint_inclusion(
 
     The diagonal has the inclusion probabilities. An entry far below the product of its two shows
     predictors that stand in for each other, and one above it predictors that work together.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> print(asi.joint_inclusion(idata).loc["a", "b"] < 0.5)
+    True
     """
     selection = Selection(idata, var_name)
     selection.warn_if_unreliable()
@@ -93,6 +107,13 @@ def select(idata: Result, fdr: float | None = None, *, var_name: Names = None) -
     By default, the median-probability model: those more likely in than out. With `fdr`, the
     longest list whose expected share of false discoveries is at most `fdr`. Columns that are
     in every model are not listed.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> asi.select(idata, fdr=0.05)
+    ['a']
     """
     if fdr is not None:
         require_between("fdr", fdr, 0, 1)

@@ -58,6 +58,13 @@ def credible_sets(
     -------
     pandas.DataFrame
         One row a set: its `predictors` (likeliest first), `size`, `coverage` and `min_correlation`.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> asi.credible_sets(idata)["predictors"].tolist()
+    [('a',)]
     """
     require_between("coverage", coverage, 0, 1)
     if min_correlation != 0:
@@ -81,7 +88,7 @@ def table_of_sets(selection: Selection, found: list[CredibleSet]) -> pd.DataFram
 def find_sets(
     selection: Selection, coverage: float = 0.95, min_correlation: float = 0.5
 ) -> list[CredibleSet]:
-    search = _Search(selection, min_correlation)
+    search = _SetSearch(selection, min_correlation)
     found = []
     # A prior that expects several causes lets the variants of one block be in together, so they
     # aren't rivals. Their purity then has to make the set.
@@ -115,7 +122,7 @@ def _correlations_in(stored: xr.Dataset) -> Callable[[np.ndarray], Floats]:
     return rows
 
 
-class _Search:
+class _SetSearch:
     """Over the predictors that some draw includes or well might, numbered as in `drawn`."""
 
     def __init__(self, selection: Selection, min_correlation: float) -> None:

@@ -55,6 +55,15 @@ def summary(
         predictor of several coefficients, and those given inclusion for one that no draw includes.
         After `fit(treatment=)`, also `treatment_pip`: the probability of being in the treatment's
         own model.
+
+    Examples
+    --------
+    With `idata` from the example of `fit`:
+
+    >>> asi.summary(idata).loc[["a"], ["pip", "mean"]].round()
+               pip  mean
+    predictor
+    a          1.0   2.0
     """
     require_between("interval", interval, 0, 1)
     selection = Selection(idata, var_name)
@@ -67,26 +76,38 @@ def summary(
     if selection.stored is None and not by_column:
         return table
 
-    layout = selection.layout
-    stored = selection.recovered
     by_class = [_by_column(selection, table, at, interval) for at in range(len(selection.slopes()))]
     if by_column:
-        extra = always_names(layout, selection.always_layout)[int((layout.owners < 0).sum()) :]
-        index = layout.shown(pd.Index([*layout.column_names, *extra], name="column"))
-        if CLASS not in stored.dims:
-            return by_class[0].set_axis(index)
-        pairs = pd.MultiIndex.from_product(
-            [index.to_flat_index(), stored[CLASS].values], names=["column", CLASS]
-        )
-        return pd.concat(by_class).sort_index(kind="stable").set_axis(pairs)
+        return _one_row_a_column(selection, by_class)
+    return _one_row_a_predictor(selection, by_class)
 
+
+def _one_row_a_column(selection: Selection, by_class: list[pd.DataFrame]) -> pd.DataFrame:
+    """And a class, if there are several."""
+    layout = selection.layout
+    stored = selection.recovered
+    extra = always_names(layout, selection.always_layout)[int((layout.owners < 0).sum()) :]
+    index = layout.shown(pd.Index([*layout.column_names, *extra], name="column"))
+    if CLASS not in stored.dims:
+        return by_class[0].set_axis(index)
+    pairs = pd.MultiIndex.from_product(
+        [index.to_flat_index(), stored[CLASS].values], names=["column", CLASS]
+    )
+    return pd.concat(by_class).sort_index(kind="stable").set_axis(pairs)
+
+
+def _one_row_a_predictor(selection: Selection, by_class: list[pd.DataFrame]) -> pd.DataFrame:
+    """One that has several coefficients shows none."""
+    layout = selection.layout
+    stored = selection.recovered
     rows = by_class[0].iloc[: len(layout.owners)]
     labels = layout.labels_of_columns if layout.forced else selection.labels[layout.owners]
     if layout.indicators is not None:  # Its forced columns have no label of the same kind.
         pairs = zip(layout.owners, layout.variables, strict=True)
         labels = pd.Index([selection.labels[at] if at >= 0 else f"always[{n}]" for at, n in pairs])
     rows.index = labels.rename("predictor")
-    if (several := rows.index.duplicated(keep=False) | (CLASS in stored.dims)).any():
+    several = rows.index.duplicated(keep=False) | (CLASS in stored.dims)
+    if several.any():
         rows.loc[several, COEFFICIENT_COLUMNS] = np.nan
     rows = rows[~rows.index.duplicated()]
     if layout.indicators is not None:

@@ -160,13 +160,16 @@ class Regression:
         design = self.design
         fill_whole(design, (block for _, block in self.projected_blocks(halt)))
         if halt[0]:
-            design.slot_of[:] = design.slots["column"] = -1
+            design.slot_of[:] = -1
+            design.slots["column"] = -1
             self._by_blocks = False
             return
         gram = design.gram_rows
         norms = design.squared_norms
         explained = norms <= NEGLIGIBLE_SPREAD**2 * np.square(self._shifted_loadings).sum(axis=0)
-        gram[explained] = gram[:, explained] = norms[explained] = 0.0
+        gram[explained] = 0.0
+        gram[:, explained] = 0.0
+        norms[explained] = 0.0
         for q, direction in enumerate(self._source.basis):
             self.known_loadings[:, q] = all_products(self._source, direction)
 

@@ -104,8 +104,10 @@ class Target(NamedTuple):
         parameters = copy_record(self.parameters)
         parameters.g = g
         parameters.random_g = False
-        parameters.a = parameters.b = 0.0
-        parameters.truncated = parameters.nested = False
+        parameters.a = 0.0
+        parameters.b = 0.0
+        parameters.truncated = False
+        parameters.nested = False
         return self._replace(log_odds=log_odds, parameters=parameters)
 
     def inclusion(self) -> Floats:

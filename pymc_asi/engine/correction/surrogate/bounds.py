@@ -116,7 +116,8 @@ def _row_bounds(fit: Approximation, eta: Floats, reach: Floats, far: np.ndarray)
 
 
 def _hessian(regression: Regression, flat: int) -> Floats:
-    hessian = np.eye(flat + len(gram := regression.design.gram_rows))
+    gram = regression.design.gram_rows
+    hessian = np.eye(flat + len(gram))
     hessian[flat:, flat:] = gram
     return hessian
 

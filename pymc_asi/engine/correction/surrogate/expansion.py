@@ -69,7 +69,7 @@ class Expansion(NamedTuple):
 def _fitted_to_slopes(centre: Floats, moments: Floats, least: float) -> Expansion:
     """With several linear predictors, the moments for a fit to the values would be too many."""
     moments = moments.reshape(2, len(centre), 1 + len(centre), -1)
-    (shift, slopes) = moments[:, :, 0]
+    shift, slopes = moments[:, :, 0]
     products = moments[:, :, 1:]
     spread, crossed = products - moments[:, :, :1] * shift
     variances, axes = np.linalg.eigh(spread.T)

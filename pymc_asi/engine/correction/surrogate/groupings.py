@@ -92,7 +92,7 @@ class Elimination:
 
     def _split(self, vectors: Floats) -> tuple[Floats, Floats]:
         """For each, the effects that fit it best, and what they leave."""
-        (rows, size) = self._design.shape
+        rows, size = self._design.shape
         step = 1 + SOLVED_AT_ONCE // self._design.shape[0]
         fits = np.empty((len(vectors), size))
         left = np.zeros((len(vectors), rows), vectors.dtype)

@@ -66,7 +66,7 @@ class Whitened(NamedTuple):
             elimination.predictors, np.ones(len(elimination.response)), halt=halt
         )
         projection = regression.projection
-        (width, n) = y.shape
+        width, n = y.shape
         coefficients = projection.flat_coefficients(np.eye(len(projection.basis)))
         flat = np.vstack([np.ones(n), predictors.always])
         directions = np.einsum("qrk,ri->qki", coefficients.reshape(-1, len(flat), width), flat)
@@ -94,7 +94,7 @@ class Readable(NamedTuple):
 
 def readable(predictors: Predictors, copying: bool) -> Readable:
     matrix = predictors.matrix
-    (n, width) = predictors.matrix.shape
+    n, width = predictors.matrix.shape
     tall = width <= n and predictors.is_plain
     copied = n * width <= COPIED_ENTRIES or (tall and copying) or is_table(n, width)
     source = make_source(matrix, as_floats(predictors.centres), as_floats(predictors.scales), 0)
