@@ -1,4 +1,6 @@
 import gc
+import inspect
+import re
 import signal
 
 import matplotlib
@@ -10,6 +12,8 @@ from pymc_asi.engine.collapsed.loop import advance
 from pymc_asi.engine.correction.loop import advance_corrected
 
 matplotlib.use("Agg")
+ABOUT_PYMC = ("tests/pymc/", "tests/results/", "tests/test_docs.py")
+USES_PYMC = re.compile(r"\b(pm|az)\.|\bsample\(|netcdf")
 
 
 @pytest.fixture(autouse=True)
@@ -30,6 +34,14 @@ def ctrl_c():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        source = inspect.getsource(item.function)
+        if not (item.nodeid.startswith(ABOUT_PYMC) or USES_PYMC.search(source)):
+            item.add_marker("one_generation")
 
 
 def pytest_collection_finish():

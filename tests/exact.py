@@ -25,6 +25,11 @@ class Posterior:
         return self.probabilities @ self.models
 
 
+def log_normal(x, mean=0.0, sd=1.0):
+    """SciPy's takes ten times as long."""
+    return -0.5 * np.square((x - mean) / sd) - np.log(sd * np.sqrt(2 * np.pi))
+
+
 def all_models(p):
     return np.array(list(itertools.product((0, 1), repeat=p)))
 
@@ -234,9 +239,8 @@ def by_importance(p, h, log_joint, dimension, draws=20_000, start=None, statisti
             mean, covariance = best.x, best.hess_inv + 0.01 * np.eye(len(best.x))
         else:
             mean, covariance = start(model)
-        for _ in range(
-            2 if start is None else 3
-        ):  # Each round is fitted to the last one's moments.
+        rounds = 2 if start is None else 3
+        for _ in range(rounds):  # Each is fitted to the last one's moments.
             proposal = stats.multivariate_t(mean, 1.2 * covariance, df=6, seed=rng)
             theta = proposal.rvs(draws).reshape(draws, -1)
             ratios = log_joint(model, theta) - proposal.logpdf(theta)
@@ -255,7 +259,7 @@ def by_importance(p, h, log_joint, dimension, draws=20_000, start=None, statisti
 def log_likelihood(family, y, eta, spread):
     """`spread` is σ, the dispersion or the trials. What is free of it and of η may be left out."""
     if family == "normal":
-        return stats.norm.logpdf(y, eta, spread)
+        return log_normal(y, eta, spread)
     if family == "poisson":
         return y * eta - np.exp(eta.clip(max=100))
     if family == "negative_binomial":
@@ -278,7 +282,7 @@ def generalised(family, X, y, *, g, h, spread=1.0, weights=1.0, offset=0.0, grou
     def log_joint(model, theta):
         total, k = by_row(theta @ columns(model).T).sum(axis=1), theta.shape[1] - 1
         if np.isscalar(g):
-            return total + stats.norm.logpdf(theta[:, 1:], 0, np.sqrt(g)).sum(axis=1)
+            return total + log_normal(theta[:, 1:], 0, np.sqrt(g)).sum(axis=1)
         slab = stats.multivariate_t(shape=g[1] / g[0] * np.eye(k), df=2 * g[0]) if k else None
         return total + (slab.logpdf(theta[:, 1:]) if k else 0.0)
 

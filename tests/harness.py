@@ -1,6 +1,7 @@
 """The one test that every sampler must pass, and short ways to run them."""
 
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -8,6 +9,7 @@ from scipy import stats
 
 import pymc_asi as asi
 from pymc_asi.engine import CorrectedSampler, Model, Predictors, Regression, Sampler, Settings
+from pymc_asi.fitting import driver
 
 BATCHES = 40
 # Student's t with 39 degrees of freedom passes this once in 80,000 comparisons.
@@ -97,7 +99,7 @@ def fit(X, y, **options):
 
 def quick_fit(X, y, **options):
     """For tests of anything but the sampler's accuracy."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), patch.object(driver, "FIXED_SAMPLE", 2**15):
         warnings.simplefilter("ignore", asi.ConvergenceWarning)
         return fit(X, y, **{"tune": 2048, "chains": 2, "draws": 200, "precision": None} | options)
 

@@ -1,7 +1,7 @@
 """Log likelihoods from their definitions, by draw, and the posterior of any of them."""
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg
 from scipy.special import expit, logsumexp
 
 from tests import exact
@@ -37,7 +37,7 @@ def posterior(log_joint, further, X, g, draws=10_000, statistics=None):
     def whole(model, theta):
         own, slopes = theta[:, :further], theta[:, further:]
         total = log_joint(np.sqrt(g) * slopes @ X[:, model == 1].T, own)
-        return total + stats.norm.logpdf(slopes).sum(axis=1)
+        return total + exact.log_normal(slopes).sum(axis=1)
 
     return exact.by_importance(
         X.shape[1], 0.5, whole, lambda model: further + model.sum(), draws, None, statistics

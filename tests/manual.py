@@ -25,7 +25,7 @@ import pymc_asi as asi
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 EXAMPLE = re.compile(
     r"^(?P<source>(?P<new><!-- PyMC 6 -->\n)?```python\n(?P<code>.*?)^```\n)"
     r"(?:\n```text\n(?P<shown>.*?)^```\n)?",

@@ -18,6 +18,7 @@ FROM_THE_LASSO = engine("add_delete_swap", start=lasso_model(X, Y))
     [(HammingBall, False), (HammingBall, True), (JiSchmidler, False), (FROM_THE_LASSO, False)],
 )
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_against_enumeration(start, hyperpriors):
     case = Case("small", X, Y, *((None, None) if hyperpriors else (4.0, 0.3)))
     g, h = (stats.halfcauchy(), (1.0, 6 / 5)) if hyperpriors else (4.0, 0.3)

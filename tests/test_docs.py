@@ -1,5 +1,6 @@
 """The README and the manual print and draw what they show, with no ConvergenceWarning."""
 
+import doctest
 import re
 
 import pytest
@@ -9,6 +10,7 @@ from tests.manual import DOCS, PAGES, examples_of, look_alike, outputs_of, say_t
 
 
 @pytest.mark.parametrize("page", filter(examples_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.long
 def test_a_page_shows_what_its_code_does(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for example, printed in zip(examples_of(page), outputs_of(page), strict=True):
@@ -16,6 +18,24 @@ def test_a_page_shows_what_its_code_does(page, tmp_path, monkeypatch):
     for figure in tmp_path.glob("*.png"):
         assert f"{figure.name})" in page.read_text(encoding="utf-8")
         assert look_alike(figure, DOCS / figure.name), figure.name
+
+
+def test_every_public_function_has_an_example_that_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # The others use the names that these make.
+    first = ["fit", "fine_map", "read_sumstats", "read_variants", "match_variants"]
+    first += ["MarginalLinear", "recover"]
+    rest = [name for name in asi.__all__ if name not in first and not name.endswith("Warning")]
+    rest.remove("__version__")
+    names = {}
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    for name in first + rest:
+        example = doctest.DocTestParser().get_doctest(
+            getattr(asi, name).__doc__, names, name, "", 0
+        )
+        assert example.examples, f"{name} has no example"
+        assert not runner.run(example, clear_globs=False).failed, name
+        names = example.globs
 
 
 def test_stale_output_is_noticed():

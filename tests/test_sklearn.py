@@ -24,6 +24,7 @@ Y = 2 * FRAME["b"] - FRAME["e"] + 0.5 * RNG.standard_normal(150)
 
 @pytest.mark.parametrize("estimator", [ASIRegressor, ASIClassifier])
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_scikit_learns_own_checks(estimator):
     brief = {"chains": 1, "draws": 100, "tune": 768}
     check_estimator(

@@ -84,6 +84,7 @@ def test_each_family_has_a_response():
     weight=st.floats(-4, 5),
     seed=st.integers(1, 99),
 )
+@pytest.mark.long
 def test_recoding_shifting_rescaling_and_reordering(
     family, labels, factor, spline, order, moves, weight, seed
 ):

@@ -68,6 +68,7 @@ def constrained(slab="independent", h=0.6, ancestors=ANCESTORS, most=5, X=X):
 @pytest.mark.parametrize("ancestors, most", [(ANCESTORS, None), ([], 1), (ANCESTORS, 5)])
 @pytest.mark.parametrize("settings", [{"swaps": False}, {}, {"temperatures": 3, "replicas": 2}])
 @pytest.mark.parametrize("method", ["asi", "eia", "add_delete_swap"])
+@pytest.mark.long
 def test_every_move_keeps_the_constraints(method, settings, ancestors, most):
     for slab, h in (("independent", 0.6), ("zellner", (2.0, 1.0))):
         target, answer = constrained(slab, h, ancestors, most)

@@ -6,6 +6,7 @@ import arviz as az
 import formulaic
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -100,6 +101,7 @@ def test_the_terms_span_what_formulaics_do(formula, own, seed):
 
 @settings(max_examples=25, **SEEDED)
 @given(formulas, names, st.integers(0, 99))
+@pytest.mark.long
 def test_fitted_rows_are_predicted_as_fitted_also_after_saving(
     tmp_path_factory, formula, own, seed
 ):

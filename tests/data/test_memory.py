@@ -44,11 +44,12 @@ def test_too_many_draws_are_refused_at_once():
 
 @pytest.mark.parametrize("what", ["draws", "log likelihood", "predictions"])
 @pytest.mark.filterwarnings("ignore::pymc_asi.ConvergenceWarning")
+@pytest.mark.long
 def test_what_is_used_is_within_twice_what_is_counted(what, monkeypatch):
     """The guard allows half of the memory."""
     X, y = problems.correlated(20, n=4000)
     idata, counted = quick_fit(X, y.round() ** 2, family="negative_binomial", draws=1500), []
-    for module in ("run.problem", "results.prediction"):
+    for module in ("fitting.problem", "results.prediction.predictions"):
         monkeypatch.setattr(
             f"pymc_asi.{module}.require_memory", lambda size, *_: counted.append(size)
         )

@@ -41,6 +41,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:With as many columns")
 
 @every_name
 @pytest.mark.parametrize("edge", EDGES)
+@pytest.mark.long
 def test_enumeration_and_fit(name, edge):
     X, y, more = EDGES[edge]
     answer = exact.linear(X, y, g=name, h=0.4, **more)
@@ -56,6 +57,7 @@ def test_enumeration_and_fit(name, edge):
 
 
 @every_name
+@pytest.mark.long
 def test_the_step_and_the_models_own_density(name):
     answer = exact.linear(X, Y, g=name, h=0.3, **MORE)
     with marginal_model(X, Y, g=name, **MORE) as model:

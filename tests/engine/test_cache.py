@@ -102,6 +102,7 @@ print(interrupted > 0, answer.tolist())
 """
 
 
+@pytest.mark.long
 def test_a_retry_works_after_ctrl_c_in_the_first_compile(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)

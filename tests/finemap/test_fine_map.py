@@ -401,6 +401,7 @@ def test_marginal_summary_has_the_engines_density(panel_size):
 
 
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_loci_share_a_prior_learnt_from_an_annotation():
     loci, marks = (
         [locus([2], p=4, n=150, seed=seed) for seed in (1, 2)],

@@ -192,6 +192,7 @@ def test_what_is_read_from_a_saved_result(family, tmp_path):
 
 
 @every_family
+@pytest.mark.long
 def test_reweighting_and_running_again_agree_with_a_separate_fit(family):
     options = {"family": family, "weights": WEIGHTS, "h": 0.4, "precision": 0.006}
     options |= CASES[family].options
@@ -204,6 +205,7 @@ def test_reweighting_and_running_again_agree_with_a_separate_fit(family):
 
 
 @every_family
+@pytest.mark.long
 def test_a_wide_sparse_x_on_an_executor(family):
     wide = sparse.hstack([X, sparse.random_array((N, 1200), density=0.2, rng=0)], "csc")
     options = {"family": family, "g": G, "h": 0.002, "tune": 768, "draws": 20, "precision": 0.5}

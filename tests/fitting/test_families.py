@@ -81,6 +81,7 @@ EDGES = {
 
 @pytest.mark.parametrize("g", [2.0, (3.0, 4.0)], ids=["fixed g", "random g"])
 @pytest.mark.parametrize("name", EDGES)
+@pytest.mark.long
 def test_the_edges(name, g):
     family, X, y, options = EDGES[name]
     spread = options.get("dispersion", options.get("trials", 1.0))
@@ -256,6 +257,7 @@ def test_options_that_do_not_suit_the_family(options, message):
 
 @pytest.mark.parametrize("options", [{}, {"temperatures": 3, "replicas": 2, "method": "eia"}])
 @pytest.mark.parametrize("family", ["bernoulli", "negative_binomial"])
+@pytest.mark.long
 def test_against_importance_sampling(family, options):
     """With an offset, weights, a forced column, and a prior on g that makes the slab a t."""
     X, y = problems.outcomes(family)

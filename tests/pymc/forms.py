@@ -35,7 +35,7 @@ def _independent(logpdf):
 
 
 def _two_normals(narrow, wide):
-    return lambda model, effects, _: stats.norm.logpdf(
+    return lambda model, effects, _: exact.log_normal(
         effects, 0, np.where(model, wide, narrow)
     ).sum(axis=1)
 
@@ -52,7 +52,7 @@ def _correlated(model, effects, _):
 PRIORS = {
     "plain": Prior(
         lambda g: g * pm.Normal("beta", 0, SCALES),
-        _independent(lambda b, s: stats.norm.logpdf(b, 0, s)),
+        _independent(lambda b, s: exact.log_normal(b, 0, s)),
     ),
     "non-centred": Prior(
         lambda g: (
@@ -62,11 +62,11 @@ PRIORS = {
                 + pm.Normal("beta", shape=P) * 0.3 * pt.exp(0.3 * pm.modelcontext(None)["u"])
             )
         ),
-        lambda _, b, u: stats.norm.logpdf(b, 0.3 * u, 0.3 * np.exp(0.3 * u)).sum(axis=1),
+        lambda _, b, u: exact.log_normal(b, 0.3 * u, 0.3 * np.exp(0.3 * u)).sum(axis=1),
     ),
     "local scales": Prior(
         lambda g: g * pm.Normal("beta", 0, 0.5 * pt.exp(pm.Normal("u") * (np.arange(P) % 2))),
-        lambda m, b, u: stats.norm.logpdf(b, 0, 0.5 * np.exp(u * (np.flatnonzero(m) % 2))).sum(
+        lambda m, b, u: exact.log_normal(b, 0, 0.5 * np.exp(u * (np.flatnonzero(m) % 2))).sum(
             axis=1
         ),
     ),
@@ -127,7 +127,7 @@ REAL, BINARY = TRUTH + RNG.standard_normal(N), (RNG.random(N) < expit(2 * TRUTH)
 COUNTS = RNG.poisson(np.exp(TRUTH))
 RESPONSES = {
     "normal": Response(
-        REAL, lambda e, y: pm.Normal("y", e, spread(), observed=y), stats.norm.logpdf
+        REAL, lambda e, y: pm.Normal("y", e, spread(), observed=y), exact.log_normal
     ),
     "logistic by hand": Response(
         BINARY,
@@ -180,7 +180,7 @@ RESPONSES = {
     "censored": Response(
         REAL.clip(max=LIMIT),
         lambda e, y: pm.Censored("y", pm.Normal.dist(e, 1.0), None, LIMIT, observed=y),
-        lambda y, e, _: np.where(y < LIMIT, stats.norm.logpdf(y, e), stats.norm.logsf(LIMIT, e)),
+        lambda y, e, _: np.where(y < LIMIT, exact.log_normal(y, e), stats.norm.logsf(LIMIT, e)),
     ),
 }
 

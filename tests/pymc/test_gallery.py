@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from scipy.special import expit, log_softmax, logsumexp
+from scipy.special import comb, expit, log_ndtr, log_softmax
 
 import pymc_asi as asi
 from benchmarks.studies import CLASSES, FURTHER, PERIODS, TWELVE, VISITS, Study
@@ -18,7 +18,7 @@ from tests.harness import assert_exact, assert_mean, assert_near, draws_for, err
 
 pytestmark = pytest.mark.long
 N, P = 40, 4
-normal = stats.norm.logpdf
+normal = exact.log_normal
 
 
 class Parameters:
@@ -55,9 +55,9 @@ def autoregression(s, m, t):
 def cox(s, m, t):
     t.take()  # So that the empty model has a parameter too.
     eta = t.term(s.X, m)
-    return sum(
-        eta[:, i] - logsumexp(eta[:, s.y >= s.y[i]], axis=1) for i in np.flatnonzero(s.event)
-    )
+    failing = np.flatnonzero(s.event)
+    at_risk = s.y[:, None] >= s.y[failing]
+    return (eta[:, failing] - np.log(np.exp(eta) @ at_risk)).sum(axis=1)
 
 
 def piecewise_exponential(s, m, t):
@@ -80,7 +80,7 @@ def mean_and_spread(s, m, t):
 
 def tobit(s, m, t):
     mean, sd = t.take() + t.term(s.X, m), np.exp(t.take())
-    return np.where(s.y > -0.3, normal(s.y, mean, sd), stats.norm.logcdf(s.y, mean, sd)).sum(axis=1)
+    return np.where(s.y > -0.3, normal(s.y, mean, sd), log_ndtr((s.y - mean) / sd)).sum(axis=1)
 
 
 def censored_weibull(s, m, t):
@@ -115,7 +115,8 @@ def local_level(s, m, t):
 
 def occupancy(s, m, t):
     there, seen = expit(t.take() + t.term(s.X, m)), stats.norm.cdf(t.take())
-    chances = there * stats.binom.pmf(s.y, VISITS, seen) + (1 - there) * (s.y == 0)
+    if_there = comb(VISITS, s.y) * seen**s.y * (1 - seen) ** (VISITS - s.y)
+    chances = there * if_there + (1 - there) * (s.y == 0)
     return np.log(chances + 1e-300).sum(axis=1)
 
 
@@ -153,7 +154,7 @@ def ising_prior(m):
 
 
 def censored_rows(y, mean):
-    return np.where(y < 1, normal(y, mean), stats.norm.logsf(1, mean)).sum(axis=(1, 2))
+    return np.where(y < 1, normal(y, mean), log_ndtr(mean - 1)).sum(axis=(1, 2))
 
 
 def plain(s, m, t):

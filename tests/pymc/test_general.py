@@ -153,6 +153,7 @@ def test_normal_coefficients_with_a_transform(transform, kept):
     assert_pip(idata, answer.pip)
 
 
+@pytest.mark.long
 def test_a_potential_that_sees_only_a_shape_in_a_nested_model():
     X, y = problems.correlated(4)
     with pm.Model() as model:
@@ -167,6 +168,7 @@ def test_a_potential_that_sees_only_a_shape_in_a_nested_model():
     )
 
 
+@pytest.mark.long
 def test_an_indicator_that_cannot_move_has_no_error_of_zero():
     """No move can take so many out of a spike this narrow. The second is seen to be certain."""
     with pm.Model():

@@ -123,6 +123,7 @@ def with_known_noise(X, y):
 
 
 @pytest.mark.parametrize("most", [100, 0], ids=["whole Hessian", "row weights"])
+@pytest.mark.long
 def test_data_near_ten_million_and_a_prior_mean_that_changes(most, monkeypatch):
     monkeypatch.setattr(hand_written, "WHOLE_HESSIAN", (most,) * 3)
     with with_known_noise(X + 1e7, REAL + 1e7):
@@ -168,6 +169,7 @@ def test_an_error_or_ctrl_c_in_the_logp_comes_through(interrupt, monkeypatch, ct
         step.step(model.initial_point())
 
 
+@pytest.mark.long
 def test_one_seed_gives_one_result_on_any_number_of_cores():
     with with_known_noise(X, REAL) as model:
         step = asi.ASIStep(temperatures=2)

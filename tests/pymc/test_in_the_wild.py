@@ -126,6 +126,7 @@ COMPILED = [
 
 @pytest.mark.parametrize("write", [*COMPILED, *GENERAL], ids=lambda each: each.__name__)
 @pytest.mark.filterwarnings("ignore::pymc_asi.ConvergenceWarning")
+@pytest.mark.long
 def test_its_path(write, caplog):
     with pm.Model() as model, caplog.at_level("INFO", "pymc.asi"):
         write()
@@ -139,6 +140,7 @@ def test_its_path(write, caplog):
             assert asi.summary(asi.recover(idata), by_column=True)["mean"].notna().all()
 
 
+@pytest.mark.long
 def test_the_first_draw_of_tuning_leaves_a_factor_model_where_it_can_go_on():
     """A surrogate that is expanded about a poor start may send a loading to 1e-69."""
     rng = np.random.default_rng(0)

@@ -51,6 +51,7 @@ def test_a_used_step_gives_the_same_draws_as_a_new_one():
 
 
 @pytest.mark.parametrize("step", [asi.ASIStep, asi.EIAStep, asi.AddDeleteSwapStep])
+@pytest.mark.long
 def test_no_tuning(step):
     with marginal_model(X, Y):
         idata = sample(step(steps_per_draw=64, temperatures=2), 3001, tune=0)
@@ -75,7 +76,7 @@ def test_beside_nuts_the_bar_shows_both_and_statistics_survive_netcdf(
     monkeypatch.setenv("COLUMNS", "220")
     monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stdout, raising=False)
     with model_with_hyperpriors() as model:
-        idata = sample(asi.ASIStep([model["gamma"]]), 100, progressbar=True)
+        idata = sample(asi.ASIStep([model["gamma"]]), 20, tune=20, progressbar=True)
     shown = capsys.readouterr().out
     for heading in ("Accept", "Flips", "Size", "Zeta", "Divergences"):
         assert heading in shown
@@ -241,6 +242,7 @@ if hasattr(pm.dims, "Bernoulli"):
 
 
 @pytest.mark.parametrize("kind", INDICATORS)
+@pytest.mark.long
 def test_other_indicators(kind, caplog):
     with pm.Model(coords={"predictor": range(6)}), caplog.at_level(logging.INFO, "pymc"):
         asi.MarginalLinear("y", X, INDICATORS[kind](), g=4.0, observed=Y)

@@ -17,6 +17,7 @@ def likelihood(model):
 
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
+@pytest.mark.long
 def test_logp_matches_enumeration(slab):
     twins = np.column_stack([X, X[:, 1], np.full(40, 3.0)])
     rng = np.random.default_rng(0)
@@ -30,6 +31,7 @@ def test_logp_matches_enumeration(slab):
 
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
+@pytest.mark.long
 def test_the_gradient_in_g(slab):
     model = marginal_model(X, Y, lambda: pm.HalfCauchy("g", 1), slab=slab)
     logp, gradient = model.compile_logp(), model.compile_dlogp([model["g"]])
@@ -40,6 +42,7 @@ def test_the_gradient_in_g(slab):
 
 
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_under_pymcs_own_samplers():
     with marginal_model(X, Y, lambda: pm.HalfCauchy("g", 1)):
         idata = sample(None, 2000, tune=300)

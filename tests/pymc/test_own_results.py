@@ -35,6 +35,7 @@ def effects_of(write, study, posterior):
 
 
 @pytest.mark.parametrize("write", TWELVE, ids=lambda each: each.__name__)
+@pytest.mark.long
 def test_each_of_the_gallery(write, tmp_path):
     study = Study(P, 40)
     with study.model(write):
@@ -63,6 +64,7 @@ def test_each_of_the_gallery(write, tmp_path):
     np.testing.assert_allclose(change, np.einsum("ij,cdj...->cdi...", new, effects), atol=1e-8)
 
 
+@pytest.mark.long
 def test_the_means_of_several_responses_and_the_chances_of_classes():
     for write, inverse in ((Study.several_responses, lambda e, axis: e), (Study.softmax, softmax)):
         study = Study(P, 40)
@@ -100,6 +102,7 @@ def test_missing_responses_leave_the_observed_rows():
 
 
 @pytest.mark.filterwarnings("ignore:Data in X contains missing")
+@pytest.mark.long
 def test_imputed_predictors_always_get_one_path_and_their_coefficients():
     paths = set()
     for _ in range(12):

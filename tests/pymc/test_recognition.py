@@ -112,6 +112,7 @@ def one_posterior():
 
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(*map(st.sampled_from, map(list, (INDICATORS, SLABS, TERMS, LIKELIHOODS, [(P,), (P, 1)]))))
+@pytest.mark.long
 def test_every_spelling_gives_one_path_and_one_posterior(indicators, slab, term, likelihood, shape):
     with spelt(indicators, slab, term, likelihood, shape):
         step = asi.ASIStep(steps_per_draw=64, **UNCOMPILED)

@@ -30,6 +30,7 @@ def briefly(step=None):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore::pymc_asi.ConvergenceWarning")
+@pytest.mark.long
 def test_a_hand_written_model_gives_pymcs_own_log_likelihood(form):
     with build(form):
         sampled = briefly()
@@ -59,6 +60,7 @@ def test_names_effects_and_predictions_for_a_family_of_its_own():
 
 
 @pytest.mark.parametrize("how", ["offset", "X", "observe"])
+@pytest.mark.long
 def test_another_observed_variable_is_taken_at_its_observed_values(how):
     mediator, y = Z[:, 0] + X[:, 0], REAL + Z[:, 0]
     with pm.Model() as model:

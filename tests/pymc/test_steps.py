@@ -40,6 +40,7 @@ def check_hyperparameters(idata, answer, sharpness=0.01):
 
 @pytest.mark.parametrize("slab", ["independent", "zellner"])
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.long
 def test_the_step_updates_g_and_h_itself(step, slab):
     with marginal_model(X, Y, half_cauchy, beta, slab=slab) as model:
         method = step(replicas=2, temperatures=2, steps_per_draw=128)
@@ -50,6 +51,7 @@ def test_the_step_updates_g_and_h_itself(step, slab):
 
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_the_papers_algorithm_one_iteration_a_draw(step):
     h = np.linspace(0.1, 0.6, 10)
     with marginal_model(X, Y, h=h):
@@ -60,6 +62,7 @@ def test_the_papers_algorithm_one_iteration_a_draw(step):
 
 @pytest.mark.parametrize("slab, temperatures", [("independent", 3), ("zellner", 1)])
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_g_and_h_left_to_nuts_give_the_same_answer(slab, temperatures):
     with marginal_model(X, Y, half_cauchy, beta, slab=slab) as model:
         step = asi.ASIStep(
@@ -80,6 +83,7 @@ def test_g_and_h_left_to_nuts_give_the_same_answer(slab, temperatures):
         (lambda: pm.Gamma("g", 2, 1, default_transform=None), stats.gamma(2)),
     ],
 )
+@pytest.mark.long
 def test_any_positive_prior_on_g(prior, frozen):
     with marginal_model(X[:, :5], Y, prior):
         idata = sample(asi.ASIStep(steps_per_draw=256), 3000)
@@ -89,6 +93,7 @@ def test_any_positive_prior_on_g(prior, frozen):
 
 
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_us_crime():
     X, y = problems.us_crime()
     with marginal_model(X, y, lambda: pm.InverseGamma("g", 0.5, len(y) / 2), 0.5, slab="zellner"):
@@ -112,6 +117,7 @@ def test_always_weights_groups_and_a_fixed_offset():
 
 
 @pytest.mark.long
+@pytest.mark.one_generation
 class TestOtherVariablesMove:
     """One scalar `u` ~ N(0, 1) drives a part of the model, and NUTS samples it."""
 
@@ -165,6 +171,7 @@ class TestOtherVariablesMove:
 
 
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_a_hierarchical_prior_on_g():
     """An inverse gamma whose scale is a gamma variable is a beta prime."""
 
@@ -204,6 +211,7 @@ def test_prior_probabilities_of_zero_and_one():
 
 
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_the_papers_simulation():
     rng, n, p = np.random.default_rng(0), 500, 5000
     X = problems.correlated(p, n, rho=0.6)[0]

@@ -50,6 +50,7 @@ def test_sets_come_from_joint_draws_and_not_from_sums_of_probabilities():
 
 
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_sets_and_selections_keep_their_promises_over_draws_from_the_prior():
     rng, hits, false_shares = np.random.default_rng(0), [], []
     for seed in range(120):

@@ -67,6 +67,7 @@ def test_the_spread_of_one_fixed_model_is_the_textbook_one():
 
 
 @pytest.mark.long
+@pytest.mark.one_generation
 def test_ninety_percent_intervals_cover_ninety_percent():
     rng, covered = np.random.default_rng(0), []
     for seed in range(40):
@@ -86,6 +87,7 @@ def test_ninety_percent_intervals_cover_ninety_percent():
     assert_mean(covered, 0.9, 0.012)
 
 
+@pytest.mark.long
 def test_a_random_offset_and_a_name_that_is_taken():
     group = np.arange(40) % 2
     with pm.Model() as model:

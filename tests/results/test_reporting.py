@@ -122,6 +122,7 @@ def test_wrong_weights_fail_that_test(idata, monkeypatch):
     assert np.abs(wrong - exact.linear(STANDARD, Y, g=1.4, h=(1.0, 2.0)).pip).max() > MOST
 
 
+@pytest.mark.long
 def test_sensitivity_keeps_zellners_slab_the_groups_and_the_rest():
     data = {"weights": 1.0 + np.arange(50) % 3, "always": X[:, 5], "groups": [0, 1, 1, 2, 3]}
     table = asi.sensitivity(

@@ -41,6 +41,7 @@ def make(door):
 
 
 @pytest.mark.parametrize("door", ["fit", "sample"])
+@pytest.mark.long
 def test_another_process_reads_the_same_answers(door, tmp_path):
     idata = make(door)
     idata.to_netcdf(tmp_path / "result.nc")

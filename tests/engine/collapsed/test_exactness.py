@@ -95,6 +95,7 @@ def test_long_runs(method, swaps):
 @pytest.mark.parametrize(
     "storage", ["whole gram", "row cache", "short columns", "streamed", "lazy"]
 )
+@pytest.mark.long
 def test_blocks_weights_always_and_known_variance(storage, slab, monkeypatch):
     if storage != "whole gram":
         monkeypatch.setattr(design, "FULL_GRAM_COLUMNS", 0)

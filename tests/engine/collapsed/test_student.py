@@ -48,6 +48,7 @@ def test_the_quadrature_is_that_of_the_normal_slab_over_a_local_scale():
 
 @pytest.mark.parametrize("g, h", list(itertools.product(G, H)))
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long
 def test_every_combination_of_options(method, g, h):
     target, answer = problem(g, h)
     for seed, (swapping, temperatures) in enumerate(itertools.product([False, True], [1, 3])):
@@ -147,6 +148,7 @@ def check_poisson(chain, draws, period, sharpness):
 @pytest.mark.parametrize("settings", [{}, {"temperatures": 3, "replicas": 2}])
 @pytest.mark.parametrize("swapping", [False, True])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long
 def test_a_poor_surrogate_still_gives_the_right_answer(method, swapping, settings):
     chain = with_a_poor_surrogate(method=method, swaps=swapping, **settings)
     check_poisson(chain, 10_000, 64, 0.015)

@@ -62,6 +62,7 @@ def chain_on(**settings):
 
 
 @pytest.mark.parametrize("settings", [{}, {"swaps": False}, {"temperatures": 3, "replicas": 2}])
+@pytest.mark.long
 def test_the_posterior_is_exact_on_both_sides_of_the_edge(settings):
     chain, sides = chain_on(**settings), set()
     assert_exact(engine_draws(chain, 10_000, 128)[0], answer(), 0.015)
@@ -177,6 +178,7 @@ def test_the_counts_have_their_conditional_means(broken, monkeypatch):
     "family, store",
     [("bernoulli", np.asarray), ("poisson", np.asfortranarray), ("bernoulli", np.int8)],
 )
+@pytest.mark.long
 def test_a_tall_table_with_a_rare_column_and_twins(family, store, monkeypatch):
     """Its few distinct rows, with their counts as weights, give the exact answer."""
     rng, n = np.random.default_rng(4), 60_000

@@ -82,6 +82,7 @@ def check(chain, draws, period, sharpness):
 @pytest.mark.parametrize("settings", [{}, {"temperatures": 3, "replicas": 2}])
 @pytest.mark.parametrize("swaps", [False, True])
 @pytest.mark.parametrize("method", ["asi", "eia", "add_delete_swap"])
+@pytest.mark.long
 def test_a_poor_surrogate_still_gives_the_right_answer(method, swaps, settings):
     check(with_a_poor_surrogate(method=method, swaps=swaps, **settings), 10_000, 64, 0.015)
 
