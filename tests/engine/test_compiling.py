@@ -1,5 +1,7 @@
 """The shortcut through Numba's internals, and what happens when they have changed."""
 
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from pymc_asi.engine.collapsed.loop import advance
 from pymc_asi.engine.collapsed.posterior.state import make_states, state_at
 from pymc_asi.engine.jit import shortcut
 from pymc_asi.engine.jit.lending import lend
-from tests.harness import tuned_sampler
+from tests.harness import regression, tuned_chain, tuned_sampler
 
 
 def compile_and_run():
@@ -73,3 +75,12 @@ def test_other_types_are_converted_and_compile_nothing(p):
     assert sampler.run(64) == 64
     assert draw.sigma == 2
     assert len(advance.signatures) == 1
+
+
+def test_the_loop_keeps_no_array_that_it_was_lent():
+    chain = tuned_chain(regression(np.eye(5, 3)).target(np.arange(5.0), Prior(np.zeros(3))), 256)
+    lent = [chain.ladder.powers, chain.cold.design.squared_norms, chain.control]
+    before = [sys.getrefcount(each) for each in lent]
+    for _ in range(10):
+        chain.run(8)
+    assert [sys.getrefcount(each) for each in lent] == before

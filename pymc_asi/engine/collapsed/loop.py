@@ -25,7 +25,6 @@ from pymc_asi.engine.collapsed.proposals.modes import note_visit
 from pymc_asi.engine.collapsed.proposals.tuned import Proposals, proposals_at
 from pymc_asi.engine.collapsed.tallies import COLD_END, HOT_END, count_move
 from pymc_asi.engine.jit import Record, entry, kernel, routine
-from pymc_asi.engine.jit.lending import lend
 from pymc_asi.engine.linalg.gram import cache_rows, can_cache
 from pymc_asi.engine.linalg.vectors import add_multiple, contains, copy
 from pymc_asi.engine.settings import ROUND_LENGTH, SCALE_MOVES_PER_TURNOVER, turnover
@@ -39,9 +38,9 @@ _turnover = kernel(turnover)
 
 
 @entry
-def advance(whole: Memory, rng: Generator) -> bool:
+def advance(memory: Memory, rng: Generator) -> bool:
     """Run up to `control.until`, or until halted. False if it stopped for want of memory."""
-    return _run(lend(whole), rng)
+    return _run(memory, rng)
 
 
 @routine

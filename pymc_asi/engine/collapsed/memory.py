@@ -15,7 +15,7 @@ from pymc_asi.engine.collapsed.proposals.modes import Visits
 from pymc_asi.engine.collapsed.proposals.tuned import Proposals
 from pymc_asi.engine.collapsed.tallies import Tallies
 from pymc_asi.engine.jit import Record, kernel, record_type, view
-from pymc_asi.engine.jit.lending import lend
+from pymc_asi.engine.jit.lending import lend, lent_by_python
 
 CONTROL = record_type(
     iteration=np.int64,
@@ -43,6 +43,7 @@ class Ladder(NamedTuple):
     heading: Ints  # By state, the end of the ladder that it is bound for.
 
 
+@lent_by_python
 class Memory(NamedTuple):
     control: Record
     halt: Halt

@@ -31,7 +31,6 @@ from pymc_asi.engine.correction.points import point_at
 from pymc_asi.engine.correction.refresh import refresh
 from pymc_asi.engine.correction.subchain import run_subchain
 from pymc_asi.engine.jit import entry, routine
-from pymc_asi.engine.jit.lending import lend
 from pymc_asi.engine.jit.variates import random_index
 from pymc_asi.engine.linalg.vectors import copy
 
@@ -39,7 +38,7 @@ from pymc_asi.engine.linalg.vectors import copy
 @entry
 def advance_corrected(memory: Memory, correction: Correction, rng: Generator) -> bool:
     """Run up to `control.until`, or until halted. False if it stopped for want of memory."""
-    return _run(lend(memory), lend(correction), rng)
+    return _run(memory, correction, rng)
 
 
 @routine

@@ -13,7 +13,7 @@ from pymc_asi.engine.correction.notes import Notes
 from pymc_asi.engine.correction.points import Point, point_at
 from pymc_asi.engine.correction.steps import Steps
 from pymc_asi.engine.jit import Record, record_type, view
-from pymc_asi.engine.jit.lending import lend
+from pymc_asi.engine.jit.lending import lend, lent_by_python
 
 SUBCHAINS = record_type(
     n_corrected=np.int64,  # The first so many cold replicas follow the true likelihood.
@@ -23,6 +23,7 @@ SUBCHAINS = record_type(
 )
 
 
+@lent_by_python
 class Correction(NamedTuple):
     subchains: Record
     counts: Floats  # Of the subchains that changed the model.

@@ -162,7 +162,7 @@ class _Listener(event.Listener):
             return
         if function.__name__ in _ANNOUNCED:
             logging.getLogger("pymc.asi").warning(
-                "Compiling the pymc-asi %s. This happens once, in about 20 seconds.",
+                "Compiling the pymc-asi %s. This happens once, in about half a minute.",
                 _ANNOUNCED[function.__name__],
             )
         self.release_interrupt()
