@@ -12,7 +12,7 @@ from scipy import sparse, stats
 
 import pymc_asi as asi
 from pymc_asi.engine import warm_up
-from pymc_asi.engine.linalg import design
+from pymc_asi.engine.linalg import gram
 from pymc_asi.fitting import driver
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, assert_pip, fit, quick_fit
@@ -157,7 +157,7 @@ def test_many_classes_stop_at_max_time():
 def test_a_gram_matrix_is_abandoned_at_max_time(monkeypatch):
     X, y = problems.correlated(600, n=1000)
     warm_up(X.shape)
-    monkeypatch.setattr(design, "_fill", lambda *_: pytest.fail("It worked on the matrix."))
+    monkeypatch.setattr(gram, "_fill", lambda *_: pytest.fail("It worked on the matrix."))
     with pytest.warns(asi.ConvergenceWarning, match="reached `max_time`"):
         assert fit(X, y, max_time=1e-6, draws=10).posterior["gamma"].shape == (4, 10, 600)
 

@@ -156,8 +156,9 @@ def test_importing_registers_no_step_and_a_second_process_compiles_nothing():
 def test_bad_options(options, message):
     with marginal_model(X, Y):
         pm.Normal("other")
+        step = asi.EIAStep if "thresholds" in options else asi.ASIStep
         with pytest.raises(ValueError, match=message):
-            asi.EIAStep(**options)
+            step(**options)
 
 
 @pytest.mark.parametrize(
