@@ -17,7 +17,7 @@ def summarised(X, y):
     return r[-1, :-1] * np.sqrt((len(y) - 2) / (1 - r[-1, :-1] ** 2)), r[:-1, :-1], len(y)
 
 
-@pytest.mark.parametrize("copies", [300, 1500])
+@pytest.mark.parametrize("copies", [300, 1500, 2500])
 @pytest.mark.parametrize("entry", ["fine_map", "fit"])
 def test_one_cause_has_one_set_and_pips_that_sum_to_about_1(entry, copies):
     X, y, _ = mishaps.block_genotypes(copies, 0, n=3000)

@@ -1,6 +1,7 @@
 """Putting draws, estimates and coefficients into the groups of a result."""
 
 import json
+import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -11,6 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_asi.arrays import Floats, Ints
+from pymc_asi.data.layout import column_blocks, dense
 from pymc_asi.data.regression import CrossProducts, Data, always_names
 from pymc_asi.engine import Coefficients
 from pymc_asi.families.base import FAMILIES, Family
@@ -24,6 +26,10 @@ MOST_STORED_VARIANTS = 4000
 LEAST_SET_PIP = 1e-4  # Of a predictor that no draw includes, for a credible set to take it.
 MOST_STORED_ROWS = 256
 LEAST_STORED_PIP = 0.002
+# A block is large if so many columns have this correlation with one, on so many of the rows.
+LARGE_BLOCK = 200
+ALIKE = 0.95
+COMPARED_ROWS = 256
 CLASS = "class"
 
 
@@ -346,5 +352,35 @@ def _columns_to_store(data: Data, columns: Ints, pip: Floats) -> Ints:
     worth = np.repeat(pip, np.diff(data.layout.starts))
     worth += np.bincount(columns[columns >= 0], minlength=len(worth))
     wanted = np.flatnonzero(worth > LEAST_SET_PIP)
-    chosen = np.sort(wanted[np.argsort(-worth[wanted], kind="stable")[:most]])
+    wanted = wanted[np.argsort(-worth[wanted], kind="stable")[:most]]
+    unmet = np.setdiff1d(_large_blocks(data, columns, wanted), wanted)
+    chosen = np.sort(np.concatenate([wanted, unmet])[:most])
     return chosen if len(chosen) else np.zeros(1, int)
+
+
+def _large_blocks(data: Data, columns: Ints, met: Ints) -> Ints:
+    """Of near copies, about the members of the chains' first draws.
+
+    A run can't meet every column of such a block, and a credible set needs them all.
+    """
+    matrix = data.matrix
+    first = columns[:, 0]
+    members = np.unique(first[first >= 0])
+    if isinstance(data, CrossProducts):
+        alike = np.abs(matrix[members]) > ALIKE
+        return np.flatnonzero(alike[alike.sum(axis=1) >= LARGE_BLOCK].any(axis=0))
+    rows = matrix[:: math.ceil(matrix.shape[0] / COMPARED_ROWS)]
+    units = _unit_columns(rows[:, members])
+    # Those that were met show whether there is a block, which spares most runs a read of X.
+    alike = np.abs(units.T @ _unit_columns(rows[:, met])) > ALIKE
+    units = units[:, alike.sum(axis=1) >= LARGE_BLOCK]
+    if not units.size:
+        return np.zeros(0, np.int64)
+    parts = [np.abs(units.T @ _unit_columns(rows[:, block])) for block in column_blocks(rows)]
+    return np.flatnonzero(np.concatenate([part.max(axis=0) for part in parts]) > ALIKE)
+
+
+def _unit_columns(values: Any) -> Floats:
+    centred = dense(values).astype(np.float64)
+    centred -= centred.mean(axis=0)
+    return centred / np.linalg.norm(centred, axis=0).clip(min=1e-300)  # type: ignore[no-any-return]

@@ -22,6 +22,7 @@ SEED_DRAWS = 8
 ROWS_ONE_BY_ONE = 64  # Of correlations. After these, all are worked out at once.
 DUPLICATE = 1.0 - 1e-9
 NEAR_COPY = 0.99
+UNSEEN_DRAWS = 3  # What no draw includes may have been due in so many, by the rule of three.
 # A rival is at most this many times as likely beside the set as in its absence.
 RIVALRY = 0.5
 PURE = 0.5  # The least correlation among members that are no rivals, whatever is asked.
@@ -127,9 +128,16 @@ class _SetSearch:
 
     def __init__(self, selection: Selection, min_correlation: float) -> None:
         indicators = selection.indicators()
-        self.drawn = np.flatnonzero(
-            (np.diff(indicators.indptr) > 0) | (selection.pip > LEAST_SET_PIP)
-        )
+        stored = selection.stored
+        has_columns = stored is not None and ("X" in stored or "ld" in stored)
+        wanted = (np.diff(indicators.indptr) > 0) | (selection.pip > LEAST_SET_PIP)
+        if has_columns:
+            layout = selection.layout
+            owners = layout.owners[layout.order][stored["stored_column"].values]  # type: ignore[index]
+            # In a large block, a near copy that the run never met is as likely as any other.
+            if len(owners) <= MOST_STORED_VARIANTS:
+                wanted[owners] = True
+        self.drawn = np.flatnonzero(wanted)
         self.draws_of = indicators[:, self.drawn].T
         self.counts = np.diff(self.draws_of.indptr)
         self.pip = selection.pip[self.drawn]
@@ -138,10 +146,7 @@ class _SetSearch:
         self.min_correlation = min_correlation
         # Of some stored columns with all.
         self.related: Callable[[np.ndarray], Floats] | None = None
-        stored = selection.stored
-        if stored is not None and ("X" in stored or "ld" in stored) and len(self.drawn):
-            layout = selection.layout
-            owners = layout.owners[layout.order][stored["stored_column"].values]
+        if stored is not None and has_columns and len(self.drawn):
             known = np.flatnonzero(np.isin(owners, self.drawn))
             self.owners = np.searchsorted(self.drawn, owners[known])
             kept = dict.fromkeys(("stored_column", "other_column"), known)
@@ -191,7 +196,8 @@ class _SetSearch:
             share = covered.mean()
             if share >= coverage > before:
                 # Near copies that the run can't rank below the last one that was needed.
-                tied = self.pip > self.pip[entering] - self.mcse[entering]
+                doubt = max(self.mcse[entering], UNSEEN_DRAWS / len(covered))
+                tied = self.pip > self.pip[entering] - doubt
                 duplicates |= tied & (least > NEAR_COPY)
             if (duplicates & available).any():  # The data can't tell these apart.
                 entering = int((duplicates & available).argmax())
