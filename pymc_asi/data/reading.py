@@ -85,7 +85,8 @@ def read_data(
 
     treated = treated_variables(extras.treatment, layout, given.n_rows)
     lower = lower_terms(layout.formula, heredity)
-    layout = replace(layout, forced=_forced(given, layout, treated, lower), by_row=given.by_row)
+    forced = _forced(given, layout, treated, lower)
+    layout = replace(layout, forced=forced, by_row=given_by_row(given.extras))
     family = family or default_family(rows.columns["y"], link)
     data = _scaled(rows, layout, family, standardize, lower, by_term and standardize)
     if not family.discrete:
@@ -102,7 +103,6 @@ class _Given(NamedTuple):
     extras: Extras
     formula: Formula | None
     labellings: dict[str, tuple[str, Labelling]]  # See `_labellings`.
-    by_row: dict[str, str]  # For `Layout.by_row`.
     n_rows: int
     always_is_in_table: bool  # Whether `always` names columns, and is no table of its own.
 
@@ -113,7 +113,6 @@ def _read(X: Any, y: Any, extras: Extras, y_name: str, namespace: Mapping[str, A
     # Columns of the table that other arguments name. They are no predictors.
     named = list(named_columns(extras).values())
     naming_groups = names_among(extras.random) + names_among(extras.strata)
-    by_row = given_by_row(extras)
     if isinstance(X, str):
         formula = Formula(X, y, {*named, *naming_groups}, namespace)
         table = formula.table
@@ -145,7 +144,7 @@ def _read(X: Any, y: Any, extras: Extras, y_name: str, namespace: Mapping[str, A
         table = formula.used(table)
     always_is_in_table = names_columns(extras.always, *table.values.shape)
     rows = Aligned.of(table, columns, None if always_is_in_table else extras.always, words)
-    return _Given(rows, extras, formula, grouped, by_row, n_rows, always_is_in_table)
+    return _Given(rows, extras, formula, grouped, n_rows, always_is_in_table)
 
 
 def _without_incomplete_rows(given: _Given, missing: str | None) -> Aligned:

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.data.layout import column_blocks, dense
+from pymc_asi.data.layout import column_blocks
 from pymc_asi.data.regression import CrossProducts, Data, always_names
 from pymc_asi.engine import Coefficients
 from pymc_asi.families.base import FAMILIES, Family
@@ -370,17 +370,19 @@ def _large_blocks(data: Data, columns: Ints, met: Ints) -> Ints:
         alike = np.abs(matrix[members]) > ALIKE
         return np.flatnonzero(alike[alike.sum(axis=1) >= LARGE_BLOCK].any(axis=0))
     rows = matrix[:: math.ceil(matrix.shape[0] / COMPARED_ROWS)]
-    units = _unit_columns(rows[:, members])
+    units = unit_columns(rows[:, members])
     # Those that were met show whether there is a block, which spares most runs a read of X.
-    alike = np.abs(units.T @ _unit_columns(rows[:, met])) > ALIKE
+    alike = np.abs(units.T @ unit_columns(rows[:, met])) > ALIKE
     units = units[:, alike.sum(axis=1) >= LARGE_BLOCK]
     if not units.size:
         return np.zeros(0, np.int64)
-    parts = [np.abs(units.T @ _unit_columns(rows[:, block])) for block in column_blocks(rows)]
+    parts = [np.abs(units.T @ unit_columns(rows[:, block])) for block in column_blocks(rows)]
     return np.flatnonzero(np.concatenate([part.max(axis=0) for part in parts]) > ALIKE)
 
 
-def _unit_columns(values: Any) -> Floats:
-    centred = dense(values).astype(np.float64)
-    centred -= centred.mean(axis=0)
-    return centred / np.linalg.norm(centred, axis=0).clip(min=1e-300)  # type: ignore[no-any-return]
+def unit_columns(values: Any) -> Floats:
+    """Centred and of length 1, so that their products are correlations."""
+    units = np.array(values.toarray() if sparse.issparse(values) else values, np.float64)
+    units -= units.mean(axis=0)
+    units /= np.linalg.norm(units, axis=0).clip(min=1e-300)
+    return units

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_asi.arrays import Floats
 from pymc_asi.checks.options import require_between
 from pymc_asi.compat import Result
-from pymc_asi.results.stored.assembly import LEAST_SET_PIP, MOST_STORED_VARIANTS
+from pymc_asi.results.stored.assembly import LEAST_SET_PIP, MOST_STORED_VARIANTS, unit_columns
 from pymc_asi.results.stored.indicators import Names
 from pymc_asi.results.stored.reading import Selection
 
@@ -109,9 +109,7 @@ def find_sets(
 def _correlations_in(stored: xr.Dataset) -> Callable[[np.ndarray], Floats]:
     if "ld" in stored:
         return stored["ld"].values.__getitem__  # type: ignore[no-any-return]
-    units = stored["X"].values.T.astype(np.float64)
-    units -= units.mean(axis=1, keepdims=True)
-    units /= np.linalg.norm(units, axis=1, keepdims=True).clip(min=1e-300)
+    units = unit_columns(stored["X"].values).T
     calls = count()
     whole = cache(lambda: units @ units.T)
 
@@ -129,11 +127,12 @@ class _SetSearch:
     def __init__(self, selection: Selection, min_correlation: float) -> None:
         indicators = selection.indicators()
         stored = selection.stored
-        has_columns = stored is not None and ("X" in stored or "ld" in stored)
+        if stored is not None and "X" not in stored and "ld" not in stored:
+            stored = None
         wanted = (np.diff(indicators.indptr) > 0) | (selection.pip > LEAST_SET_PIP)
-        if has_columns:
+        if stored is not None:
             layout = selection.layout
-            owners = layout.owners[layout.order][stored["stored_column"].values]  # type: ignore[index]
+            owners = layout.owners[layout.order][stored["stored_column"].values]
             # In a large block, a near copy that the run never met is as likely as any other.
             if len(owners) <= MOST_STORED_VARIANTS:
                 wanted[owners] = True
@@ -146,7 +145,7 @@ class _SetSearch:
         self.min_correlation = min_correlation
         # Of some stored columns with all.
         self.related: Callable[[np.ndarray], Floats] | None = None
-        if stored is not None and has_columns and len(self.drawn):
+        if stored is not None and len(self.drawn):
             known = np.flatnonzero(np.isin(owners, self.drawn))
             self.owners = np.searchsorted(self.drawn, owners[known])
             kept = dict.fromkeys(("stored_column", "other_column"), known)
