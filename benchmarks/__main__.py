@@ -24,6 +24,7 @@ SUITES = {
     "dependence": "noise among grouped rows and series, and a treatment's coverage",
     "forms": "eight forms of hand-written model, against PyMC's default samplers",
     "gallery": "models that are more than a plain regression, against the same",
+    "published": "five models from the literature, each from many seeds, against the same",
     "heredity": "what constraints cost",
     "fine_mapping": "summary statistics: calibration and mishaps, against SuSiE, and a large locus",
     "scorecard": "how well the default prior selects and predicts, beside others and the lasso",

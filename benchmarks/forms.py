@@ -1,24 +1,16 @@
 """Eight ways in which people write a spike and slab, with and without `step=ASIStep()`."""
 
-import os
-import pickle
-import subprocess
-import sys
 from collections.abc import Callable
-from contextlib import nullcontext
-from pathlib import Path
+from functools import partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 from scipy.special import expit
 
-from benchmarks import sampling
+from benchmarks.against_pymc import Trial, compare
 from benchmarks.cases import autoregressive
-from benchmarks.earlier import checked_out
-from benchmarks.measuring import Options, print_table, publish
-from benchmarks.sampling import CHAINS, sampled
+from benchmarks.measuring import Options, publish
 
 N = 200
 
@@ -90,51 +82,23 @@ FORMS: list[Callable[[Writer], None]] = [
 ]  # fmt: skip
 
 
-def compared(model: pm.Model, draws: int, theirs: int) -> tuple[dict[str, Any], float, float]:
-    """Our run; and PyMC's variance × time, and its time a draw, to ours.
-
-    PyMC's chains start together, so theirs is the larger of variance and error against ours.
-    """
-    ours = sampled(model, True, draws)
-    other = sampled(model, False, theirs)
-    gaps = other["frequencies"] - ours["frequencies"].mean(axis=0)
-    error = np.square(gaps).sum(axis=1).mean() - ours["variance"] / CHAINS
-    slower = other["seconds"] / ours["seconds"]
-    gain = max(other["variance"], error) / ours["variance"] * slower
-    return ours, float(gain), slower * draws / theirs
-
-
-def sampled_earlier(folder: Path, model: pm.Model, draws: int) -> dict[str, Any]:
-    answer = subprocess.check_output(
-        [sys.executable, sampling.__file__],
-        input=cloudpickle.dumps((model, True, draws)),
-        env=os.environ | {"PYTHONPATH": str(folder)},
-    )
-    return pickle.loads(answer)
+def _build(form: Callable[[Writer], None], p: int) -> pm.Model:
+    with pm.Model() as model:
+        form(Writer(p))
+    return model
 
 
 def run(options: Options) -> None:
-    sizes = (4, 50, 500)
-    draws = 200 if options.quick else 400
-    rows = []
-    earlier = []
-    with checked_out(options.against) if options.against else nullcontext() as folder:
-        for form in (each for each in FORMS if each.__name__ in (options.only or [each.__name__])):
-            rows.append([form.__name__.replace("_", " ")])
-            earlier.append(list(rows[-1]))
-            for p in sizes:
-                with pm.Model() as model:
-                    form(Writer(p))
-                fewer = draws if p < 500 else draws // 4
-                own = fewer if form is Writer.positive_slab else draws
-                then = folder and sampled_earlier(folder, model, own)
-                now, gain, _ = compared(model, own, fewer)
-                rows[-1].append(gain)
-                if then:
-                    costs = [each["variance"] * each["seconds"] for each in (then, now)]
-                    earlier[-1].append(costs[0] / costs[1])
-            print(rows[-1], earlier[-1][1:], file=sys.stderr)
-    header = ["form", *(f"p = {p}" for p in sizes)]
+    draws = {4: 250, 50: 250, 500: 50}
+    trials = {
+        f"{form.__name__}, {p}": Trial(partial(_build, form, p), count)
+        for form in FORMS
+        for p, count in draws.items()
+    }
+    found = compare(options, trials)
+    rows = [
+        [name.replace("_", " "), *(found[f"{name}, {p}"].gain for p in draws)]
+        for name in dict.fromkeys(each.split(",")[0] for each in found)
+    ]
+    header = ["form", *(f"p = {p}" for p in draws)]
     publish(options, "performance", "PyMC's variance × time, to ours", header, rows)
-    if options.against:
-        print_table(f"The variance × time of {options.against}, to ours", header, earlier)

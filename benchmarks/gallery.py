@@ -1,22 +1,43 @@
 """The models of `studies`, with and without `step=ASIStep()`."""
 
-import sys
+from collections.abc import Callable
+from functools import partial
 
-from benchmarks.forms import compared
+import pymc as pm
+
+from benchmarks.against_pymc import Trial, compare
 from benchmarks.measuring import Options, geometric_mean, publish
-from benchmarks.studies import FURTHER, TWELVE, Study
+from benchmarks.studies import FURTHER, LATENT, TWELVE, Study
+
+# Indicators, rows, the correlation of neighbouring columns, and the scale of signals and slabs.
+SETTINGS = {
+    "4 indicators": (4, 200, 0.9, 1.0),
+    "50": (50, 200, 0.9, 1.0),
+    "50, easy": (50, 80, 0.8, 0.5),
+}
+
+
+def _build(setting: str, write: Callable[[Study], None]) -> pm.Model:
+    return Study(*SETTINGS[setting]).model(write)
 
 
 def run(options: Options) -> None:
-    draws = 200 if options.quick else 400
+    models = {write.__name__: write for write in (*TWELVE, *FURTHER, *LATENT)}
+    trials = {
+        f"{name}, {setting}": Trial(partial(_build, setting, write))
+        for name, write in models.items()
+        for setting in SETTINGS
+    }
+    found = compare(options, trials)
     rows = {}
-    for write in (*TWELVE, *FURTHER):
-        if write.__name__ in (options.only or [write.__name__]):
-            few, many = (compared(Study(p).model(write), draws, draws) for p in (4, 50))
-            rows[write] = [write.__name__.replace("_", " "), few[1], many[1], many[2]]
-            print(rows[write], file=sys.stderr)
-    twelve, further = ([rows[each] for each in part if each in rows] for part in (TWELVE, FURTHER))
-    means = [geometric_mean([row[at] for row in twelve or further]) for at in (1, 2, 3)]
-    header = ["model", "4 indicators", "50 indicators", "time a draw alone, at 50"]
-    table = [*twelve, ["geometric mean", *means], *further]
+    for name, write in models.items():
+        if usual := found.get(f"{name}, 50"):
+            gains = [found[f"{name}, {setting}"].gain for setting in SETTINGS]
+            rows[write] = [name.replace("_", " "), *gains, usual.time_a_draw, usual.ours.set_up]
+    twelve = [rows.pop(each) for each in TWELVE if each in rows]
+    if twelve:
+        means = [geometric_mean(column) for column in list(zip(*twelve, strict=True))[1:]]
+        twelve.append(["geometric mean", *means])
+    header = ["model", *SETTINGS, "our time a draw, to PyMC's", "set-up, s"]
+    table = [*twelve, *rows.values()]
     publish(options, "performance", "The gallery against PyMC's samplers", header, table)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.signal import lfilter
 from scipy.special import expit
 
 import pymc_asi as asi
@@ -20,13 +21,15 @@ VISITS = 3
 class Study:
     """Each method in TWELVE and FURTHER writes a model with p indicators, and keeps its data.
 
-    Neighbouring columns correlate at `rho`.
+    Neighbouring columns correlate at `rho`. `scale` multiplies the signals, and the sd of each slab
+    that has one of 1.
     """
 
-    def __init__(self, p: int, n: int = 200, rho: float = 0.9) -> None:
+    def __init__(self, p: int, n: int = 200, rho: float = 0.9, scale: float = 1.0) -> None:
         self.p = p
         self.n = n
         self.rho = rho
+        self.scale = scale
         self.h = min(0.5, 3 / p)
         self.rng = np.random.default_rng(p)
         self.X = autoregressive(n, p, rho, self.rng)
@@ -40,13 +43,16 @@ class Study:
         return model
 
     def signal(self, X: np.ndarray) -> np.ndarray:
-        return X[:, [1, X.shape[1] // 2, -1]] @ [0.5, 0.35, -0.6]
+        return self.scale * X[:, [1, X.shape[1] // 2, -1]] @ [0.5, 0.35, -0.6]
 
     def gamma(self, name: str = "gamma", size: int | None = None) -> Any:
         return pm.Bernoulli(name, self.h, shape=size or self.p)
 
+    def slab(self, name: str, size: int) -> Any:
+        return pm.Normal(name, 0, self.scale, shape=size)
+
     def term(self) -> Any:
-        return self.X @ (self.gamma() * pm.Normal("beta", shape=self.p))
+        return self.X @ (self.gamma() * self.slab("beta", self.p))
 
     def normal(self, term: Any, sigma: Any = None) -> None:
         sigma = pm.LogNormal("sigma") if sigma is None else sigma
@@ -56,7 +62,7 @@ class Study:
         self.X = autoregressive(self.n, 2 * self.p, self.rho, self.rng)
         self.y = self.signal(self.X) + self.rng.standard_normal(self.n)
         self.group = self.p - 1 - np.arange(2 * self.p) // 2
-        self.normal(self.X @ (self.gamma()[self.group] * pm.Normal("beta", shape=2 * self.p)))
+        self.normal(self.X @ (self.gamma()[self.group] * self.slab("beta", 2 * self.p)))
 
     def _by_class(self) -> tuple[np.ndarray, Any]:
         slopes = self.gamma()[:, None] * pm.Normal("beta", 0, 0.5, shape=(self.p, CLASSES))
@@ -109,7 +115,7 @@ class Study:
         gamma = self.gamma()
         guess = covariance @ self.X.T @ self.y
         se = np.sqrt(covariance.diagonal())
-        beta = pm.Normal("beta", (1 - gamma) * guess, pm.math.switch(gamma, 1.0, se))
+        beta = pm.Normal("beta", (1 - gamma) * guess, pm.math.switch(gamma, self.scale, se))
         self.normal(self.X @ (gamma * beta))
 
     def missing_responses(self) -> None:
@@ -118,7 +124,7 @@ class Study:
 
     def correlated_slab(self) -> None:
         self.covariance = 0.6 ** np.abs(np.subtract.outer(range(self.p), range(self.p)))
-        slopes = np.linalg.cholesky(self.covariance) @ pm.Normal("z", shape=self.p)
+        slopes = np.linalg.cholesky(self.covariance) @ self.slab("z", self.p)
         self.normal(self.X @ (self.gamma() * slopes))
 
     def mean_and_spread(self) -> None:
@@ -127,14 +133,14 @@ class Study:
         self.y = 0.4 * self.X[:, 1] + np.exp(0.2 * self.X[:, 0]) * self.rng.standard_normal(self.n)
         mean, spread = (
             self.X @ (self.gamma(f"gamma_{name}", half) * pm.Normal(name, 0, sd, shape=half))
-            for name, sd in (("mean", 1.0), ("spread", 0.5))
+            for name, sd in (("mean", self.scale), ("spread", 0.5))
         )
         self.normal(mean, pt.exp(pm.Normal("log_sigma") + spread))
 
     def ising(self) -> None:
         gamma = self.gamma()
         pm.Potential("neighbours", 0.8 * (gamma[1:] * gamma[:-1]).sum() - 0.5 * gamma.sum())
-        asi.MarginalLinear("y", self.X, gamma, g=1.0, observed=self.y)
+        asi.MarginalLinear("y", self.X, gamma, g=self.scale**2, observed=self.y)
 
     def heredity(self) -> None:
         """Each of the second half needs its like in the first."""
@@ -157,9 +163,9 @@ class Study:
     def _treatment(self, first: Any, second: Any) -> None:
         self.treated = (self.rng.random(self.n) < expit(self.X[:, 0] + self.truth)) * 1
         self.y = self.y + 0.5 * self.treated
-        slopes = first * pm.Normal("a", shape=self.X.shape[1])
+        slopes = first * self.slab("a", self.X.shape[1])
         pm.Bernoulli("treated", logit_p=self.X @ slopes, observed=self.treated)
-        slopes = second * pm.Normal("beta", shape=self.X.shape[1])
+        slopes = second * self.slab("beta", self.X.shape[1])
         self.normal(pm.Normal("tau") * self.treated + self.X @ slopes)
 
     def shared_with_a_treatment(self) -> None:
@@ -187,6 +193,35 @@ class Study:
         )
         pm.Binomial("y", VISITS, there * pm.Beta("detection", 1, 1), observed=self.y)
 
+    def factor_model(self) -> None:
+        """Each of p items loads on one of two factors, and perhaps on the other too."""
+        own = np.arange(2)[:, None] == np.arange(self.p) % 2
+        loadings = 0.8 * own
+        loadings[0, 1] = 0.4 * self.scale
+        self.y = self.rng.standard_normal((60, 2)) @ loadings + self.rng.normal(
+            0, 0.5, (60, self.p)
+        )
+        main = pm.HalfNormal("main", shape=self.p)
+        cross = pm.Normal("cross", 0, 0.05 + 0.65 * pm.Bernoulli("gamma", 0.5, shape=self.p))
+        mean = pm.Normal("scores", shape=(60, 2)) @ (own * main + ~own * cross)
+        pm.Normal("y", mean, 0.5, observed=self.y)
+
+    def mixture(self) -> None:
+        """The predictors act on one of two latent classes of rows."""
+        responds = self.rng.random(self.n) < 0.6
+        self.y = np.where(responds, 2.0 + 1.5 * self.truth, 0.0) + self.rng.standard_normal(self.n)
+        means = pt.stack([pt.zeros(self.n), pm.Normal("alpha", 2, 1) + self.term()], axis=1)
+        weights = pm.Dirichlet("weights", [2, 2])
+        pm.NormalMixture("y", weights, means, pm.LogNormal("sigma", 0, 0.5), observed=self.y)
+
+    def state_space(self) -> None:
+        """Counts whose log rate has an autoregressive state."""
+        path = lfilter([0.25], [1, -0.8], self.rng.standard_normal(self.n))
+        self.y = self.rng.poisson(np.exp(1.0 + path + 0.5 * self.truth))
+        start = pm.Normal.dist(0, 0.5)
+        state = pm.AR("state", pm.Beta("memory", 8, 2), 0.25, init_dist=start, shape=self.n)
+        pm.Poisson("y", pt.exp(pm.Normal("alpha") + state + self.term()), observed=self.y)
+
 
 # In the order of docs/pymc.md. Some of the twelve kinds are written in two ways.
 TWELVE: list[Callable[[Study], None]] = [
@@ -196,3 +231,4 @@ TWELVE: list[Callable[[Study], None]] = [
     Study.censored_weibull, Study.shared_with_a_treatment, Study.tied_to_a_treatment,
 ]  # fmt: skip
 FURTHER: list[Callable[[Study], None]] = [Study.local_level, Study.occupancy]
+LATENT: list[Callable[[Study], None]] = [Study.factor_model, Study.mixture, Study.state_space]

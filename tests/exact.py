@@ -19,6 +19,7 @@ class Posterior:
     models: np.ndarray  # One row of indicators for each model.
     probabilities: np.ndarray
     means: dict[str, np.ndarray]
+    error: np.ndarray | float = 0.0  # The standard errors of `pip`, if it is from sampling.
 
     @property
     def pip(self):
@@ -230,7 +231,8 @@ def by_importance(p, h, log_joint, dimension, draws=20_000, start=None, statisti
     `start(model)` may give a first mean and covariance.
     """
     rng, models = np.random.default_rng(0), all_models(p)
-    logs, firsts = np.zeros(len(models)), []
+    logs, variances = np.zeros((2, len(models)))
+    firsts = []
     for i, model in enumerate(models):
         if start is None:
             best = minimize(
@@ -248,12 +250,15 @@ def by_importance(p, h, log_joint, dimension, draws=20_000, start=None, statisti
             mean, covariance = weights @ theta, np.atleast_2d(np.cov(theta.T, aweights=weights))
         assert 1 / (weights**2).sum() > draws / 10
         logs[i] = logsumexp(ratios)
+        variances[i] = (weights**2).sum() - 1 / draws
         firsts.append(
             np.append(mean, 0.0)[:2] if statistics is None else weights @ statistics(theta)
         )
     logs += log_model_prior(models, h)
     probabilities = np.exp(logs - logsumexp(logs))
-    return Posterior(models, probabilities, {"first": probabilities @ firsts})
+    slopes = probabilities[:, None] * (models - probabilities @ models)
+    error = np.sqrt(variances @ slopes**2)
+    return Posterior(models, probabilities, {"first": probabilities @ firsts}, error)
 
 
 def log_likelihood(family, y, eta, spread):

@@ -39,7 +39,7 @@ def draws_for(most, tau=1.0):
     return round(tau * (4 * 0.5 / most) ** 2)
 
 
-def assert_mean(values, expected, sharpness, what="mean", events=False, limit=LIMIT):
+def assert_mean(values, expected, sharpness, what="mean", events=False, limit=LIMIT, oracle=0.0):
     """Draws agree with `expected` within their Monte Carlo error, which is at most `sharpness`."""
     values = np.asarray(values, float).reshape(-1, *np.shape(expected))
     length = len(values) // BATCHES
@@ -53,7 +53,7 @@ def assert_mean(values, expected, sharpness, what="mean", events=False, limit=LI
         common = (expected > 0.05) & (expected < 0.95)
         least = independent * np.max(error[common] / independent[common], initial=1.0) * ~common
     off = np.abs(means.mean(axis=0) - expected) / np.hypot(
-        np.maximum(error, least), 3 / len(values)
+        np.maximum(error, least), 3 / len(values) + oracle
     )
     assert off.max() < limit, f"{what} is off by {off.max():.1f} standard errors"
     assert error.max() <= sharpness, f"too few draws to test {what}: error {error.max():.4f}"
@@ -84,6 +84,13 @@ def assert_pip(idata, expected, most=0.02, oracle=0.0):
         table.assign(exact=expected)
     )
     assert_near(table["pip"].to_numpy(), expected, most)
+
+
+def assert_shares(idata, exact):
+    """The step's shares of moves have the exact means. `exact` may be from importance sampling."""
+    names = sorted(name for name in idata.sample_stats if name.startswith("asi_share_gamma"))
+    shares = np.dstack([idata.sample_stats[name] for name in names])
+    assert_mean(shares, exact.pip, 0.01, "a share", oracle=exact.error)
 
 
 def sample(step, draws=2000, tune=100, chains=2, **options):

@@ -18,8 +18,11 @@ from pymc_asi.engine.correction.sampler import CorrectedSampler
 from pymc_asi.engine.correction.surrogate.base import Surrogate
 from pymc_asi.engine.correction.surrogate.families import FamilySurrogate
 from pymc_asi.engine.correction.surrogate.observations import Observations
+from pymc_asi.engine.jit.closures import Closure, ForeignClosure, Handle, call_closure
 from pymc_asi.engine.linalg.predictors import Predictors
 from pymc_asi.engine.linalg.projection import Projection
+from pymc_asi.engine.linalg.triangular import row_start, solve_lower, solve_transposed
+from pymc_asi.engine.linalg.vectors import add_multiple, copy, dot, fill
 from pymc_asi.engine.sampler import RATES, STATISTICS, Sampler
 from pymc_asi.engine.settings import ROUND_LENGTH, Settings
 from pymc_asi.engine.uncompiled import PaperMoves

@@ -1,5 +1,6 @@
 """What `fit` and the step methods drive: a chain that tunes, then samples."""
 
+import math
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
@@ -127,6 +128,24 @@ class Sampler:
         if self.tuning:
             return self._tuner.run(iterations, halt)
         return self._chain.run(iterations, halt)
+
+    def run_for_shares(self, iterations: int, halt: Halt = NEVER) -> Floats:
+        """For each predictor, the share of these rounds that ended with it in.
+
+        In tuning, only the last round counts.
+        """
+        chain = self._chain
+        if self.tuning:
+            self.run(iterations, halt)
+            return np.bincount(self.members, minlength=chain.p).astype(np.float64)
+        if not len(chain.tallies.occupancy):
+            chain.start_tallies(1)
+        occupancy = chain.tallies.occupancy[COLD_END, 0, 0]
+        occupancy[:] = 0
+        start = self.iteration
+        chain.run(iterations, halt)
+        rounds = math.ceil((start + iterations) / ROUND_LENGTH) - start // ROUND_LENGTH
+        return np.divide(occupancy, rounds)
 
     def draw(self, count: int, period: int, halt: Halt = NEVER) -> Draws:
         self._chain.keep_draws(count, period)

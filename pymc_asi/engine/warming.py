@@ -72,5 +72,5 @@ def _warm_up_retargeting() -> None:
 
 @cache
 def _warm_up_correction() -> None:
-    never_called = Likelihood.of_point(address=0, n_flat=0)  # It makes no iteration.
+    never_called = Likelihood.of_point(n_flat=0)  # It makes no iteration.
     CorrectedSampler(_small_target(2), never_called, Settings(), np.random.default_rng(0))

@@ -23,6 +23,7 @@ from pymc_asi.fitting.chains import ChainRun, Sample, Tune
 from pymc_asi.fitting.clock import Clock
 from pymc_asi.fitting.executors import ExecutorLost, within_patience
 from pymc_asi.fitting.problem import Problem, warm_up_for
+from pymc_asi.pickling import SamplerPickler
 
 ATTEMPTS = 4
 POLL_SECONDS = 0.005
@@ -137,12 +138,7 @@ def pack(run: ChainRun) -> bytes:
     caches = {id(array) for array in run.sampler.forget_caches()}
     own = {id(part): i for i, part in enumerate(_parts(run.problem))}
 
-    class Packer(pickle.Pickler):
-        def reducer_override(self, value: Any) -> Any:
-            if isinstance(value, np.record):  # Kernels can change only one that views an array.
-                return _only_record, (np.array([value]).tobytes(), value.dtype)
-            return NotImplemented
-
+    class Packer(SamplerPickler):
         def persistent_id(self, value: Any) -> Any:
             if id(value) in own:
                 return ("part", own[id(value)])
@@ -177,10 +173,6 @@ def unpack(state: bytes, problem: Problem) -> ChainRun:
 
     run: ChainRun = Unpacker(io.BytesIO(zlib.decompress(state))).load()
     return run
-
-
-def _only_record(content: bytes, dtype: np.dtype[Any]) -> Any:
-    return np.frombuffer(bytearray(content), dtype)[0]
 
 
 def _view(

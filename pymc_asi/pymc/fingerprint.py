@@ -11,7 +11,7 @@ from pymc_asi.pymc.common.graph import parameters, random_inputs, value_now
 from pymc_asi.pymc.common.indicators import inclusion_of
 from pymc_asi.pymc.common.reading import read
 from pymc_asi.pymc.common.values import UNCOMPILED, PointFunction
-from pymc_asi.pymc.marginal.updater import is_marginal
+from pymc_asi.pymc.marginal.forms import is_marginal
 
 
 class Fingerprint:

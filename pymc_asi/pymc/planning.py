@@ -11,14 +11,15 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_asi.checks.names import some
-from pymc_asi.pymc.common.graph import Unsuitable, parameters, random_inputs, value_now
+from pymc_asi.pymc.common.graph import Unsuitable, value_now
 from pymc_asi.pymc.common.indicators import Indicators, binary_variables
 from pymc_asi.pymc.common.probing import Probes
 from pymc_asi.pymc.common.reading import read
 from pymc_asi.pymc.common.updater import Options, Updater, log
 from pymc_asi.pymc.general.updater import GeneralUpdater
 from pymc_asi.pymc.hand_written.updater import HandWrittenUpdater
-from pymc_asi.pymc.marginal.updater import MarginalUpdater, indicators_of, is_marginal
+from pymc_asi.pymc.marginal.forms import Ownership, indicators_behind, is_marginal
+from pymc_asi.pymc.marginal.updater import MarginalUpdater
 from pymc_asi.pymc.recognition.search import recognise
 
 NO_INDICATOR = """\
@@ -110,15 +111,10 @@ class _Planner:
 
     def try_marginal(self, likelihood: TensorVariable, pending: list[TensorVariable]) -> None:
         try:
-            gammas = indicators_of(self.model, likelihood)
-            if self.left(gammas) != gammas:
-                raise Unsuitable(f"it shares {likelihood.name!r} with another step's indicators")
-            indicators = Indicators(self.model, gammas, self.may_own)
-            self.updaters.append(
-                MarginalUpdater(self.model, indicators, likelihood, self.may_own, self.options)
-            )
+            own = Ownership(self.model, likelihood, self.may_own)
+            self.updaters.append(MarginalUpdater(self.model, likelihood, own, self.options))
         except Unsuitable as reason:
-            fed = random_inputs(self.model, parameters(likelihood)[1:2]).intersection(pending)
+            fed = set(indicators_behind(self.model, likelihood)).intersection(pending)
             self.reasons |= dict.fromkeys(fed, str(reason))
 
     def try_hand_written(self, gammas: list[TensorVariable], may_shift: bool) -> None:
@@ -139,6 +135,7 @@ class _Planner:
                 form,
                 always=self.left(form.always),
                 shifted_variables=form.shifted_variables if may_shift else [],
+                is_bilinear=form.is_bilinear and may_shift,
             )
             indicators = Indicators(self.model, form.indicators, self.may_own)
             self.updaters.append(HandWrittenUpdater(self.points, indicators, form, self.options))

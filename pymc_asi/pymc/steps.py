@@ -7,21 +7,28 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
 from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_asi.checks.options import checked, require_count
 from pymc_asi.engine import STATISTICS, Settings
-from pymc_asi.pymc.common.updater import Options, log
+from pymc_asi.pymc.assignment import is_ours
+from pymc_asi.pymc.common.chain_state import new_chain, restored, saved
+from pymc_asi.pymc.common.updater import Options, Updater, log
 from pymc_asi.pymc.common.values import typed
 from pymc_asi.pymc.fingerprint import Fingerprint
 from pymc_asi.pymc.planning import plan
 from pymc_asi.results.stored.format import (
+    CHECKSUM_STATISTIC,
     FORMAT_STATISTIC,
     FORMAT_VERSION,
     INDICATOR_STATISTIC,
     MODEL_STATISTIC,
+    PATH_STATISTIC,
+    SHARE_STATISTIC,
     UNPROVEN_STATISTIC,
+    checksum,
 )
 
 # Statistic: its heading on the progress bar, and its format.
@@ -32,18 +39,27 @@ SHOWN = {
     "zeta": ("Zeta", ".2f"),
 }
 SUMMED = ("model_size", "iterations", "round_trips")
+LARGEST = ("temperatures", UNPROVEN_STATISTIC, PATH_STATISTIC)
+SCALARS = STATISTICS | {
+    UNPROVEN_STATISTIC: np.int64,
+    PATH_STATISTIC: np.int8,
+    FORMAT_STATISTIC: np.int8,
+    MODEL_STATISTIC: np.float64,
+}
+
+
+@dataclass_state
+class IndicatorStepState(StepMethodState):
+    tune: bool
+    chain: bytes
 
 
 class IndicatorStep(BlockedStep):
     """What the three samplers share: all but the proposal."""
 
-    _state_class = StepMethodState
+    _state_class = IndicatorStepState
     stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {  # noqa: RUF012
-        name: (dtype, [])
-        for name, dtype in (
-            STATISTICS
-            | {UNPROVEN_STATISTIC: np.int64, FORMAT_STATISTIC: np.int8, MODEL_STATISTIC: np.float64}
-        ).items()
+        name: (dtype, []) for name, dtype in SCALARS.items()
     }
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
@@ -72,13 +88,38 @@ class IndicatorStep(BlockedStep):
             listed = ", ".join(names if len(names) < 6 else [*names[:2], "…", names[-1]])
             verb = "take" if names[1:] else "takes"
             log.info("%s: %s %s %s.", type(self).__name__, listed, verb, updater.path)
-        gammas = [each for updater in self._updaters for each in updater.indicators.variables]
-        self._places = {INDICATOR_STATISTIC + v.name: model.free_RVs.index(v) for v in gammas}
-        self.stats_dtypes_shapes = self.stats_dtypes_shapes | dict.fromkeys(
-            self._places, (np.int32, [])
-        )
-        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self._declare_statistics(model)
         self.set_rng(rng)
+
+    def _declare_statistics(self, model: pm.Model) -> None:
+        """Beside the scalars, each variable of indicators has three of its own."""
+        declared = dict(self.stats_dtypes_shapes)
+        self._places = {}
+        for updater in self._updaters:
+            for variable, entries in updater.indicators.slices.items():
+                self._places[INDICATOR_STATISTIC + variable.name] = model.free_RVs.index(variable)
+                size = entries.stop - entries.start
+                declared[INDICATOR_STATISTIC + variable.name] = (np.int32, [])
+                declared[CHECKSUM_STATISTIC + variable.name] = (np.int64, [])
+                declared[SHARE_STATISTIC + variable.name] = (np.float32, [size])
+        self.stats_dtypes_shapes = declared
+        # PyMC's usual trace reads no shapes, but a NumPy type can have one.
+        self.stats_dtypes = [
+            {name: np.dtype((kind, tuple(shape))) for name, (kind, shape) in declared.items()}
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy of the step starts a chain of its own."""
+        return vars(self) | {"_chain": []}
+
+    @property
+    def chain(self) -> bytes:
+        """All that the present chain has learnt, for `sampling_state`."""
+        return saved(self._chain, self._updaters, self.rng)
+
+    @chain.setter
+    def chain(self, state: bytes) -> None:
+        self._chain: list[Updater] = restored(state, self._updaters, self.rng)
 
     def set_rng(self, rng: Any) -> None:
         """PyMC 5 calls this as each chain starts, so here the last chain is forgotten."""
@@ -92,21 +133,27 @@ class IndicatorStep(BlockedStep):
     def reset_tuning(self) -> None:
         self.tune = True
         self._marks: dict[str, float] = {}
-        for updater in self._updaters:
-            updater.reset()
+        self._chain = []
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         point = typed(point, self._types)
-        each = [updater.update(point, self.tune, self.rng) for updater in self._updaters]
-        statistics = each[0] if len(each) == 1 else _combine(each)
+        if not self._chain:
+            chain = new_chain(self._updaters)
+            for updater in chain:
+                updater.start_chain(point, self.tune, self.rng)
+            self._chain = chain
         if not self._marks:
             self._marks = {FORMAT_STATISTIC: FORMAT_VERSION, MODEL_STATISTIC: self._fingerprint()}
             self._marks |= self._places
-        return point, [{UNPROVEN_STATISTIC: -1} | statistics | self._marks]
 
-    @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
-        return Competence.INCOMPATIBLE  # These steps are chosen, never assigned.
+        updates = [updater.update(point, self.tune, self.rng) for updater in self._chain]
+        statistics: dict[str, Any] = _combine([each.statistics for each in updates]) | self._marks
+        for updater, update in zip(self._chain, updates, strict=True):
+            gamma = updater.indicators.read(point)
+            for variable, entries in updater.indicators.slices.items():
+                statistics[SHARE_STATISTIC + variable.name] = np.float32(update.shares[entries])
+                statistics[CHECKSUM_STATISTIC + variable.name] = checksum(gamma[entries])
+        return point, [statistics]
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
@@ -123,14 +170,19 @@ class IndicatorStep(BlockedStep):
 
 def _combine(each: list[dict[str, float]]) -> dict[str, float]:
     """One set of statistics for several indicator variables."""
+    each = [{UNPROVEN_STATISTIC: -1} | one for one in each]
+    if len(each) == 1:
+        return each[0]
     combined = {name: sum(one[name] for one in each) / len(each) for name in STATISTICS}
     combined |= {name: sum(one[name] for one in each) for name in SUMMED}
-    combined[UNPROVEN_STATISTIC] = max(one.get(UNPROVEN_STATISTIC, -1) for one in each)
-    return combined | {"temperatures": max(one["temperatures"] for one in each)}
+    return combined | {name: max(one[name] for one in each) for name in LARGEST}
 
 
 class ASIStep(IndicatorStep):
     """Adaptively scaled individual adaptation (Griffin, Łatuszyński and Steel).
+
+    `pm.sample()` chooses it by itself for a `MarginalLinear` or a `MarginalSummary`. For a
+    hand-written model, or for other arguments, pass it as `step`.
 
     Parameters
     ----------
@@ -144,8 +196,8 @@ class ASIStep(IndicatorStep):
     swaps
         Give most iterations to swaps from the exact conditional and to jumps between modes.
     steps_per_draw
-        Iterations in one draw, or "auto" to size them in tuning. With `swaps=False`, 1 gives
-        the paper's algorithm.
+        Iterations in one draw, or "auto" for as many as cost about what the rest of the draw
+        does. With `swaps=False`, 1 gives the paper's algorithm.
     target_accept
         The acceptance rate to which ζ is tuned.
     model
@@ -184,6 +236,14 @@ class ASIStep(IndicatorStep):
     ) -> None:
         settings = Settings(self.name, replicas, temperatures, swaps, target_accept)
         super().__init__(vars, settings, steps_per_draw, model, rng, compile_kwargs)
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.IDEAL if is_ours(var) else Competence.INCOMPATIBLE
+
+
+# Of equally competent steps, PyMC takes the first.
+pm.STEP_METHODS.insert(0, ASIStep)
 
 
 class EIAStep(IndicatorStep):

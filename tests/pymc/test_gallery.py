@@ -12,9 +12,17 @@ from scipy.special import comb, expit, log_ndtr, log_softmax
 import pymc_asi as asi
 from benchmarks.studies import CLASSES, FURTHER, PERIODS, TWELVE, VISITS, Study
 from pymc_asi.pymc.hand_written import curvature, surrogate
-from pymc_asi.pymc.marginal.updater import MarginalUpdater
+from pymc_asi.pymc.marginal import updater as marginal
 from tests import exact
-from tests.harness import assert_exact, assert_mean, assert_near, draws_for, error_bound, sample
+from tests.harness import (
+    assert_exact,
+    assert_mean,
+    assert_near,
+    assert_shares,
+    draws_for,
+    error_bound,
+    sample,
+)
 
 pytestmark = pytest.mark.long
 N, P = 40, 4
@@ -210,6 +218,7 @@ def indicators(idata):
 
 # Draws between independent ones. Latent states, or a second likelihood, hold the indicators back.
 TAU, HELD_BACK = 1.1, 2.0
+SHORT = {"steps_per_draw": 128}  # Enough for that, where only the draws are tested.
 
 
 @pytest.mark.parametrize(
@@ -220,18 +229,19 @@ def test_it_is_compiled_and_right(write, caplog):
     most = 0.02 if write in TWELVE else 0.04
     tau = HELD_BACK if write in (Study.occupancy, Study.shared_with_a_treatment) else TAU
     with model, caplog.at_level("INFO", "pymc.asi"):
-        idata = sample(asi.ASIStep(), draws_for(most, tau), tune=150, chains=1)
+        idata = sample(asi.ASIStep(**SHORT), draws_for(most, tau), tune=150, chains=1)
     assert "the compiled path" in caplog.text
     assert "general path" not in caplog.text
     gamma = indicators(idata)
     assert_exact(gamma, answer, error_bound(0.5, gamma.shape[1], tau))
     assert_near(gamma.mean(axis=(0, 1)), answer.pip, most)
+    assert_shares(idata, answer)
 
 
 def briefly(write, draws, sharpness, **settings):
     model, answer = built(write)
     with model:
-        idata = sample(asi.ASIStep(**settings), draws, tune=100, chains=1)
+        idata = sample(asi.ASIStep(**SHORT, **settings), draws, tune=100, chains=1)
     assert_exact(indicators(idata), answer, sharpness)
     return idata
 
@@ -246,7 +256,10 @@ def posterior_points(write):
     points = []
     with built(write)[0]:
         sample(
-            asi.ASIStep(), POINTS, chains=1, callback=lambda draw, **_: points.append(draw.point)
+            asi.ASIStep(**SHORT),
+            POINTS,
+            chains=1,
+            callback=lambda draw, **_: points.append(draw.point),
         )
     return points[-POINTS:]
 
@@ -255,7 +268,7 @@ def keeps_the_posterior(write):
     """Each of the posterior's draws is moved twice. This asks nothing of how well that mixes."""
     model, answer = built(write)
     with model:
-        sample(step := asi.ASIStep(), 1, tune=40, chains=1)
+        sample(step := asi.ASIStep(**SHORT), 1, tune=40, chains=1)
     names = sorted(name for name in model.initial_point() if "gamma" in name)
     ends, acceptance = [], []
     for point in posterior_points(write):
@@ -314,9 +327,10 @@ def test_a_potential_beside_a_ladder_and_replicas():
 
 
 def test_a_tilt_that_is_not_taken_out_again_fails(monkeypatch):
-    def remainder(self, columns, *_):
-        return self._tilt.terms(self.indicators.of(columns))
+    def forgetful(terms, gamma, owners, log_odds, interactions):
+        return right(terms, gamma, owners, 0 * log_odds, 0 * interactions)
 
-    monkeypatch.setattr(MarginalUpdater, "_remainder", remainder)
+    right = marginal._Remainder
+    monkeypatch.setattr(marginal, "_Remainder", forgetful)
     with pytest.raises(AssertionError, match="is off by"):
         briefly(Study.ising, 4000, 1.0)

@@ -15,6 +15,7 @@ from tests.harness import (
     assert_mean,
     assert_near,
     assert_pip,
+    assert_shares,
     draws_for,
     error_bound,
     sample,
@@ -106,6 +107,7 @@ def test_a_ladder_beside_nuts():
     answer = exact.Posterior(models, np.exp(logs) / np.exp(logs).sum(), {})
     assert_exact(idata.posterior["gamma"], answer, 0.012)
     assert_pip(idata, answer.pip)
+    assert_shares(idata, answer)
 
 
 def enumerated(p, log_joint):
@@ -176,10 +178,21 @@ def test_an_indicator_that_cannot_move_has_no_error_of_zero():
         level = pm.Laplace("level", 0, pm.math.switch(gamma[0], 1, 1e-9), shape=20)
         pm.Normal("y", pm.math.stack([level.sum(), 9.0 * gamma[1]]), 1, observed=[1.0, 9.0])
         idata = sample(asi.ASIStep(), 100, tune=50, chains=4, initvals={"gamma": np.zeros(2, int)})
-    with pytest.warns(asi.ConvergenceWarning, match=r"No chain has seen 0 move|disagree about 0"):
+    with pytest.warns(asi.ConvergenceWarning, match=r"(seen|about) 'gamma\[0\]'.*step's log says"):
         errors = asi.summary(idata)["mcse"]
     assert errors[0] > 0.1
     assert 0 < errors[1] < 0.01
+
+
+@pytest.mark.long
+def test_a_state_that_the_likelihood_forces_raises_no_alarm():
+    seen = np.arange(20) % 3
+    with pm.Model():
+        there = pm.Bernoulli("there", pm.Beta("psi", 1, 1), shape=20)
+        pm.Binomial("seen", 3, 0.6 * there, observed=seen)
+        table = asi.summary(sample(asi.ASIStep(), 300))
+    assert (table["pip"][seen > 0] == 1).all()
+    assert table["mcse"].max() < 0.05
 
 
 def test_a_constraint_that_the_start_breaks():

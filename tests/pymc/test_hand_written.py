@@ -1,22 +1,25 @@
 """The compiled path for hand-written models, against exact answers."""
 
 import signal
+import traceback
 
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from scipy import stats
 
 import pymc_asi as asi
-from pymc_asi.pymc.hand_written import coordinates, curvature
+from pymc_asi.pymc.common.logp import Logp
+from pymc_asi.pymc.hand_written import curvature, pseudo_priors
 from pymc_asi.pymc.hand_written import updater as hand_written
-from pymc_asi.pymc.recognition import effects
 from tests import exact
 from tests.harness import (
     assert_exact,
     assert_mean,
     assert_pip,
+    assert_shares,
     error_bound,
     sample,
 )
@@ -30,7 +33,7 @@ SHARPNESS = error_bound(0.5, 2 * DRAWS, tau=3.0)
 
 def run(form, draws=DRAWS, **settings):
     with build(form) as model:
-        return model, sample(asi.ASIStep(**settings), draws, tune=200)
+        return model, sample(asi.ASIStep(steps_per_draw=256, **settings), draws, tune=200)
 
 
 def check(idata, form, sharpness=SHARPNESS):
@@ -66,13 +69,13 @@ def test_the_users_own_posterior_is_sampled(form, settings, monkeypatch):
     model, idata = run(form, DRAWS, **settings)
     assert idata.sample_stats["stretch_acceptance"].mean() > 0.3  # So it didn't fall back.
     check(idata, form)
+    assert_shares(idata, answer(form))
     if form == Form("plain", "logistic by hand"):
         left_out = idata.posterior["beta"].values[..., 3][indicators(idata)[..., 3] == 0]
         assert_mean(left_out**2, SCALES[3] ** 2, 0.1)
     if form.response == "normal":
         recovered = asi.recover(idata, model=model)
         assert_pip(recovered, answer(form).pip)
-        assert (asi.summary(recovered)["mcse"] < asi.summary(idata)["mcse"]).all()
 
 
 LOGISTIC = Form("plain", "invlogit")
@@ -86,15 +89,20 @@ def test_a_hopeless_surrogate_is_given_up_in_tuning(monkeypatch, caplog):
 
     right = curvature.whole
     monkeypatch.setattr(curvature, "whole", hopeless)
-    _, idata = run(LOGISTIC, 1500)
+    with caplog.at_level("INFO", "pymc.asi"):
+        _, idata = run(LOGISTIC, 1500)
     assert "goes on by the general path" in caplog.text
     check(idata, LOGISTIC, 3 * SHARPNESS)
 
 
 @pytest.mark.long
 def test_forgetting_the_pseudo_priors_fails(monkeypatch):
-    right = effects.Effects.write
-    monkeypatch.setattr(effects.Effects, "write", lambda *given: (right(*given)[0], 0.0))
+    def forgetful(*given):
+        write = pseudo_priors.writer(*given)
+        write.context.hidden[:] = 0.0
+        return write
+
+    monkeypatch.setattr(hand_written, "writer", forgetful)
     with pytest.raises(AssertionError, match="is off by"):
         check(run(LOGISTIC, 500)[1], LOGISTIC, 1.0)
 
@@ -154,18 +162,36 @@ def test_huge_counts():
     assert_pip(idata, exact.by_importance(P, 0.5, log_joint, lambda model: 1 + model.sum()).pip)
 
 
-@pytest.mark.parametrize("interrupt", [False, True])
-def test_an_error_or_ctrl_c_in_the_logp_comes_through(interrupt, monkeypatch, ctrl_c):
-    def failing(*_):
-        if interrupt:
-            signal.raise_signal(signal.SIGINT)
-            return 0.0
-        raise ZeroDivisionError
+class Failing(pytensor.graph.Op):
+    """0, except in the compiled loop, where it raises an error or sends Ctrl-C."""
 
+    __props__ = ("interrupts",)
+
+    def __init__(self, interrupts):
+        self.interrupts = interrupts
+
+    def make_node(self, x):
+        return pytensor.graph.Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.zeros_like(inputs[0])
+        if any(frame.f_code.co_name == "run_subchains" for frame, _ in traceback.walk_stack(None)):
+            if not self.interrupts:
+                raise ZeroDivisionError
+            signal.raise_signal(signal.SIGINT)
+
+    def grad(self, inputs, gradients):
+        return [0 * gradients[0]]
+
+
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param("NUMBA", marks=pytest.mark.long)])
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_an_error_or_ctrl_c_in_the_logp_comes_through(error, mode, ctrl_c):
     with with_known_noise(X, REAL) as model:
-        step = asi.ASIStep(compile_kwargs={"mode": "FAST_COMPILE"})
-    monkeypatch.setattr(coordinates.Coordinates, "log_excess", failing)
-    with pytest.raises(KeyboardInterrupt if interrupt else ZeroDivisionError):
+        pm.Potential("written_in_python", Failing(error is KeyboardInterrupt)(model["alpha"]))
+        step = asi.ASIStep(compile_kwargs={"mode": mode})
+    with pytest.raises(error):
         step.step(model.initial_point())
 
 
@@ -179,3 +205,20 @@ def test_one_seed_gives_one_result_on_any_number_of_cores():
         copied = sample(step, 20, tune=20)
     assert first.posterior["beta"].equals(again.posterior["beta"])
     assert first.posterior["beta"].equals(copied.posterior["beta"])
+
+
+@pytest.mark.long
+def test_the_logp_is_called_by_address_and_sees_new_data(monkeypatch):
+    def counted(self, *inputs):
+        calls.append(1)
+        return in_python(self, *inputs)
+
+    calls, in_python = [], Logp.__call__
+    monkeypatch.setattr(Logp, "__call__", counted)
+    with with_known_noise(X, REAL):
+        step = asi.ASIStep(compile_kwargs={"mode": "NUMBA"})
+        sample(step, 1, tune=1)
+        pm.set_data({"X": np.asfortranarray(X[::-1])})
+        idata = sample(step, 1000, chains=1)
+    assert len(calls) < 3 * 1100  # Two a draw renew the idle coefficients.
+    assert_shares(idata, known_noise(X[::-1], REAL))

@@ -7,6 +7,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_asi as asi
+from benchmarks.studies import Study
+from pymc_asi.results.stored.format import GENERAL as GENERAL_PATH
 from tests.harness import sample
 from tests.pymc.forms import BINARY, COUNTS, REAL, N, P, X, Z
 from tests.pymc.test_recovery import UNCOMPILED
@@ -161,3 +163,12 @@ def test_the_first_draw_of_tuning_leaves_a_factor_model_where_it_can_go_on():
         before = logp(point)
         step.set_rng(rng)
         assert logp(step.step(point)[0]) > before - 100
+
+
+@pytest.mark.long
+def test_a_surrogate_that_loses_to_a_scan_is_dropped_and_nuts_has_all_the_rest():
+    with Study(6).model(Study.factor_model) as model:
+        step = asi.ASIStep()
+        assert step.vars == [model.rvs_to_values[model["gamma"]]]
+        idata = sample(step, 5, tune=100, chains=4)
+    assert (idata.sample_stats["asi_path"] == GENERAL_PATH).all()

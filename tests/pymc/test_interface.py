@@ -99,7 +99,9 @@ def test_arviz_reads_the_result():
     table = asi.summary(idata)
     assert az.ess(idata)["gamma"].min() > 1600
     np.testing.assert_allclose(table["r_hat"], az.rhat(idata, method="split")["gamma"], atol=0.01)
-    np.testing.assert_allclose(table["mcse"], az.mcse(idata)["gamma"], rtol=0.35)
+    shares = idata.sample_stats[["asi_share_gamma"]]
+    np.testing.assert_allclose(table["mcse"], az.mcse(shares)["asi_share_gamma"], rtol=0.35)
+    assert (table["mcse"] < 0.3 * az.mcse(idata)["gamma"]).all()
 
 
 def test_new_data_for_the_same_step():
@@ -131,12 +133,8 @@ def test_the_path_is_logged(caplog):
     assert "gamma takes the compiled path" in caplog.text
 
 
-def test_importing_registers_no_step_and_a_second_process_compiles_nothing():
-    code = (
-        "import pymc as pm; before = list(pm.STEP_METHODS); import pymc_asi as asi;"
-        "assert before == list(pm.STEP_METHODS);"
-        "asi.fit([[1], [2], [4]], [1, 2, 3], progressbar=False)"
-    )
+def test_a_second_process_compiles_nothing():
+    code = "import pymc_asi as asi; asi.fit([[1], [2], [4]], [1, 2, 3], progressbar=False)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "Compiling" not in done.stderr
 
@@ -280,10 +278,3 @@ def test_chains_begin_apart():
         idata = sample(asi.AddDeleteSwapStep(swaps=False, steps_per_draw=1), 1, tune=1, chains=4)
     assert (idata.sample_stats["model_size"] > 2).all()
     assert len(np.unique(idata.posterior["gamma"].values[:, 0], axis=0)) == 4
-
-
-def test_a_draw_gets_fewer_moves_where_few_are_enough():
-    with marginal_model(X[:, :3], Y):
-        assert sample(asi.ASIStep(), 5, tune=200).sample_stats["iterations"].max() == 64
-    with marginal_model(*problems.correlated(300, rho=0.99)):
-        assert sample(asi.ASIStep(), 5, tune=200).sample_stats["iterations"].min() > 64

@@ -150,8 +150,33 @@ def test_draws_know_their_model(how):
 def test_draws_with_no_fingerprint_are_held_to_the_models_probabilities():
     with model_with("marginal") as model:
         sampled = sample(asi.ASIStep(), 1000)
-    del sampled.sample_stats["asi_model"]
+    del sampled.sample_stats["asi_model"], sampled.sample_stats["asi_share_gamma"]
     with warnings.catch_warnings(action="error"):
         asi.recover(sampled, model=model)
     with pytest.warns(UserWarning, match="draws are from another model"):
         asi.recover(sampled, model=model_with("marginal", g=100))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_asi.ConvergenceWarning")
+def test_log_densities_of_a_model_with_initial_values():
+    with pm.Model() as model:
+        gamma = pm.Bernoulli("gamma", 0.5, shape=P, initval=[0] * P)
+        pm.StudentT("y", nu=4, mu=X @ (gamma * pm.Normal("beta", shape=P)), observed=REAL)
+        idata = asi.recover(briefly(), log_likelihood=True, log_prior=True)
+    assert idata.log_likelihood["y"].shape == (2, 20, len(REAL))
+    assert idata.log_prior["beta"].shape == (2, 20, P)
+    assert list(model.rvs_to_initial_values[gamma]) == [0] * P
+
+
+@pytest.mark.filterwarnings("ignore::pymc_asi.ConvergenceWarning")
+def test_new_data_after_pymcs_predictions_are_refused_alike():
+    with pm.Model() as model:
+        slopes = pm.Bernoulli("gamma", 0.5, shape=P) * pm.Normal("beta", shape=P)
+        data = pm.Data("X", X)
+        pm.Normal("y", data @ slopes, observed=pm.Data("response", REAL), shape=data.shape[0])
+        idata = briefly()
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
+        pm.set_data({"X": X[:7]})
+        pm.sample_posterior_predictive(idata, predictions=True, progressbar=False)
+    with pytest.raises(ValueError, match="data for 'X' differ"):
+        asi.recover(idata, model=model)

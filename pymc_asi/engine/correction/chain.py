@@ -23,7 +23,7 @@ from pymc_asi.engine.correction.steps import first_steps
 from pymc_asi.engine.jit import copy_record, new_record
 from pymc_asi.engine.settings import ROUND_LENGTH, Settings, turnover
 
-PYTHON_CALL_NANOSECONDS = 60_000.0
+LOGP_NANOSECONDS = 10_000.0  # Of a likelihood without rows, whose true cost is unknown.
 
 
 class Position(NamedTuple):
@@ -103,7 +103,7 @@ class CorrectedChain(Chain):
         """Of the true likelihood at one point, in rough nanoseconds."""
         likelihood = self.likelihood
         if not likelihood.has_rows:
-            return PYTHON_CALL_NANOSECONDS
+            return LOGP_NANOSECONDS
         k = self.mean_columns + likelihood.n_flat
         if likelihood.kind == OF_SUBSAMPLE:
             return 500.0 + 3.0 * k**2 + (20.0 + 2.0 * k) * likelihood.subsample.usual_rows

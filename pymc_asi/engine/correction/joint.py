@@ -27,7 +27,8 @@ from pymc_asi.engine.correction.likelihood.space import RowSpace
 from pymc_asi.engine.correction.likelihood.subsample import evaluate_given_counts, perhaps_recount
 from pymc_asi.engine.correction.points import Point
 from pymc_asi.engine.jit import kernel, routine, view
-from pymc_asi.engine.jit.external import MOST_PARAMETERS, call
+from pymc_asi.engine.jit.closures import Handle, call_closure
+from pymc_asi.engine.jit.external import MOST_PARAMETERS
 from pymc_asi.engine.jit.variates import standard_normal
 from pymc_asi.engine.linalg.triangular import row_start, solve_lower, solve_transposed
 from pymc_asi.engine.linalg.vectors import copy, dot, index_of
@@ -89,7 +90,7 @@ def evaluate(joint: Joint, state: State, values: Floats) -> float:
     elif likelihood.kind == OF_SUBSAMPLE:
         total = evaluate_given_counts(likelihood, point, columns, values, joint.rows)
     else:
-        total = call(likelihood.address, len(columns), 0, columns, point.parameters, values, values)
+        total = call_closure(Handle(likelihood.address, likelihood.context), columns, values)
     return total if total < math.inf else -math.inf  # NaN too.
 
 

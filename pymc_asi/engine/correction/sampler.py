@@ -8,11 +8,12 @@ from pymc_asi.arrays import NEVER, Floats, Halt, Ints
 from pymc_asi.engine.adaptation.tuner import Tuner
 from pymc_asi.engine.collapsed.chain import Chain, Model
 from pymc_asi.engine.collapsed.posterior.target import Target
-from pymc_asi.engine.collapsed.tallies import ACCEPTANCE, PROPOSED
+from pymc_asi.engine.collapsed.tallies import ACCEPTANCE, FLIPS, PROPOSED
 from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.chain import CorrectedChain, Position
 from pymc_asi.engine.correction.likelihood.parts import Likelihood
 from pymc_asi.engine.correction.notes import Notes
+from pymc_asi.engine.jit.closures import Handle
 from pymc_asi.engine.sampler import Sampler
 from pymc_asi.engine.settings import DRAW_SPACING_NANOSECONDS, ROUND_LENGTH, Settings
 
@@ -38,7 +39,7 @@ class CorrectedTuner(Tuner):
 class CorrectedSampler(Sampler):
     _chain: CorrectedChain
     _tuner: CorrectedTuner
-    _reported_subchains: tuple[float, float]
+    _reported_subchains: tuple[float, float, float]
 
     def __init__(
         self,
@@ -91,26 +92,33 @@ class CorrectedSampler(Sampler):
         """In rough nanoseconds."""
         return iterations * self._chain.iteration_cost() * self._chain.replicas
 
-    def subchains_for(self, moves: int) -> int:
-        """How many make about so many moves. None grows longer than that."""
-        self._chain.limit_subchains(moves)
+    def correct_by(self, density: Handle) -> None:
+        """For a likelihood without rows. The closure must live as long as the next run does."""
+        chain = self._chain
+        chain.likelihood = chain.likelihood._replace(
+            address=density.function, context=density.context
+        )
+
+    def subchains_for(self, moves: int, longest: float) -> int:
+        """How many make about so many moves. None grows longer than `longest` on average."""
+        self._chain.limit_subchains(longest)
         length = ROUND_LENGTH * float(self._chain.control["moves_per_iteration"])
         return max(1, round(moves / max(length, 1.0)))
 
-    def subchain_counts(self) -> tuple[float, float]:
-        """Those so far that proposed a change, and the sum of their chances of acceptance."""
+    def subchain_counts(self) -> tuple[float, float, float]:
+        """Those so far that proposed a change, and how many acceptances and flips they expected."""
         counts = self._chain.subchain_counts
-        return float(counts[PROPOSED]), float(counts[ACCEPTANCE])
+        return float(counts[PROPOSED]), float(counts[ACCEPTANCE]), float(counts[FLIPS])
 
     # What it adds to the collapsed sampler.
 
     def statistics(self) -> dict[str, float]:
-        proposed, acceptance = self.subchain_counts()
-        earlier_proposed, earlier_acceptance = self._reported_subchains
+        proposed, acceptance, _ = self.subchain_counts()
+        earlier_proposed, earlier_acceptance, _ = self._reported_subchains
         if proposed > earlier_proposed:
             rate = (acceptance - earlier_acceptance) / (proposed - earlier_proposed)
             self._rates["stretch_acceptance"] = rate
-        self._reported_subchains = proposed, acceptance
+        self._reported_subchains = self.subchain_counts()
         return super().statistics()
 
     def _report_from_here(self) -> None:

@@ -15,7 +15,7 @@ from pymc_asi.engine.collapsed.posterior.inverse import copy_inverse
 from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.state import State, copy_state, members_of
 from pymc_asi.engine.collapsed.proposals.learning import step_size
-from pymc_asi.engine.collapsed.tallies import count_decision
+from pymc_asi.engine.collapsed.tallies import FLIPS, count_decision
 from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.joint import Decision, Joint, correct, log_unit_of_g, prepare
 from pymc_asi.engine.correction.memory import Correction
@@ -44,9 +44,11 @@ def run_subchain(memory: Memory, correction: Correction, joint: Joint, rng: Gene
     make_moves(memory, lend(holding_g), 0, count, rng)
 
     decision = Decision(False, 1.0)
-    if _have_other_members(before, state):
+    flips = _count_differences(before, state)
+    if flips:
         decision = correct(joint, before, state, rng)
         count_decision(correction.counts, decision.probability)
+        correction.counts[FLIPS] += flips * decision.probability
     if not decision.accepted:
         _copy_with_inverse(before, state)
     if memory.proposals.tuning[0].adapting:
@@ -75,15 +77,14 @@ def _adapt_length(memory: Memory, correction: Correction, acceptance: float) -> 
 
 
 @kernel
-def _have_other_members(one: State, other: State) -> bool:
-    if one.head.n_members != other.head.n_members:
-        return True
+def _count_differences(one: State, other: State) -> int:
+    """The predictors that are in just one of the two models."""
+    own = members_of(one)
     others = members_of(other)
+    shared = 0
     for i in range(len(others)):
-        member = one.members[i]
-        if member != others[i] and not contains(others, member):
-            return True
-    return False
+        shared += (i < len(own) and own[i] == others[i]) or contains(own, others[i])
+    return len(own) + len(others) - 2 * shared
 
 
 @routine

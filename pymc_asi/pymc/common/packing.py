@@ -1,7 +1,7 @@
 """Several variables as one flat vector, so that a call costs the same however many they are."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -81,10 +81,16 @@ class PackedFunction:
     def hold(self, point: PointType) -> None:
         self._held = [point[name] for name in self.held_names]
 
-    def at_point(self, point: PointType) -> Callable[..., list[np.ndarray]]:
-        """A function that holds this point, whatever is held later."""
-        held = [point[name] for name in self.held_names]
-        return lambda *inputs: self._function(*inputs, *held)
+    @property
+    def compiled(self) -> Any:
+        """The whole graph as one function, if PyTensor's back end makes one."""
+        return getattr(self._function.vm, "jit_fn", None)
+
+    def arguments(self, *inputs: np.ndarray) -> tuple[Any, ...]:
+        """For `compiled`. After those that we give come the model's data, as they are now."""
+        given = (*inputs, *self._held)
+        data = self._function.input_storage[len(given) :]
+        return (*given, *(each.storage[0] for each in data))
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
         """The next call may overwrite the outputs."""

@@ -11,21 +11,22 @@ import pymc as pm
 from pymc.blocking import PointType
 from pytensor.tensor import TensorVariable
 
-from pymc_asi.arrays import Floats, Ints
+from pymc_asi.arrays import Floats
 from pymc_asi.checks.names import some
 from pymc_asi.engine import Prior
+from pymc_asi.engine.jit.external import kernel
 from pymc_asi.pymc.common.indicators import Indicators
-from pymc_asi.pymc.common.packing import PackedFunction
-from pymc_asi.pymc.common.reading import read
+from pymc_asi.pymc.common.logp import Logp
 
 MOST_PAIRED = 200  # Indicators, since each pair costs an evaluation.
 RECENT_MODELS = 4
 STARTS_TRIED = 10_000
 PENALTY = 12.0  # What a surrogate charges, in its log prior, for a model that is ruled out.
 MISFIT = 1.0  # In an indicator's log odds. Beyond it, the terms are more than pairs can tell.
+NO_INTERACTIONS = np.zeros((0, 0))
 
 
-class OtherTerms:
+class OtherTerms(Logp):
     """Their log density, with the other variables held."""
 
     def __init__(
@@ -35,17 +36,8 @@ class OtherTerms:
         terms: Sequence[TensorVariable],
         options: Mapping[str, Any],
     ) -> None:
+        super().__init__(model, terms, [indicators], options)
         self.indicators = indicators
-        self._function = PackedFunction(model, [model.logp(vars=terms)], [indicators], options)
-        self.moves = bool(self._function.held_names)
-        self.hold(read(model).start)
-        self(indicators.read(read(model).start))  # PyMC 6 compiles at the first call.
-
-    def hold(self, point: PointType) -> None:
-        self._function.hold(point)
-
-    def __call__(self, gamma: np.ndarray) -> float:
-        return float(self._function(gamma)[0])
 
     def possible_start(self, point: PointType) -> np.ndarray:
         """The point's indicators. If they break a constraint, others take their place."""
@@ -63,17 +55,6 @@ class OtherTerms:
             f"The model's logp is -inf at every value tried for {names}. Start from a possible "
             "one with `initvals`, and see `model.debug()`."
         )
-
-    def gains(self, gamma: np.ndarray) -> Floats:
-        """What each indicator adds by being 1."""
-        gamma = gamma.copy()
-        level = self(gamma)
-        flipped = np.empty(len(gamma))
-        for j in range(len(gamma)):
-            gamma[j] ^= 1
-            flipped[j] = self(gamma)
-            gamma[j] ^= 1
-        return np.where(gamma, level - flipped, flipped - level)
 
 
 class Tilt:
@@ -94,25 +75,19 @@ class Tilt:
         self._recent.append(gamma)
 
     def applied(self, prior: Prior) -> Prior:
-        constraints = prior.constraints._replace(interactions=self._interactions)
+        constraints = prior.constraints._replace(interactions=self.interactions)
         return replace(prior, log_odds=prior.log_odds + self.log_odds, constraints=constraints)
-
-    def pairs(self, members: Ints) -> float:
-        """What the interactions add to a model's log prior."""
-        if not len(self._interactions):
-            return 0.0
-        return 0.5 * float(self._interactions.take(members, 0).take(members, 1).sum())
 
     def revise(self, point: PointType) -> None:
         terms = self.terms
         p = self.terms.indicators.size
         terms.hold(point)
         with np.errstate(all="ignore"):
-            if self._ising is None or terms.moves:
+            if self._ising is None or terms.has_held:
                 self._ising = self._about_the_empty_model()
             log_odds, pairs = self._ising
             models = np.array([*self._recent, np.ones(p, np.int8)])
-            gains = np.array([terms.gains(each) for each in models])
+            gains = np.array([terms.log_odds(each) for each in models])
             known = np.isfinite(gains)
             mean = np.where(known, gains, 0.0)[:-1].sum(axis=0) / known[:-1].sum(axis=0).clip(min=1)
             expected = log_odds + (models @ pairs if len(pairs) else np.nan)
@@ -122,7 +97,7 @@ class Tilt:
             pairs = pairs * np.outer(~rough, ~rough)
         self.log_odds = np.where(rough, mean, log_odds)
         # With space for the one further predictor that a target may have.
-        self._interactions = np.pad(pairs, (0, 1)) if pairs.any() else np.zeros((0, 0))
+        self.interactions = np.pad(pairs, (0, 1)) if pairs.any() else NO_INTERACTIONS
 
     def _about_the_empty_model(self) -> tuple[Floats, Floats]:
         terms = self.terms
@@ -130,7 +105,7 @@ class Tilt:
         empty = np.zeros(p, np.int8)
         if p > MOST_PAIRED or not np.isfinite(terms(empty)):
             return np.zeros(p), np.zeros((0, 0))
-        alone = terms.gains(empty)
+        alone = terms.log_odds(empty)
         both = np.zeros((p, p))
         level = terms(empty)
         for i, j in zip(*np.tril_indices(p, -1), strict=True):
@@ -147,3 +122,14 @@ class Tilt:
         pairs[np.abs(pairs) < 1e-6] = 0.0
         np.fill_diagonal(pairs, 0.0)
         return log_odds, 0.5 * (pairs + pairs.T)
+
+
+@kernel
+def log_pairs(interactions: Floats, gamma: np.ndarray) -> float:
+    """What a tilt's interactions add to a model's log prior."""
+    total = 0.0
+    for i in range(min(len(gamma), len(interactions))):
+        if gamma[i]:
+            for j in range(i):
+                total += interactions[i, j] * gamma[j]
+    return total

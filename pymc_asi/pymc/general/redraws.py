@@ -27,6 +27,9 @@ MOST_SHARED = 3  # An entry that more indicators bear on is taken for a hyperpar
 FREEDOM = 4.0  # Of the proposals, whose tails must outlast the target's.
 KEPT_FITS = 4
 MOST_ROUNDS = 30
+MOST_OFFERED = 16  # In a draw.
+LEAST_CHANCE = 1 / 64  # Of an offer, where a scan has done as well. Tuning may have missed a trap.
+LEAST_FLIP_RATE = 0.01  # Added to a scan's, so that one lucky redraw decides nothing.
 FLIP_SHARE = 0.8  # The other moves only renew the values, which a vague slab makes hard for NUTS.
 
 
@@ -76,6 +79,33 @@ class Redraws:
     def __init__(self, switched: list[Ints]) -> None:
         self.entries = {j: at for j, at in enumerate(switched) if 0 < len(at) <= MOST_SWITCHED}
         self._fits = {j: [deque[Laplace](maxlen=KEPT_FITS) for _ in range(2)] for j in self.entries}
+        self._indicators = np.array(list(self.entries), np.int64)
+        self._chances = np.ones(len(self.entries))
+        # By indicator: its tries, and their flips.
+        self._by_redraw = np.zeros((2, len(switched)))
+        self._by_scan = np.zeros((2, len(switched)))
+
+    def offered(self, to_all: bool, rng: np.random.Generator) -> Ints:
+        """The indicators that get a redraw in this draw."""
+        if to_all:
+            return rng.permutation(self._indicators)
+        chosen = self._indicators[rng.random(len(self._chances)) < self._chances]
+        return rng.permutation(chosen)[:MOST_OFFERED]
+
+    def note_scan(self, flip_chances: Floats) -> None:
+        if self.entries:
+            self._by_scan[0] += 1.0
+            self._by_scan[1] += flip_chances
+
+    def drop_losers(self) -> None:
+        """A redraw costs many flips of a scan. It is kept where it flips twice as often."""
+        if not self._by_scan.any():
+            return
+        by_redraw, by_scan = (
+            (flips / tries.clip(min=1.0))[self._indicators]
+            for tries, flips in (self._by_redraw, self._by_scan)
+        )
+        self._chances = (by_redraw / (by_scan + LEAST_FLIP_RATE) - 1.0).clip(LEAST_CHANCE, 1.0)
 
     def fit(self, density: Density, gamma: np.ndarray, values: Floats) -> None:
         for j, at in self.entries.items():
@@ -92,12 +122,13 @@ class Redraws:
         density: Density,
         gamma: np.ndarray,
         values: Floats,
-        count: int,
+        offered: Ints,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, Floats]:
-        """For so many of the indicators, chosen at random."""
+        if not len(offered):
+            return gamma, values
         logp = density(gamma, values)
-        for j in rng.permutation(list(self.entries))[:count].tolist():
+        for j in offered.tolist():
             at = self.entries[j]
             new_gamma = gamma.copy()
             new_values = values.copy()
@@ -111,7 +142,10 @@ class Redraws:
             new_values[at] = fit.mode + width * (fit.axes @ rng.standard_normal(len(at)))
             proposed = density(new_gamma, new_values)
             log_ratio = _log_proposal(back, values[at]) - _log_proposal(there, new_values[at])
-            if -rng.standard_exponential() < proposed - logp + log_ratio:
+            is_accepted = -rng.standard_exponential() < proposed - logp + log_ratio
+            self._by_redraw[0, j] += 1.0
+            self._by_redraw[1, j] += is_accepted and new_gamma[j] != gamma[j]
+            if is_accepted:
                 gamma = new_gamma
                 values = new_values
                 logp = proposed

@@ -47,12 +47,15 @@ class DispersedStart:
             gamma[j] = 1 - gamma[j]
             if possible and logp(gamma) == -np.inf:  # No value of the others could help it.
                 gamma[j] = 1 - gamma[j]
-                self.reached[:, j] = True
         return gamma
 
     def note(self, before: np.ndarray, after: np.ndarray) -> None:
         moved = np.flatnonzero(before != after)
         self.reached[after[moved].astype(int), moved] = True
+
+    def note_forced(self, log_odds: np.ndarray) -> None:
+        """An indicator whose other state is impossible needs no proof."""
+        self.reached[:, np.isinf(log_odds)] = True
 
     def next_unproven(self, gamma: np.ndarray) -> int:
         proven = np.where(gamma, self.reached[1], self.reached[0]) & self.weighed

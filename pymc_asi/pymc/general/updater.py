@@ -4,7 +4,6 @@ It runs the engine's proposals and adaptation uncompiled, since a logp call domi
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,20 +16,24 @@ from pymc_asi.arrays import Floats
 from pymc_asi.checks.names import some
 from pymc_asi.engine import RATES, ROUND_LENGTH, Change, PaperMoves
 from pymc_asi.pymc.common.indicators import Indicators
-from pymc_asi.pymc.common.packing import PackedFunction, Packing
+from pymc_asi.pymc.common.logp import Logp
+from pymc_asi.pymc.common.packing import Packing
 from pymc_asi.pymc.common.reading import read
-from pymc_asi.pymc.common.updater import Options, Updater
+from pymc_asi.pymc.common.updater import Options, Update, Updater
+from pymc_asi.pymc.general.conditional import Conditional
 from pymc_asi.pymc.general.redraws import Redraws, switched_entries
 from pymc_asi.pymc.general.starts import DispersedStart
-from pymc_asi.results.stored.format import UNPROVEN_STATISTIC
+from pymc_asi.results.stored.format import GENERAL, PATH_STATISTIC, UNPROVEN_STATISTIC
 
-Density = Callable[[np.ndarray], float]
 # A scan that offered every flip would be periodic where all are accepted.
 SCAN_SHARE = 0.85
 SWAP_SHARE = 0.2
-MOVES_PER_SCAN = (1 / 32, 1 / 4)  # The least and the most, as shares of p.
-MOVE_COST = 4.0  # Of an adaptive move, which runs uncompiled, to one flip of a scan.
-MOST_REDRAWS = 16  # In a draw.
+FIRST_WEIGHING = 32  # The draw of tuning from which extras may be dropped.
+TRIAL_PERIOD = 8  # Draws of tuning, for each trial of the adaptive moves while they lose.
+MOST_MOVES = 1 / 4  # Adaptive ones beside a scan, as a share of p.
+# Of an adaptive move, which runs uncompiled, to one flip of a scan. That calls the logp either
+# through Python or by address.
+MOVE_COST = {False: 4.0, True: 12.0}
 
 
 def _chance(log_ratio: float) -> float:
@@ -52,32 +55,31 @@ class GeneralUpdater(Updater):
         model: pm.Model,
         reasons: dict[TensorVariable, str],
         options: Options,
+        logp: Logp | None = None,
     ) -> None:
+        """A `logp` of the indicators and of some continuous variables spares compiling one."""
         self.owned = list(reasons)
-        (self.settings, self.steps_per_draw, compiling) = options
-        settings = self.settings
+        self.settings = options.settings
+        self.steps_per_draw = options.steps_per_draw
         reading = read(model)
-        self.indicators = indicators = Indicators(model, self.owned, lambda _: False)
+        self.indicators = Indicators(model, self.owned, lambda _: False)
         self.alone = len(self.owned) == len(model.free_RVs)
-        near = set().union(*map(reading.inputs, reading.terms_with(self.owned)))
-        floats = [v for v in model.free_RVs if v in near and v.dtype.startswith("float")]
-        self.values = Packing(model, floats, "float64")
-        self.switched = switched_entries(model, indicators, self.values)
-        logp = model.logp(vars=reading.terms_with([*self.owned, *floats]))
-        self._logp = PackedFunction(model, [logp], [indicators, self.values], compiling)
-        self._given(reading.start)(indicators.read(reading.start))  # PyMC 6 compiles at this call.
+        if logp is None:
+            near = set().union(*map(reading.inputs, reading.terms_with(self.owned)))
+            floats = [v for v in model.free_RVs if v in near and v.dtype.startswith("float")]
+            terms = reading.terms_with([*self.owned, *floats])
+            packings = [self.indicators, Packing(model, floats, "float64")]
+            logp = Logp(model, terms, packings, options.compile_kwargs)
+        self._logp = logp
+        self.values = logp.packings[1]
+        self.switched = switched_entries(model, self.indicators, self.values)
         whose = {why: [v.name for v in reasons if reasons[v] == why] for why in reasons.values()}
         why = ". ".join(f"For {some(names, 3)}: {why}" for why, names in whose.items())
         self.path = f"the general path, which is slower. {why}"
-        if settings.temperatures == "auto":
+        if self.settings.temperatures == "auto":
             self.path += ". Here temperatures='auto' means 1: pass a number for a ladder"
-        self.reset()
 
-    def reset(self) -> None:
-        self.ladders: list[list[GeneralReplica]] = []
-        self.hot: Density | None = None
-
-    def _start(self, point: PointType) -> None:
+    def start_chain(self, point: PointType, tune: bool, rng: np.random.Generator) -> None:
         self.indicators.require_binary(point)
         gamma = self.indicators.read(point)
         p = self.indicators.size
@@ -87,6 +89,7 @@ class GeneralUpdater(Updater):
         self.ladders = [
             [GeneralReplica(gamma) for _ in range(count)] for _ in range(settings.replicas)
         ]
+        self.hot: Conditional | None = None
         self.rates = dict.fromkeys(RATES, 0.0)
         self.redraws = Redraws(self.switched or [])
         weighed = np.zeros(p, bool)
@@ -95,58 +98,49 @@ class GeneralUpdater(Updater):
         self.start = DispersedStart(self.indicators, weighed, self.alone)
         self.moves = 1 + p // 32
         self.yields = np.zeros((2, 2))
-        self.iteration = self.round_trips = 0
+        self.iteration = 0
+        self.round_trips = 0
+        self.tuning = True
 
-    def _joint(self, point: PointType) -> Callable[[np.ndarray, Floats], float]:
-        function = self._logp.at_point(point)
-
-        def density(gamma: np.ndarray, values: Floats) -> float:
-            logp = float(function(gamma, values)[0])
-            return -math.inf if math.isnan(logp) else logp
-
-        return density
-
-    def _given(self, point: PointType) -> Density:
-        """The logp of the indicators, with the other variables as they are now."""
-        joint = self._joint(point)
-        values = self.values.read(point)
-        return lambda gamma: joint(gamma, values)
+    def _given(self, point: PointType) -> Conditional:
+        return Conditional(self._logp, dict(point), self.values.read(point))
 
     def _redraw(
         self, point: PointType, gamma: np.ndarray, tune: bool, rng: np.random.Generator
     ) -> np.ndarray:
         """The proposals are fitted at the first draw, and at ever longer intervals in tuning."""
-        joint = self._joint(point)
+        self._logp.hold(point)
         values = self.values.read(point)
         draw = self.start.draw
-        if fitting := self.hot is None or (tune and draw >= 8 and draw.bit_count() == 1):
-            self.redraws.fit(joint, gamma, values)
-        count = len(gamma) if fitting else MOST_REDRAWS
-        gamma, values = self.redraws.move(joint, gamma, values, count, rng)
+        is_fitting = self.hot is None or (tune and draw >= 8 and draw.bit_count() == 1)
+        if is_fitting:
+            self.redraws.fit(self._logp, gamma, values)
+        if is_fitting and draw >= FIRST_WEIGHING:
+            self.redraws.drop_losers()
+        offered = self.redraws.offered(is_fitting, rng)
+        gamma, values = self.redraws.move(self._logp, gamma, values, offered, rng)
         self.values.write(point, values)
         return gamma
 
-    def update(self, point: PointType, tune: bool, rng: np.random.Generator) -> dict[str, float]:
-        if not self.ladders:
-            self._start(point)
+    def update(self, point: PointType, tune: bool, rng: np.random.Generator) -> Update:
         gamma = self.indicators.read(point)
+        if self.tuning and not tune:
+            self._stop_tuning(gamma, self._given(point))
         held = self.start.hold(gamma, self._given(point), rng) if tune else None
         before = gamma if held is None else held
         gamma = self._redraw(point, before, tune, rng) if self.redraws.entries else before
         if tune or self.hot is None:
             self.hot = self._given({name: np.array(value) for name, value in point.items()})
-        if not tune:
-            del self.ladders[1:]
         densities = [self._given(point), *[self.hot] * (len(self.proposals.at) - 1)]
         self.ladders[0][0].gamma = gamma
-        for ladder in self.ladders:
-            for replica, density in zip(ladder, densities, strict=True):
-                replica.logp = density(replica.gamma)
 
         self.seen: dict[str, list[float]] = {name: [] for name in (*RATES, "flips")}
-        iterations = (
-            0 if held is not None and not self.alone else self._make_moves(densities, tune, rng)
-        )
+        if held is not None and not self.alone:
+            iterations, shares = 0, gamma.astype(np.float64)
+        elif self.steps_per_draw == "auto":
+            iterations, shares = self._scan_and_move(densities, tune, rng)
+        else:
+            iterations, shares = self._move_only(self.steps_per_draw, densities, tune, rng)
         cold = self.ladders[0][0]
         self.start.note(before, cold.gamma)
         if cold.logp == -math.inf and not tune:
@@ -156,77 +150,100 @@ class GeneralUpdater(Updater):
                 "Start from a possible one with `initvals`, and see `model.debug()`."
             )
         self.indicators.write(point, cold.gamma)
+        return Update(self._statistics(iterations * len(self.ladders)), shares)
+
+    def _stop_tuning(self, gamma: np.ndarray, density: Conditional) -> None:
+        """Drop the extras that change less than their cost in flips of a scan would."""
+        self.tuning = False
+        del self.ladders[1:]
+        self.start.note_forced(density.log_odds(gamma))
+        self.redraws.drop_losers()
+        if self.yields.any():
+            self.moves = self._moves_that_pay()
+
+    def _statistics(self, iterations: int) -> dict[str, float]:
+        gamma = self.ladders[0][0].gamma
         self.rates |= {n: sum(self.seen[n]) / len(self.seen[n]) for n in RATES if self.seen[n]}
-        iterations *= len(self.ladders)
         return self.rates | {
             "flips": sum(self.seen["flips"]) / max(iterations, 1),
-            UNPROVEN_STATISTIC: self.start.next_unproven(cold.gamma),
+            UNPROVEN_STATISTIC: self.start.next_unproven(gamma),
+            PATH_STATISTIC: GENERAL,
             "zeta": float(self.proposals.at[0].tuning.zeta),
-            "model_size": int(cold.gamma.sum()),
+            "model_size": int(gamma.sum()),
             "iterations": iterations,
             "temperatures": len(self.proposals.at),
             "round_trips": self.round_trips,
         }
 
-    def _make_moves(self, densities: list[Density], tune: bool, rng: np.random.Generator) -> int:
-        """By default a Gibbs scan, and as many adaptive moves as earn their evaluations."""
-        if self.steps_per_draw != "auto":
-            for _ in range(self.steps_per_draw):
-                self._iterate(densities, tune, rng)
-            return self.steps_per_draw
-        p = self.indicators.size
-        flips = self.seen["flips"]
+    def _move_only(
+        self, count: int, densities: list[Conditional], tune: bool, rng: np.random.Generator
+    ) -> tuple[int, Floats]:
+        """Returns the iterations and the shares, as the next does."""
         for ladder in self.ladders:
-            for temperature, replica in enumerate(ladder):
-                self._scan(temperature, replica, densities[temperature], tune, rng)
-        scanned = len(flips)
-        for _ in range(self.moves):
+            for replica, density in zip(ladder, densities, strict=True):
+                replica.logp = density(replica.gamma)
+        totals = np.zeros(self.indicators.size)
+        for _ in range(count):
             self._iterate(densities, tune, rng)
-        iterations = p + self.moves
+            totals += self.ladders[0][0].gamma
+        return count, totals / count
+
+    def _scan_and_move(
+        self, densities: list[Conditional], tune: bool, rng: np.random.Generator
+    ) -> tuple[int, Floats]:
+        """A Gibbs scan, and as many adaptive moves as earn their evaluations."""
+        chances = [
+            self._scan(temperature, replica, densities[temperature], tune, rng)
+            for ladder in self.ladders
+            for temperature, replica in enumerate(ladder)
+        ]
+        flips = self.seen["flips"]
+        by_scans = sum(flips)
+        scans = len(flips)
+        moves = self.moves
+        is_trial = tune and self.start.draw % TRIAL_PERIOD == 0
+        if is_trial or len(densities) > 1:  # A ladder's exchanges come with these moves.
+            moves = max(moves, 1)
+        if tune and moves and self.settings.method == "asi":
+            for temperature, own in enumerate(self.proposals.at):
+                own.learn_from_sweep(chances[temperature])
+        for _ in range(moves):
+            self._iterate(densities, tune, rng)
+        p = self.indicators.size
         if tune:
-            self.yields *= 0.98
-            self.yields += [(sum(part), len(part)) for part in (flips[:scanned], flips[scanned:])]
-            by_scan, by_move = (self.yields[:, 0] + 0.1) / (self.yields[:, 1] + 1.0)
-            self.moves = (
-                round(p * np.clip(by_move / (MOVE_COST * by_scan) - 1.0, *MOVES_PER_SCAN)) or 1
-            )
-        return iterations
+            self.yields *= 0.995
+            self.yields += [(by_scans, scans * p), (sum(flips) - by_scans, len(flips) - scans)]
+            self.moves = self._moves_that_pay()
+        return p + moves, chances[0]
+
+    def _moves_that_pay(self) -> int:
+        by_scan, by_move = (self.yields[:, 0] + 0.1) / (self.yields[:, 1] + 1.0)
+        surplus = by_move / (MOVE_COST[self._logp.is_by_address] * by_scan) - 1.0
+        return math.ceil(self.indicators.size * min(max(surplus, 0.0), MOST_MOVES))
 
     def _scan(
         self,
         temperature: int,
         replica: GeneralReplica,
-        density: Density,
+        density: Conditional,
         tune: bool,
         rng: np.random.Generator,
-    ) -> None:
-        """Offer each flip in turn, in place. What they would gain also tunes the proposals."""
-        gamma = replica.gamma.copy()
+    ) -> Floats:
+        """Offer each flip in turn. Returns each indicator's probability, given the rest by then."""
+        p = len(replica.gamma)
         power = float(self.proposals.powers[temperature])
-        order = rng.permutation(len(gamma))
-        order = order if tune else order[rng.random(len(order)) < SCAN_SHARE]
-        thresholds = -rng.standard_exponential(len(order))
-        thresholds[tune & (rng.random(len(order)) > SCAN_SHARE)] = math.inf
-        log_odds = np.zeros(len(gamma))
-        flips = 0
-        for j, threshold in zip(order.tolist(), thresholds.tolist(), strict=True):
-            gamma[j] = new = 1 - gamma[j]
-            logp = density(gamma)
-            gain = math.inf if replica.logp == -math.inf else power * (logp - replica.logp)
-            if tune:
-                log_odds[j] = gain if new else -gain
-            if gain > threshold:
-                replica.logp = logp
-                flips = flips + 1
-            else:
-                gamma[j] = 1 - new
-        replica.gamma = gamma
-        if temperature == 0 and len(order):
-            self.seen["flips"] += [flips / len(order)] * len(order)
-        if tune and self.settings.method == "asi":
-            self.proposals.at[temperature].learn_from_sweep(expit(np.nan_to_num(log_odds)))
+        thresholds = -rng.standard_exponential(p) / power
+        thresholds[rng.random(p) > SCAN_SHARE] = math.inf
+        before = replica.gamma
+        replica.gamma, replica.logp, log_odds = density.scan(before, rng.permutation(p), thresholds)
+        chances = np.where(np.isnan(log_odds), replica.gamma, expit(power * log_odds))
+        if temperature == 0:
+            self.seen["flips"].append(np.count_nonzero(replica.gamma != before))
+        if tune and temperature == 0:
+            self.redraws.note_scan(np.where(before, 1.0 - chances, chances))
+        return chances
 
-    def _iterate(self, densities: list[Density], tune: bool, rng: np.random.Generator) -> None:
+    def _iterate(self, densities: list[Conditional], tune: bool, rng: np.random.Generator) -> None:
         period = max(16, self.indicators.size)  # A sweep costs p evaluations.
         sweeping = self.steps_per_draw != "auto" and self.settings.method == "asi"
         if tune and sweeping and self.iteration % period == 0:
@@ -245,7 +262,7 @@ class GeneralUpdater(Updater):
         self,
         temperature: int,
         replica: GeneralReplica,
-        density: Density,
+        density: Conditional,
         tune: bool,
         rng: np.random.Generator,
     ) -> None:
@@ -282,21 +299,15 @@ class GeneralUpdater(Updater):
             own.learn_from_acceptance(change, acceptance)
 
     def _learn_from_sweep(
-        self, temperature: int, replica: GeneralReplica, density: Density
+        self, temperature: int, replica: GeneralReplica, density: Conditional
     ) -> None:
         if replica.logp == -math.inf:
             return
-        own = self.proposals.at[temperature]
-        gamma = replica.gamma.copy()
-        log_odds = np.empty(len(gamma))
-        for j in range(len(gamma)):
-            gamma[j] ^= 1
-            log_odds[j] = (density(gamma) - replica.logp) * (1 if gamma[j] else -1)
-            gamma[j] ^= 1
-        own.learn_from_sweep(expit(self.proposals.powers[temperature] * log_odds))
+        log_odds = self.proposals.powers[temperature] * density.log_odds(replica.gamma)
+        self.proposals.at[temperature].learn_from_sweep(expit(log_odds))
 
     def _exchange(
-        self, ladder: list[GeneralReplica], densities: list[Density], rng: np.random.Generator
+        self, ladder: list[GeneralReplica], densities: list[Conditional], rng: np.random.Generator
     ) -> Floats:
         """Offer exchanges to the even pairs, then the odd. Returns their chances of rejection."""
         pairs = range(len(ladder) - 1)

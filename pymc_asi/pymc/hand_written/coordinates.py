@@ -10,9 +10,10 @@ import math
 
 import numpy as np
 
-from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine import Predictors, Prior, Regression, Slab
+from pymc_asi.arrays import Floats, Ints, as_floats
+from pymc_asi.engine import Closure, Predictors, Prior, Regression, Slab
 from pymc_asi.pymc.hand_written.curvature import Quadratic
+from pymc_asi.pymc.hand_written.decoding import Decoding, Spikes, decode
 from pymc_asi.pymc.recognition.effects import Effects
 
 # Slabs whose scales have moved apart by more than this factor get cross products of their own.
@@ -38,7 +39,9 @@ class Reference:
     """
 
     def __init__(self, quadratic: Quadratic, effects: Effects, widening: Floats | float) -> None:
-        (self.columns, self.follow, self.spread) = quadratic
+        self.columns = quadratic.columns
+        self.follow = as_floats(quadratic.follow)
+        self.spread = as_floats(quadratic.spread)
         self.widening = widening
         columns = quadratic.columns
         self.n_always = len(quadratic.spread)
@@ -50,7 +53,7 @@ class Reference:
         if len(effects.spiked):
             spikes = columns[:, effects.spiked] * self.spike_sd
             left, self.singular, right = np.linalg.svd(spikes, full_matrices=False)
-            self.right = right.T
+            self.right = as_floats(right.T)
             self.crossed = columns.T @ left
             columns = columns + (left * (1.0 / np.hypot(1.0, self.singular) - 1.0)) @ self.crossed.T
         n, width = columns.shape
@@ -77,19 +80,19 @@ class Coordinates:
     ) -> None:
         """At `centre` the likelihood has `slopes`, and `precision` times the reference's bend."""
         self.reference = reference
-        self.spiked = effects.spiked
+        self.spikes = Spikes()
         self.spike_mean = effects.spike_mean
-        self.root = root = math.sqrt(precision)
+        root = math.sqrt(precision)
+        self.root = root
         first = reference.follow.shape[1]
         self.base = centre[:first] - centre[first:] @ reference.follow
         self.base += reference.spread @ slopes[:first] / precision @ reference.spread
-        self.spread = reference.spread / root
         pulls = slopes[first:] + reference.follow @ slopes[:first]
         pulls += (
             precision * (reference.columns @ (centre[first:] - self.spike_mean)) @ reference.columns
         )
         self.slab_mean, self.slab_sd = slab_part(effects, reference.widening)
-        if len(self.spiked):
+        if len(effects.spiked):
             pulls = self._integrate_spikes(effects, pulls)
 
         ratios = self.slab_sd / reference.slab_sd
@@ -113,8 +116,20 @@ class Coordinates:
         self.target = target._replace(response_products=products).with_prior(tilted)
         # What the engine's prior has for a column, and the model's logp has too or shouldn't have.
         counted = np.where(np.isfinite(log_odds), log_odds, 0.0) / effects.widths
-        self.bonus = np.log(math.sqrt(2.0 * math.pi * self.g) * self.units) + effects.log_jacobian
-        self.bonus -= counted[effects.owners]
+        bonus = np.log(math.sqrt(2.0 * math.pi * self.g) * self.units) + effects.log_jacobian
+        bonus -= counted[effects.owners]
+        decoding = Decoding(
+            units=self.units,
+            spike_mean=self.spike_mean,
+            bonus=bonus,
+            follow=reference.follow,
+            base=self.base,
+            spread=reference.spread / root,
+            spikes=self.spikes,
+            g=np.array([self.g], np.float64),
+            point=np.zeros(len(centre)),
+        )
+        self.decoder = Closure(decode, decoding)
 
     def _integrate_spikes(self, effects: Effects, pulls: Floats) -> Floats:
         """Returns the pulls that are left on the slab parts."""
@@ -122,66 +137,49 @@ class Coordinates:
         spike_sd = effects.spike_sd
         right = reference.right
         singular = reference.singular
-        scale = np.sqrt(np.mean((spike_sd[self.spiked] / reference.spike_sd) ** 2))
-        self.spike_units = scale * reference.spike_sd
-        self.narrowing = 1.0 / np.hypot(1.0, self.root * scale * singular)
-        own = self.spike_units * pulls[self.spiked]
-        self.spike_centre = own + right @ ((self.narrowing**2 - 1.0) * (own @ right))
-        self.gain = self.root**2 * scale * singular * self.narrowing**2
-        # The slab part of a member, given its whole effect.
-        self.share = self.slab_sd**2 / (self.slab_sd**2 + spike_sd**2)
-        self.split_sd = np.sqrt(self.share) * spike_sd
-        self.has_spike = spike_sd > 0
-        return pulls - reference.crossed @ (singular / (1.0 + singular**2) * (own @ right) / scale)  # type: ignore[no-any-return]
+        scale = np.sqrt(np.mean((spike_sd[effects.spiked] / reference.spike_sd) ** 2))
+        units = scale * reference.spike_sd
+        narrowing = 1.0 / np.hypot(1.0, self.root * scale * singular)
+        own = units * pulls[effects.spiked]
+        share = self.slab_sd**2 / (self.slab_sd**2 + spike_sd**2)
+        self.spikes = Spikes(
+            columns=effects.spiked,
+            units=units,
+            centre=own + right @ ((narrowing**2 - 1.0) * (own @ right)),
+            right=right,
+            narrowing=narrowing,
+            gain=self.root**2 * scale * singular * narrowing**2,
+            along=np.zeros(len(singular)),
+            crossed=reference.crossed,
+            slab_mean=self.slab_mean,
+            share=share,
+            split_sd=np.sqrt(share) * spike_sd,
+        )
+        taken = singular / (1.0 + singular**2) * (own @ right) / scale
+        return as_floats(pulls - reference.crossed @ taken)
 
-    def _displaced(self, columns: Ints, parts: Floats) -> Floats:
-        """What slab parts take from the spikes, in the basis of the right singular vectors."""
-        return self.gain * (parts @ self.reference.crossed[columns])  # type: ignore[no-any-return]
-
-    def _split_mean(self, columns: Ints, effects: Floats) -> Floats:
-        surplus = effects[columns] - self.spike_mean[columns] - self.slab_mean[columns]
-        return self.slab_mean[columns] + self.share[columns] * surplus
-
-    def decode(self, columns: Ints, slopes: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        """The other variables and the effects at a point of the engine."""
-        reference = self.reference
-        effects = self.spike_mean.copy()
-        parts = slopes * self.units[columns]
-        effects[columns] += parts
-        if len(self.spiked):
-            right = reference.right
-            own = noise[reference.n_always :]
-            inner = (self.narrowing - 1.0) * (own @ right) - self._displaced(columns, parts)
-            effects[self.spiked] += self.spike_units * (self.spike_centre + own + right @ inner)
-        moved = effects @ reference.follow + noise[: reference.n_always] @ self.spread
-        return self.base + moved, effects
+    def decode(self, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
+        """A point of the engine, as `curvature` has it."""
+        self.decoder(columns, np.concatenate([noise, slopes]))
+        return np.array(self.decoder.context.point)
 
     def encode(
-        self, columns: Ints, others: Floats, effects: Floats, rng: np.random.Generator
+        self, columns: Ints, point: Floats, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
-        """The way back. How a member's effect splits into its two parts is drawn."""
+        """The slopes and the noise. How a member's effect splits into its two parts is drawn."""
         reference = self.reference
-        parts = effects[columns]
+        spikes = self.spikes
+        others = point[: len(self.base)]
+        effects = point[len(self.base) :]
         noise = self.root * reference.noise_of(others - self.base - effects @ reference.follow)
-        if len(self.spiked):
-            parts = self._split_mean(columns, effects)
-            parts += self.split_sd[columns] * rng.standard_normal(len(columns))
-            spikes = effects - self.spike_mean
-            right = reference.right
-            spikes[columns] -= parts
-            own = spikes[self.spiked] / self.spike_units - self.spike_centre
-            own += right @ self._displaced(columns, parts)
-            noise = np.append(noise, own + right @ ((1.0 / self.narrowing - 1.0) * (own @ right)))
-        return parts / self.units[columns], noise
+        if not len(spikes.columns):
+            return effects[columns] / self.units[columns], noise
 
-    def log_excess(self, columns: Ints, slopes: Floats, effects: Floats) -> float:
-        """Added to the model's logp, it gives the likelihood under the engine's own prior."""
-        total = self.bonus[columns].sum() + 0.5 * (slopes @ slopes) / self.g
-        if len(self.spiked):
-            split = self.has_spike[columns]
-            which = columns[split]
-            parts = (slopes * self.units[columns])[split]
-            standard = (parts - self._split_mean(which, effects)) / self.split_sd[which]
-            total -= 0.5 * standard @ standard
-            total -= np.log(math.sqrt(2.0 * math.pi) * self.split_sd[which]).sum()
-        return float(total)
+        rest = effects - self.spike_mean
+        mean = spikes.slab_mean + spikes.share * (rest - spikes.slab_mean)
+        parts = mean[columns] + spikes.split_sd[columns] * rng.standard_normal(len(columns))
+        rest[columns] -= parts
+        own = rest[spikes.columns] / spikes.units - spikes.centre
+        own += spikes.right @ (spikes.gain * (parts @ spikes.crossed[columns]))
+        own += spikes.right @ ((1.0 / spikes.narrowing - 1.0) * (own @ spikes.right))
+        return parts / self.units[columns], np.append(noise, own)

@@ -81,7 +81,7 @@ class EffectLikelihood:
 
     def slopes(self, effects: Effects, point: Floats) -> Floats:
         slopes = self._gradient.at(self._ones, self._values(effects, point), *self._no_shift)
-        return np.concatenate([slopes[effects.slots.size : self.moved.size], effects.pull(slopes)])
+        return np.concatenate([slopes[effects.n_slots : self.moved.size], effects.pull(slopes)])
 
     def row_slopes(self, effects: Effects, point: Floats, shift: Floats | float) -> Floats:
         values = self._values(effects, point)

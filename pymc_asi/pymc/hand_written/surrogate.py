@@ -6,8 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymc_asi.arrays import Floats, Halt, Ints
-from pymc_asi.engine import Prior, Surrogate
-from pymc_asi.pymc.common.callback import Callback
+from pymc_asi.engine import Likelihood, Prior, Surrogate
 from pymc_asi.pymc.hand_written import curvature
 from pymc_asi.pymc.hand_written.coordinates import Coordinates, Reference
 from pymc_asi.pymc.hand_written.likelihood import EffectLikelihood
@@ -39,17 +38,16 @@ class ModelSurrogate(Surrogate):
         if true.design is None:
             self._axes = np.diag(np.append(np.ones(self._first), effects.slab_sd))
         self.revise(start)
-        self.callback = Callback(true.n_always + len(effects.spiked))
-        self.likelihood = self.callback.likelihood
+        self.likelihood = Likelihood.of_point(true.n_always + len(effects.spiked))
 
     def by_row(self, eta: Floats) -> Floats:
         return np.array([self.true.value(self.effects, eta)])
 
     def eta(self, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
-        return np.concatenate(self.coordinates.decode(columns, slopes, noise))
+        return self.coordinates.decode(columns, slopes, noise)
 
     def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
-        self.note(columns, self.eta(columns, slopes, np.zeros(self.callback.n_flat)))
+        self.note(columns, self.eta(columns, slopes, np.zeros(self.likelihood.n_flat)))
         self.centre = centre
         self._sums[:] = 0.0
         self.revise(centre)

@@ -70,10 +70,14 @@ def describe_prior(variable: TensorVariable) -> tuple[str, dict[str, TensorVaria
 
 class Independent:
     def __init__(self, kind: str, location: Floats, scale: Floats, nu: Floats) -> None:
-        self.standard = STANDARDS[kind]
+        self.kind = kind
         self.location = location
         self.scale = scale
         self.nu = nu
+
+    @property
+    def standard(self) -> Standard:
+        return STANDARDS[self.kind]
 
     def draw(self, rng: Generator) -> Floats:
         return self.location + self.scale * self.standard.draw(rng, len(self.scale), self.nu)
@@ -108,14 +112,10 @@ class Correlated:
     def draw(self, rng: Generator) -> Floats:
         return self.location + self.factor @ rng.standard_normal(len(self.location))
 
-    def log_density(self, values: Floats, which: Ints | slice = slice(None)) -> float:
-        """The marginal one of a part of them."""
-        deviations = (values - self.location)[which]
-        if not len(deviations):
-            return 0.0
-        factor = self.factor if isinstance(which, slice) else self._factor(which)
-        standard = lapack.dtrtrs(factor, deviations, lower=1)[0]
-        return float(-0.5 * standard @ standard - (np.log(factor.diagonal()) + LOG_ROOT_TAU).sum())
+    def log_density(self, values: Floats) -> float:
+        standard = lapack.dtrtrs(self.factor, values - self.location, lower=1)[0]
+        volume = (np.log(self.factor.diagonal()) + LOG_ROOT_TAU).sum()
+        return float(-0.5 * standard @ standard - volume)
 
     def complete(self, values: Floats, which: Ints, given: Floats) -> Floats:
         if not len(which):

@@ -31,42 +31,41 @@ class Effects:
     """Each slot is active or idle. Idle ones keep their values, which their prior renews."""
 
     def __init__(self, model: pm.Model, form: Form) -> None:
-        self.slots = Packing(model, form.coefficient_variables, "float64")
+        packing = Packing(model, form.coefficient_variables, "float64")
+        self.n_slots = packing.size
         gammas = Packing(model, form.indicators, "int8")
         self.p = gammas.size
-        slots = np.arange(self.slots.size)
+        slots = np.arange(self.n_slots)
         columns = []
         for block in form.blocks:
-            slab, spike = (
-                slots[self.slots.slices[block.coefficient_variables[at]]] for at in (0, -1)
-            )
+            slab, spike = (slots[packing.slices[block.coefficient_variables[at]]] for at in (0, -1))
             owners = np.full(len(slab), self.p)
             for gamma, places in block.switches.items():
                 owners[places >= 0] = gammas.slices[gamma].start + places[places >= 0]
             columns.append([owners, slab, spike, (owners < self.p) & (block.spike is not None)])
         table = np.hstack(columns)
         self.order = np.argsort(table[0], kind="stable")  # Of the blocks' entries, end to end.
-        self.owners, self._slab, self._spike, spiked = table[:, self.order]
+        self.owners, self.slab_slots, self.spike_slots, spiked = table.take(self.order, axis=1)
         self.spiked = np.flatnonzero(spiked)
         self.widths = np.bincount(self.owners)
         self.starts = np.append(0, np.cumsum(self.widths))
-        self._table = np.zeros((len(ROWS), self.slots.size))
+        self._table = np.zeros((len(ROWS), self.n_slots))
         self._cells = {
-            f"{each.name}.{name}": self._table[row, where].reshape(self.slots.shapes[each])
-            for each, where in self.slots.slices.items()
+            f"{each.name}.{name}": (row, where, packing.shapes[each])
+            for each, where in packing.slices.items()
             for row, name in enumerate(ROWS)
         }
-        self._sort_priors(form)
+        self._sort_priors(form, packing)
 
-    def _sort_priors(self, form: Form) -> None:
-        kinds = np.empty(self.slots.size, object)
-        self._idle_state = np.zeros(self.slots.size, int)
-        can_idle = np.zeros(self.slots.size, bool)
+    def _sort_priors(self, form: Form, packing: Packing) -> None:
+        kinds = np.empty(self.n_slots, object)
+        self._idle_state = np.zeros(self.n_slots, int)
+        can_idle = np.zeros(self.n_slots, bool)
         self._dense: dict[str, tuple[slice, int]] = {}
-        self._mixed = {b.slab.name: self.slots.slices[b.slab] for b in form.blocks if b.mixed}
+        self.mixed = {b.slab.name: packing.slices[b.slab] for b in form.blocks if b.mixed}
         for block in form.blocks:
             for state, each in enumerate(block.coefficient_variables):
-                where = self.slots.slices[each]
+                where = packing.slices[each]
                 kind = describe_prior(each)[0]  # type: ignore[index]
                 kinds[where] = kind
                 self._idle_state[where] = state
@@ -79,17 +78,18 @@ class Effects:
         }
         self._independent = dict(sorted(self._independent.items()))
         self._widths = np.array([STANDARDS.get(kind, STANDARDS["normal"]).width for kind in kinds])
-        self.heavy = self._widths[self._slab] > 1.0
+        self.heavy = self._widths[self.slab_slots] > 1.0
         self._correlated: dict[str, Correlated] = {}
-        self._unmixing: dict[str, tuple[Floats, Floats, Floats]] = {}
+        self.unmixing: dict[str, tuple[Floats, Floats, Floats]] = {}
 
     def update(self, values: Mapping[str, np.ndarray], changed: Collection[str]) -> None:
         for name in changed:
             if name in self._cells:
-                self._cells[name][...] = values[name]
+                row, where, shape = self._cells[name]
+                self._table[row, where].reshape(shape)[...] = values[name]
         table = self._table
-        slab = self._slab
-        spike = self._spike[self.spiked]
+        slab = self.slab_slots
+        spike = self.spike_slots[self.spiked]
         priors = table[3:].reshape(2, 3, -1)
         self.shift = table[0, slab]
         self.is_live = np.abs(table[1, slab]) > LEAST_MULTIPLIER
@@ -99,18 +99,18 @@ class Effects:
         self.spike_mean, self.spike_sd = np.zeros((2, len(slab)))
         # What a 1 adds to the log of the change of scale from effects to coefficients.
         self.log_jacobian = -np.log(np.abs(self.multiplier))
+        self.spike_multiplier = np.zeros(0)
         if len(spike):
             given = table[2, slab[self.spiked]]
-            self._spike_multiplier = multiplier = np.where(
-                np.abs(given) > LEAST_MULTIPLIER, given, LEAST_MULTIPLIER
-            )
+            multiplier = np.where(np.abs(given) > LEAST_MULTIPLIER, given, LEAST_MULTIPLIER)
+            self.spike_multiplier = multiplier
             self.spike_mean[self.spiked] = multiplier * priors[0, 0, spike]
             self.spike_sd[self.spiked] = (
                 np.abs(multiplier) * self._widths[spike] * priors[0, 1, spike]
             )
             self.log_jacobian[self.spiked] += np.log(np.abs(multiplier))
         idle = np.where(self._idle_state, priors[1], priors[0])
-        self._priors: list[tuple[Ints | slice, Independent | Correlated]] = [
+        self.idle_priors: list[tuple[Ints | slice, Independent | Correlated]] = [
             (at, Independent(kind, *idle[:, at])) for kind, at in self._independent.items()
         ]
         for name, (where, state) in self._dense.items():
@@ -119,39 +119,39 @@ class Effects:
                 self._correlated[name] = Correlated(
                     idle[0, where], covariance, self._correlated.get(name)
                 )
-            self._priors.append((where, self._correlated[name]))
-        for name in self._mixed:
+            self.idle_priors.append((where, self._correlated[name]))
+        for name in self.mixed:
             if not {f"{name}.mixing", f"{name}.origin"}.isdisjoint(changed):
                 mixing = values[f"{name}.mixing"].astype(np.float64)
-                self._unmixing[name] = values[f"{name}.origin"], mixing, np.linalg.inv(mixing)
+                self.unmixing[name] = values[f"{name}.origin"], mixing, np.linalg.inv(mixing)
 
     # A mixed block's slots hold its effects, and only the model sees its own variable.
 
     def to_slots(self, coefficients: Floats) -> Floats:
         slots = coefficients.copy()
-        for name, where in self._mixed.items():
-            origin, mixing, _ = self._unmixing[name]
+        for name, where in self.mixed.items():
+            origin, mixing, _ = self.unmixing[name]
             slots[where] = origin + mixing @ slots[where]
         return slots
 
     def to_coefficients(self, slots: Floats) -> Floats:
-        slots = slots.copy() if self._mixed else slots
-        for name, where in self._mixed.items():
-            origin, _, inverse = self._unmixing[name]
+        slots = slots.copy() if self.mixed else slots
+        for name, where in self.mixed.items():
+            origin, _, inverse = self.unmixing[name]
             slots[where] = inverse @ (slots[where] - origin)
         return slots
 
     def all_in(self, effects: Floats) -> Floats:
         """The coefficients that give these effects, with every indicator at 1."""
-        slots = np.zeros(self.slots.size)
-        slots[self._slab] = (effects - self.shift) / self.multiplier
+        slots = np.zeros(self.n_slots)
+        slots[self.slab_slots] = (effects - self.shift) / self.multiplier
         return self.to_coefficients(slots)
 
     def pull(self, gradient: Floats) -> Floats:
         """From a gradient in the coefficients to that in the effects, with every indicator at 1."""
-        for name, where in self._mixed.items():
-            gradient[where] = gradient[where] @ self._unmixing[name][2]
-        return gradient[self._slab] / self.multiplier
+        for name, where in self.mixed.items():
+            gradient[where] = gradient[where] @ self.unmixing[name][2]
+        return gradient[self.slab_slots] / self.multiplier
 
     def is_in(self, gamma: np.ndarray) -> np.ndarray:
         """By column."""
@@ -168,62 +168,7 @@ class Effects:
     def read(self, gamma: np.ndarray, slots: Floats) -> Floats:
         outside = np.zeros(len(self.owners))
         if len(self.spiked):
-            outside[self.spiked] = self._spike_multiplier * slots[self._spike[self.spiked]]
+            outside[self.spiked] = self.spike_multiplier * slots[self.spike_slots[self.spiked]]
         return np.where(
-            self.is_in(gamma), self.shift + self.multiplier * slots[self._slab], outside
+            self.is_in(gamma), self.shift + self.multiplier * slots[self.slab_slots], outside
         )
-
-    def _active(self, columns: Ints) -> np.ndarray:
-        active = np.zeros(self.slots.size, bool)
-        if len(self.spiked):
-            active[self._spike[self.spiked]] = True
-            active[self._spike[columns]] = False
-        active[self._slab[columns]] = True
-        return active
-
-    def redraw_idle(
-        self, columns: Ints, slots: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, float]:
-        """Returns a proposal, and the log ratio of the way back to the way there."""
-        proposed = slots.copy()
-        log_ratio = 0.0
-        active = self._active(columns)
-        for where, prior in self._priors:
-            old = slots[where]
-            kept = active[where].nonzero()[0]
-            proposed[where] = new = prior.complete(prior.draw(rng), kept, old[kept])
-            log_ratio += prior.log_density(old) - prior.log_density(new)
-        return proposed, log_ratio
-
-    @property
-    def has_idle(self) -> bool:
-        return bool(self._priors)
-
-    def draw_pseudo_priors(self, columns: Ints, slots: Floats, rng: np.random.Generator) -> None:
-        """Beside each active slot stands a draw from its prior, for when it falls idle."""
-        self._pseudo = slots.copy()
-        hidden = np.zeros(len(slots))
-        active = self._active(columns)
-        for where, prior in self._priors:
-            new = active[where].nonzero()[0]
-            self._pseudo[where] = drawn = prior.complete(slots[where], new, prior.draw(rng)[new])
-            if isinstance(prior, Independent):
-                hidden[where] = prior.log_densities(drawn)
-        self._hidden = hidden[self._slab]
-        self._hidden[self.spiked] -= hidden[self._spike[self.spiked]]
-
-    def write(self, columns: Ints, effects: Floats) -> tuple[Floats, float]:
-        """The coefficients, and the log density of the pseudo-prior draws that they hide."""
-        slots = self._pseudo.copy()
-        total = self._hidden[columns].sum()
-        if len(self.spiked):
-            slots[self._spike[self.spiked]] = effects[self.spiked] / self._spike_multiplier
-            slots[self._spike[columns]] = self._pseudo[self._spike[columns]]
-        slots[self._slab[columns]] = ((effects - self.shift) / self.multiplier)[columns]
-        for name, prior in self._correlated.items():
-            where = self._dense[name][0]
-            pseudo = self._pseudo[where]
-            active = self._active(columns)[where].nonzero()[0]
-            slots[where] = prior.complete(pseudo, active, slots[where][active])
-            total += prior.log_density(pseudo, active)
-        return self.to_coefficients(slots), total

@@ -41,6 +41,8 @@ class Form:
     always: list[TensorVariable]  # Coefficients that no indicator switches.
     # Other variables that can make up for a change of effects.
     shifted_variables: list[TensorVariable]
+    # The effects multiply one of those, as loadings do scores. No one quadratic then fits for long.
+    is_bilinear: bool
 
     @property
     def coefficient_variables(self) -> list[TensorVariable]:

@@ -84,12 +84,15 @@ class _Search:
         seen = set().union(*map(self.reading.inputs, terms)) - above - set(coefficient_variables)
         others = [v for v in model.free_RVs if v in seen and v.dtype.startswith("float")]
         always = self._smallest(
-            [v for v in others if self._is_always(v, blocks, arguments, terms)], MOST_ALWAYS
+            [v for v in others if self._is_always(v, blocks, terms)], MOST_ALWAYS
         )
         # A scalar with a transform is a scale or a shape. It is not tied to any one coefficient.
         free = [v for v in others if model.rvs_to_transforms[v] is None or self._size(v) > 1]
         shifted_variables = self._smallest([v for v in free if v not in always], MOST_SHIFTED)
-        form = Form(gammas, blocks, terms, arguments, expressions, always, shifted_variables)
+        is_bilinear = any(self._multiplies_effects(v, blocks, terms) for v in shifted_variables)
+        form = Form(
+            gammas, blocks, terms, arguments, expressions, always, shifted_variables, is_bilinear
+        )
         self._verify(form)
         return form
 
@@ -169,11 +172,7 @@ class _Search:
                     raise _NotFinite(*error.args) from None
 
     def _is_always(
-        self,
-        variable: TensorVariable,
-        blocks: list[Block],
-        arguments: list[TensorVariable],
-        terms: list[TensorVariable],
+        self, variable: TensorVariable, blocks: list[Block], terms: list[TensorVariable]
     ) -> bool:
         """Whether it has fixed columns in a linear predictor, and a prior that stands still."""
         model = self.model
@@ -184,15 +183,11 @@ class _Search:
         hierarchical = self._size(variable) > 1 and self.reading.inputs(variable) - {variable}
         if hierarchical or variable in terms or set(self.reading.dependents(variable)) - set(terms):
             return False
-        slabs = {block.slab for block in blocks}
-        sinks = [each for term in terms for each in arguments_of(model, term)]
-        chain = bottlenecks(model, variable, list(dict.fromkeys(sinks)))
-        joined = [each for each in chain if random_inputs(model, [each]) & slabs]
-        if not joined:
+        probe = self._meeting(variable, blocks, terms)
+        if probe is None:
             return False
-        probe = Probe(self.points, joined[:1])
         step = self.points.noise(variable)
-        directions = {each: self.points.noise(each) for each in slabs} | {variable: step}
+        directions = {each.slab: self.points.noise(each.slab) for each in blocks} | {variable: step}
         out = dict.fromkeys(binary_variables(model), 0)
         (a, b), (c, d) = (
             [probe(given | {variable: t * step}, at=at)[0] for t in (0.0, 1.0)]
@@ -200,10 +195,34 @@ class _Search:
         )
         return probe.linear(directions)[0] and alike(b - a, d - c, a)
 
+    def _meeting(
+        self, variable: TensorVariable, blocks: list[Block], terms: list[TensorVariable]
+    ) -> Probe | None:
+        """The first array on its way to the terms that the effects enter too."""
+        model = self.model
+        slabs = {block.slab for block in blocks}
+        sinks = [each for term in terms for each in arguments_of(model, term)]
+        chain = bottlenecks(model, variable, list(dict.fromkeys(sinks)))
+        joined = [each for each in chain if random_inputs(model, [each]) & slabs]
+        return Probe(self.points, joined[:1]) if joined else None
+
+    def _multiplies_effects(
+        self, variable: TensorVariable, blocks: list[Block], terms: list[TensorVariable]
+    ) -> bool:
+        """Imputed predictors don't count, since the observed ones hold the quadratic in place."""
+        probe = self._meeting(variable, blocks, terms)
+        if probe is None or variable.name.endswith("_unobserved"):
+            return False
+        effects = {each.slab: self.points.noise(each.slab) for each in blocks}
+        own = {variable: self.points.noise(variable)}
+        [[in_effects], [in_own], [in_both]] = map(probe.linear, (effects, own, effects | own))
+        return in_effects and in_own and not in_both
+
     def _verify(self, form: Form) -> None:
         """The terms must see the indicators and the coefficients through the effects alone."""
         effects = Effects(self.model, form)
         gammas = Packing(self.model, form.indicators, "int8")
+        slots = Packing(self.model, form.coefficient_variables, "float64")
         if len(effects.widths) < gammas.size or not effects.widths.all():
             raise Unsuitable("some of its entries switch no coefficient. Leave those out")
         described = Probe(self.points, list(form.expressions.values()))
@@ -212,7 +231,7 @@ class _Search:
         def arguments(gamma: np.ndarray, coefficients: np.ndarray, at: int) -> list[np.ndarray]:
             changes = {
                 each: flat[packing.slices[each]].reshape(packing.shapes[each])
-                for packing, flat in ((gammas, gamma), (effects.slots, coefficients))
+                for packing, flat in ((gammas, gamma), (slots, coefficients))
                 for each in packing.variables
             }
             return [np.nan_to_num(each, posinf=0, neginf=0) for each in seen(changes, at=at)]
@@ -221,7 +240,7 @@ class _Search:
             values = dict(zip(form.expressions, described({}, at=at), strict=True))
             effects.update(values, values)
             gamma = self.points.rng.random(gammas.size) < share
-            coefficients = scale * self.points.rng.standard_normal(effects.slots.size)
+            coefficients = scale * self.points.rng.standard_normal(effects.n_slots)
             same = effects.all_in(effects.read(gamma, effects.to_slots(coefficients)))
             pairs = zip(
                 arguments(gamma, coefficients, at), arguments(gamma | True, same, at), strict=True

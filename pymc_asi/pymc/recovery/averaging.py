@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from pymc_asi.arrays import Ints
+from pymc_asi.arrays import Floats, Ints
 from pymc_asi.engine import Model, Sampler, Settings, Target
 from pymc_asi.results.convergence.estimates import Estimates, batch_means, estimate
 from pymc_asi.results.stored.reading import Selection
@@ -39,18 +38,18 @@ class RaoBlackwell:
         return position >= 0 and position % self.length % self.every == 0
 
     def add(
-        self, chain: int, draw: int, target: Target, members: Ints, local_scales: Any = None
+        self, chain: int, draw: int, target: Target, members: Ints, local_scales: Floats
     ) -> None:
-        """The target's g is fixed, and it may have a further predictor after the selection's."""
+        """The target's g is fixed."""
         model = Model(members, 1.0, local_scales)
         if self.sampler is None:
             self.sampler = Sampler(target, Settings(swaps=False), self.rng, start=model)
             self.sampler.stop_tuning()
         self.sampler.retarget(target)
         batch = (draw - self.draws % self.length) // self.length
-        self.sums[chain, batch] += self.sampler.conditionals(model)[: self.sums.shape[2]]
+        self.sums[chain, batch] += self.sampler.conditionals(model)
 
     def estimates(self) -> Estimates:
-        occupancy = batch_means(self.selection.flat_gamma(), self.length)
+        occupancy = batch_means(self.selection.shares(), self.length)
         sweeps_per_batch = math.ceil(self.length / self.every)
         return estimate(occupancy, self.sums / sweeps_per_batch, self.length)

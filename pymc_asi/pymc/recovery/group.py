@@ -1,6 +1,8 @@
 """Coefficients and Rao-Blackwellised inclusion probabilities for the draws of `pm.sample`."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +24,7 @@ from pymc_asi.pymc.common.packing import Packing
 from pymc_asi.pymc.common.reading import read
 from pymc_asi.pymc.common.values import PosteriorValues
 from pymc_asi.pymc.fingerprint import Fingerprint
-from pymc_asi.pymc.marginal.updater import (
+from pymc_asi.pymc.marginal.forms import (
     MarginalForm,
     indicators_of,
     is_marginal,
@@ -66,7 +68,7 @@ def recover_group(selection: Selection, model: pm.Model, seed: int) -> xr.Datase
             )
             warn_if_exact(data, draws.parameters[0])
         else:
-            data, draws, estimates, notes = read_own_draws(selection, model, indicators, rng)
+            data, draws, estimates, notes = read_own_draws(selection, model, indicators)
     except Unsuitable as reason:
         raise ValueError(
             f"The coefficients of {some(selection.variables)} can't be recovered: {reason}. "
@@ -109,13 +111,25 @@ def pymcs_own_groups(
     posterior = selection.groups["posterior"]
     own = make_result({"posterior": posterior[[each.name for each in model.free_RVs]]})
     options = {"model": model, "progressbar": False, "extend_inferencedata": True}
-    if "log_likelihood" in wanted:
-        own = pm.compute_log_likelihood(own, **options)
-    if "log_prior" in wanted:
-        own = pm.stats.compute_log_prior(own, **options)
+    with _without_initial_values(model):
+        if "log_likelihood" in wanted:
+            own = pm.compute_log_likelihood(own, **options)
+        if "log_prior" in wanted:
+            own = pm.stats.compute_log_prior(own, **options)
     if "posterior_predictive" in wanted:
         own = pm.sample_posterior_predictive(own, random_seed=rng, **options)
     return {name: groups_of(own)[name] for name in wanted}
+
+
+@contextmanager
+def _without_initial_values(model: pm.Model) -> Iterator[None]:
+    """PyMC copies a model for its log densities, and can't copy one that has any."""
+    given = dict(model.rvs_to_initial_values)
+    model.rvs_to_initial_values.update(dict.fromkeys(given))
+    try:
+        yield
+    finally:
+        model.rvs_to_initial_values.update(given)
 
 
 def _require_same_data(selection: Selection, model: pm.Model) -> None:
@@ -136,7 +150,7 @@ def _require_same_data(selection: Selection, model: pm.Model) -> None:
 
 def _require_same_model(selection: Selection, model: pm.Model) -> bool:
     """Returns whether the draws have a fingerprint: those of format 2 and other steps lack it."""
-    marks = selection.groups.get("sample_stats", xr.Dataset()).get(MODEL_STATISTIC)
+    marks = selection.statistics.get(MODEL_STATISTIC)
     if marks is None or marks.isnull().all():
         return False
     fingerprint = Fingerprint(model)

@@ -20,15 +20,11 @@ from pymc_asi.pymc.common.indicators import Indicators
 from pymc_asi.pymc.common.packing import Packing
 from pymc_asi.pymc.common.probing import Probe, Probes, alike
 from pymc_asi.pymc.common.values import PosteriorValues, Values
-from pymc_asi.pymc.hand_written.coordinates import Coordinates, Reference
-from pymc_asi.pymc.hand_written.curvature import by_rows
-from pymc_asi.pymc.hand_written.likelihood import always_prior
-from pymc_asi.pymc.recognition.coefficient_priors import describe_prior
-from pymc_asi.pymc.recognition.design import LinearPredictor, find_linear_predictor
+from pymc_asi.pymc.recognition.design import find_linear_predictor
 from pymc_asi.pymc.recognition.effects import Effects
 from pymc_asi.pymc.recognition.form import Form
 from pymc_asi.pymc.recognition.search import recognise
-from pymc_asi.pymc.recovery.averaging import RaoBlackwell, each_draw
+from pymc_asi.pymc.recovery.averaging import each_draw
 from pymc_asi.pymc.recovery.labels import classes_of, labels_of, layout_of
 from pymc_asi.pymc.recovery.links import Link, find_link
 from pymc_asi.results.convergence.estimates import Estimates
@@ -37,18 +33,15 @@ from pymc_asi.results.stored.reading import Selection
 
 # The last part holds notes for the result.
 Recovered = tuple[Data, PosteriorDraws, Estimates, dict[str, Any]]
-REFERENCE_COST = 2_000_000  # Python's share of a new surrogate, in the entries of X of a pass.
 
 
-def read_own_draws(
-    selection: Selection, model: pm.Model, indicators: Indicators, rng: np.random.Generator
-) -> Recovered:
+def read_own_draws(selection: Selection, model: pm.Model, indicators: Indicators) -> Recovered:
     """The terms of any other indicators become part of the offset."""
     points = Probes(model)
     form = recognise(points, indicators.variables)
     if idle := [each.name for each in indicators.variables if each not in form.indicators]:
         raise Unsuitable(f"{idle[0]!r} switches none. Leave it out, with `var_name`")
-    return _Reader(selection, points, indicators, form).read(rng)
+    return _Reader(selection, points, indicators, form).read()
 
 
 class _Reader:
@@ -78,18 +71,18 @@ class _Reader:
         self.owners = owners[self.entries[:, 0]]
         variables = (*form.indicators, *form.coefficient_variables, *self.always)
         expressions = {f"{each.name}.": each for each in variables}
-        expressions |= form.expressions | indicators.expressions
+        expressions |= form.expressions
         if design is not None:
             self.link = find_link(points, design, terms)
             self.columns = Probe(points, [design.columns])({})[0][:, self.link.rows]
             expressions |= {"eta": design.eta, "offset": design.offset, "gains": design.gains}
-            expressions |= {"matrix": design.matrix, "always": always_prior(model, design.always)}
+            expressions["matrix"] = design.matrix
             expressions |= {f"family.{name}": each for name, each in self.link.expressions.items()}
         else:
             self.columns = np.zeros((Packing(model, self.always, "float64").size, 0, 1))
         self.posterior = PosteriorValues(model, selection.groups["posterior"], expressions)
 
-    def read(self, rng: np.random.Generator) -> Recovered:
+    def read(self) -> Recovered:
         selection = self.selection
         effects = self.effects
         link = self.link
@@ -98,7 +91,6 @@ class _Reader:
         always = []
         offsets = []
         further = []
-        averages = None
         for chain, draw, members in each_draw(selection):
             values = self.posterior.at_draw(chain, draw)
             effects.update(values, self.posterior.moving if chain or draw else values)
@@ -120,11 +112,6 @@ class _Reader:
             further.append(
                 [np.squeeze(values[f"family.{name}"]) for name in link.family.parameters]
             )
-            if not (chain or draw) and self._is_exact(design):
-                cost = REFERENCE_COST + matrix.size * (10 + min(matrix.shape))
-                averages = RaoBlackwell(selection, cost, rng)
-            if averages is not None and averages.wants(draw):
-                averages.add(chain, draw, self._exact_target(values, offsets[-1]), members)
         data, draws, notes = self._laid_out(np.array(slopes), np.array(always), values)
         shape = selection.members.shape[:2]
         if design is not None and self.entries.shape[1] == 1:
@@ -134,40 +121,10 @@ class _Reader:
             draws = replace(draws, offset=offset, parameters=parameters or draws.parameters)
         elif np.any(offsets):
             notes |= {"unpredictable": "each class has further terms of its own", "pointwise": 0}
-        return data, draws, selection.estimates if averages is None else averages.estimates(), notes
-
-    def _is_exact(self, design: LinearPredictor) -> bool:
-        """Whether a surrogate can be the model itself, and so have the true conditionals."""
-        form = self.form
-        known = [self.response, *self.form.coefficient_variables]
-        priors = [
-            describe_prior(each) or ("normal",)
-            for each in (*form.coefficient_variables, *design.always)
-        ]
-        return (
-            self.link.family.conjugate
-            and form.terms == [self.response]
-            and all(prior[0] == "normal" for prior in priors)
-            and not any(block.mixed for block in form.blocks)
-            and not self.indicators.other_terms(self.model, known)
-        )
+        return data, draws, selection.estimates, notes
 
     def _y(self) -> Floats:
         return np.ravel(value_now(self.model.rvs_to_values[self.response])).astype(float)
-
-    def _exact_target(self, values: Values, offset: Floats) -> Any:
-        link = self.link
-        order = np.argsort(self.entries[:, 0])[self.effects.order]
-        matrix = link.sign * (values["matrix"][link.rows] * values["gains"][self.entries[:, 0]])
-        matrix = matrix[:, order]
-        always = link.sign * self.columns[..., 0].T
-        weights = np.full(len(matrix), values["family.sigma"] ** -2.0)
-        pulls = weights * (self._y() - offset[:, 0])
-        means, precisions = values["always"]
-        slopes = np.append(pulls @ always + precisions * means, pulls @ matrix)
-        reference = Reference(by_rows(weights, matrix, always, precisions), self.effects, 1.0)
-        prior = self.indicators.prior(values, {})
-        return Coordinates(reference, self.effects, prior, 0.0 * slopes, slopes, 1.0).target
 
     def _laid_out(
         self, slopes: Floats, always: Floats, values: Values

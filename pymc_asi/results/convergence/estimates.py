@@ -100,21 +100,24 @@ def _weight_of_counts(counted: Floats, smooth: Floats) -> Floats:
     return np.where(missed, 1.0, lively * best.clip(0.0, 1.0))
 
 
-def estimate_from_draws(gamma: np.ndarray, unproven: np.ndarray | bool = False) -> Estimates:
-    """From indicators by chain, draw and predictor. The `unproven` may only be unable to move."""
-    length = math.ceil(gamma.shape[1] / MOST_BATCHES)
-    estimates = estimate(batch_means(gamma, length), batch_length=length)
-    chain_pip = gamma.mean(axis=1)
+def estimate_from_draws(shares: np.ndarray, unproven: np.ndarray | bool = False) -> Estimates:
+    """From indicators or their shares, by chain, draw and predictor.
+
+    The `unproven` may only be unable to move.
+    """
+    length = math.ceil(shares.shape[1] / MOST_BATCHES)
+    estimates = estimate(batch_means(shares, length), batch_length=length)
+    chain_pip = shares.mean(axis=1, dtype=np.float64)
     unmoved = np.isin(chain_pip.mean(axis=0), (0.0, 1.0))
-    estimates.mcse[unmoved] = 1.0 / gamma[..., 0].size  # One more draw might have differed.
-    estimates.mcse[unmoved & unproven] = UNKNOWN_ERROR
+    estimates.mcse[unmoved] = 1.0 / shares[..., 0].size  # One more draw might have differed.
+    estimates.mcse[unproven] = UNKNOWN_ERROR
     return estimates._replace(chain_pip=chain_pip)
 
 
 def batch_means(values: np.ndarray, length: int) -> Floats:
     chains, draws, p = values.shape
     whole = values[:, draws % length :]
-    return whole.reshape(chains, draws // length, length, p).mean(axis=2)
+    return whole.reshape(chains, draws // length, length, p).mean(axis=2, dtype=np.float64)
 
 
 def _stack(batches: Batches, block: slice) -> Floats:
@@ -172,7 +175,7 @@ def verdict(
     order = np.argsort(-estimates.mcse, kind="stable")
     disagreeing = order[estimates.disagreeing[order]]
     imprecise = order[estimates.mcse[order] > tolerance]
-    stuck = (estimates.mcse == UNKNOWN_ERROR) & np.isin(estimates.pip, (0.0, 1.0))
+    stuck = estimates.mcse == UNKNOWN_ERROR
     parts = [stopped] if stopped else []
     if len(disagreeing):
         worst = estimates.chain_pip[:, disagreeing[0]]

@@ -37,18 +37,13 @@ from pymc_asi.results.stored.assembly import (
 from pymc_asi.results.stored.format import (
     FORMAT_STATISTIC,
     GROUP,
+    PATH_STATISTIC,
     TOTAL_LOG_LIKELIHOOD,
-    UNPROVEN_STATISTIC,
-    indicator_code,
     require_known_format,
 )
 from pymc_asi.results.stored.indicators import Names, indicator_names, labels_of
 from pymc_asi.results.stored.slices import SAMPLE, tidied, with_sample_dims
-
-STEP_ADVICE = (
-    "Don't rely on these probabilities yet. Try more `tune` and `draws`, or "
-    "ASIStep(swaps=True, temperatures='auto'), or `fit`, which runs until the chains agree."
-)
+from pymc_asi.results.stored.statistics import advice_for, shares_of, unproven, without_prefixes
 
 
 class Selection:
@@ -60,7 +55,8 @@ class Selection:
             self.groups[name] = with_sample_dims(self.groups[name])
         if "posterior" not in self.groups:
             raise ValueError("`idata` has no posterior group. Pass what `pm.sample` returned.")
-        statistics = self.groups.get("sample_stats", xr.Dataset())
+        statistics = without_prefixes(self.groups.get("sample_stats", xr.Dataset()))
+        self.statistics = statistics
         if FORMAT_STATISTIC in statistics:
             require_known_format(int(statistics[FORMAT_STATISTIC].max()))
         stored = self.groups.get(GROUP)
@@ -97,11 +93,25 @@ class Selection:
 
     @cached_property
     def estimates(self) -> Estimates:
-        if self.stored is None:
-            return estimate_from_draws(self.flat_gamma(), self._unproven())
-        if not self.whole:
+        if self.whole:
+            return Estimates(*(self.recovered[name].values for name in Estimates._fields))
+        if self.stored is not None and not self._has_stored_order():
             return self._of_the_draws()
-        return Estimates(*(self.stored[name].values for name in Estimates._fields))
+        doubted = np.concatenate([unproven(each, self.statistics) for each in self._gammas])
+        unmoved = np.ptp(self.flat_gamma().astype(np.int8), axis=(0, 1)) == 0
+        return estimate_from_draws(self.shares(), doubted & unmoved)
+
+    def shares(self) -> np.ndarray:
+        """By chain, draw and indicator: of the draw's moves, those after which it was 1."""
+        return np.concatenate([shares_of(each, self.statistics) for each in self._gammas], axis=2)
+
+    def _has_stored_order(self) -> bool:
+        """Whether the posterior has a step's draws, and they are the stored ones."""
+        posterior = self.groups["posterior"]
+        if PATH_STATISTIC not in self.statistics or not set(self.variables) <= set(posterior):
+            return False
+        drawn = members_from_indicators(self.flat_gamma())
+        return np.array_equal(drawn, self.members[..., : drawn.shape[2]])
 
     def _of_the_draws(self) -> Estimates:
         indicators = self.indicators()
@@ -117,16 +127,6 @@ class Selection:
             )
             whole.chain_pip[:, drawn], whole.mcse[drawn], whole.r_hat[drawn] = part
         return whole
-
-    def _unproven(self) -> np.ndarray | bool:
-        statistics = self.groups.get("sample_stats", xr.Dataset())
-        if UNPROVEN_STATISTIC not in statistics:
-            return False
-        codes = np.concatenate(
-            [indicator_code(str(e.name)) + np.arange(e[0, 0].size) for e in self._gammas]
-        )
-        by_chain = statistics[UNPROVEN_STATISTIC].transpose("chain", ...).values
-        return np.all([np.isin(codes, each) for each in by_chain], axis=0)
 
     @property
     def pip(self) -> Floats:
@@ -150,17 +150,24 @@ class Selection:
     def complaints(self) -> list[tuple[str, type[Warning]]]:
         notes: dict[Any, Any] = {} if self.stored is None else self.stored.attrs
         tolerance = notes["tolerance"] if self.whole else USUAL_TOLERANCE
-        advice = notes.get("advice", STEP_ADVICE)
+        advice = notes.get("advice", advice_for(self.statistics))
         stopped = notes.get("stopped", "")
         r_hats = self._high_r_hats()
         found = [
             (notes.get("doubts", ""), MismatchWarning),
             (
-                verdict(self.estimates, self.names, tolerance, advice, stopped, r_hats),
+                verdict(self.estimates, self._entry_names(), tolerance, advice, stopped, r_hats),
                 ConvergenceWarning,
             ),
         ]
         return [each for each in found if each[0]]
+
+    def _entry_names(self) -> pd.Index:
+        """For a warning. In a PyMC model, a bare position wouldn't say which variable is meant."""
+        is_ours = self.stored is not None and "method" in self.stored.attrs
+        if is_ours or self.names.inferred_type != "integer":
+            return self.names
+        return pd.Index([f"{self.variables[0]}[{each}]" for each in self.names])
 
     def _high_r_hats(self) -> dict[str, float]:
         """Of all but the indicators. The stored slopes stand for their dense copy."""
@@ -176,9 +183,8 @@ class Selection:
         }
         if "random" in notes and "random_effect" in variables:
             variables["random_effect"] = some_effects(variables["random_effect"], 2)
-        statistics = self.groups.get("sample_stats", xr.Dataset())
-        if TOTAL_LOG_LIKELIHOOD in statistics:
-            variables["the log likelihood"] = statistics[TOTAL_LOG_LIKELIHOOD].values
+        if TOTAL_LOG_LIKELIHOOD in self.statistics:
+            variables["the log likelihood"] = self.statistics[TOTAL_LOG_LIKELIHOOD].values
         found = high_r_hats(variables, WARNED_R_HAT)
         if stored is None:
             return found

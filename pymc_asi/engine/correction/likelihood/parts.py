@@ -106,16 +106,17 @@ class Likelihood(NamedTuple):
     further: FurtherParameters = FurtherParameters()
     effects: RandomEffects = RandomEffects()
     subsample: Subsample = Subsample()
+    context: int = 0  # For one without rows, whose function is a closure of the columns and values.
 
     @classmethod
-    def of_point(cls, address: int, n_flat: int) -> "Likelihood":
-        """Its function gets the number of columns as n, the columns as data, and the values."""
-        return cls(OF_POINT, address, int(n_flat))
+    def of_point(cls, n_flat: int) -> "Likelihood":
+        """Its function is given to `CorrectedSampler.correct_by`, as is that of the next."""
+        return cls(OF_POINT, 0, int(n_flat))
 
     @classmethod
-    def of_model(cls, address: int) -> "Likelihood":
-        """One more factor of a target that is otherwise exact. It is called as `of_point` is."""
-        return cls(OF_MODEL, address, 0)
+    def of_model(cls) -> "Likelihood":
+        """One more factor of a target that is otherwise exact."""
+        return cls(OF_MODEL, 0, 0)
 
     @property
     def has_rows(self) -> bool:
