@@ -21,6 +21,7 @@ CHAINS = 10
 class Trial(NamedTuple):
     build: Callable[[], pm.Model]
     draws: int = 250  # And as many of tuning.
+    with_earlier: bool = True  # Whether `--against` runs it too.
 
 
 class Comparison(NamedTuple):
@@ -52,11 +53,11 @@ class Comparison(NamedTuple):
 
 def _compare(folder: Path | None, chains: int, name: str, trial: Trial) -> Comparison:
     model = trial.build()
-    found = Comparison(
-        sampled(model, True, trial.draws, chains),
-        sampled(model, False, trial.draws, chains),
-        folder and sampled_with(folder, model, trial.draws, chains),
-    )
+    earlier = None
+    if folder and trial.with_earlier:  # First, while the model holds nothing of this package.
+        earlier = sampled_with(folder, model, trial.draws, chains)
+    ours = sampled(model, True, trial.draws, chains)
+    found = Comparison(ours, sampled(model, False, trial.draws, chains), earlier)
     figures = found.gain, found.relative_error, found.time_a_draw, found.largest_gap
     print(name, *(f"{each:.3g}" for each in figures), file=sys.stderr)
     return found

@@ -24,7 +24,7 @@ def _build(setting: str, write: Callable[[Study], None]) -> pm.Model:
 def run(options: Options) -> None:
     models = {write.__name__: write for write in (*TWELVE, *FURTHER, *LATENT)}
     trials = {
-        f"{name}, {setting}": Trial(partial(_build, setting, write))
+        f"{name}, {setting}": Trial(partial(_build, setting, write), with_earlier=setting == "50")
         for name, write in models.items()
         for setting in SETTINGS
     }

@@ -86,11 +86,11 @@ def assert_pip(idata, expected, most=0.02, oracle=0.0):
     assert_near(table["pip"].to_numpy(), expected, most)
 
 
-def assert_shares(idata, exact):
+def assert_shares(idata, exact, sharpness=0.01):
     """The step's shares of moves have the exact means. `exact` may be from importance sampling."""
     names = sorted(name for name in idata.sample_stats if name.startswith("asi_share_gamma"))
     shares = np.dstack([idata.sample_stats[name] for name in names])
-    assert_mean(shares, exact.pip, 0.01, "a share", oracle=exact.error)
+    assert_mean(shares, exact.pip, sharpness, "a share", oracle=exact.error)
 
 
 def sample(step, draws=2000, tune=100, chains=2, **options):

@@ -235,7 +235,7 @@ def test_it_is_compiled_and_right(write, caplog):
     gamma = indicators(idata)
     assert_exact(gamma, answer, error_bound(0.5, gamma.shape[1], tau))
     assert_near(gamma.mean(axis=(0, 1)), answer.pip, most)
-    assert_shares(idata, answer)
+    assert_shares(idata, answer, error_bound(0.5, gamma.shape[1], tau))
 
 
 def briefly(write, draws, sharpness, **settings):

@@ -69,7 +69,7 @@ def test_the_users_own_posterior_is_sampled(form, settings, monkeypatch):
     model, idata = run(form, DRAWS, **settings)
     assert idata.sample_stats["stretch_acceptance"].mean() > 0.3  # So it didn't fall back.
     check(idata, form)
-    assert_shares(idata, answer(form))
+    assert_shares(idata, answer(form), SHARPNESS)
     if form == Form("plain", "logistic by hand"):
         left_out = idata.posterior["beta"].values[..., 3][indicators(idata)[..., 3] == 0]
         assert_mean(left_out**2, SCALES[3] ** 2, 0.1)

@@ -14,6 +14,7 @@ import pytest
 from scipy import stats
 
 import pymc_asi as asi
+from pymc_asi.compat import groups_of
 from tests import exact, problems
 from tests.harness import assert_exact, assert_mean, assert_pip, marginal_model, sample
 
@@ -99,7 +100,7 @@ def test_arviz_reads_the_result():
     table = asi.summary(idata)
     assert az.ess(idata)["gamma"].min() > 1600
     np.testing.assert_allclose(table["r_hat"], az.rhat(idata, method="split")["gamma"], atol=0.01)
-    shares = idata.sample_stats[["asi_share_gamma"]]
+    shares = groups_of(idata)["sample_stats"][["asi_share_gamma"]]
     np.testing.assert_allclose(table["mcse"], az.mcse(shares)["asi_share_gamma"], rtol=0.35)
     assert (table["mcse"] < 0.3 * az.mcse(idata)["gamma"]).all()
 

@@ -101,10 +101,11 @@ class Redraws:
         """A redraw costs many flips of a scan. It is kept where it flips twice as often."""
         if not self._by_scan.any():
             return
-        by_redraw, by_scan = (
-            (flips / tries.clip(min=1.0))[self._indicators]
-            for tries, flips in (self._by_redraw, self._by_scan)
-        )
+        tries, flips = self._by_redraw[:, self._indicators]
+        by_redraw = (flips + 1.0) / (tries + 2.0)  # So a few unlucky tries don't settle it.
+        tries, flips = self._by_scan[:, self._indicators]
+        by_scan = flips / tries
+        self._by_scan[:] = 0.0  # Flips on the way in from the start say little.
         self._chances = (by_redraw / (by_scan + LEAST_FLIP_RATE) - 1.0).clip(LEAST_CHANCE, 1.0)
 
     def fit(self, density: Density, gamma: np.ndarray, values: Floats) -> None:

@@ -61,7 +61,7 @@ def decode(decoding: Decoding, columns: Ints, values: Floats) -> float:
         total += decoding.bonus[columns[i]] + 0.5 * slopes[i] ** 2 / decoding.g[0]
     if len(decoding.spikes.columns):
         _add_spikes(decoding, columns, values[n_always:], effects)
-        total -= _log_split(decoding, columns, slopes, effects)
+        total += _log_split(decoding, columns, slopes, effects)
 
     copy(decoding.base, others, len(others))
     for column in range(len(effects)):
