@@ -1,6 +1,6 @@
 """Bayesian variable selection for PyMC."""
 
-from pymc_asi.after_sampling import predict, recover
+from pymc_asi.after_sampling import predict, recover, score_survival
 from pymc_asi.checks.notices import MismatchWarning
 from pymc_asi.finemap.files.matching import match_variants
 from pymc_asi.finemap.files.panel import read_ld, read_variants
@@ -17,6 +17,7 @@ from pymc_asi.pymc.marginal.summary import MarginalSummary
 from pymc_asi.pymc.steps import AddDeleteSwapStep, ASIStep, EIAStep
 from pymc_asi.results.convergence.estimates import ConvergenceWarning
 from pymc_asi.results.plots.coefficients import plot_coefficients
+from pymc_asi.results.plots.effects import plot_effects
 from pymc_asi.results.plots.inclusion import (
     plot_convergence,
     plot_inclusion,
@@ -24,6 +25,7 @@ from pymc_asi.results.plots.inclusion import (
     plot_size,
 )
 from pymc_asi.results.stored.format import LIBRARY_VERSION as __version__
+from pymc_asi.results.summaries.effects import effects
 from pymc_asi.results.summaries.exact import enumerate_models
 from pymc_asi.results.summaries.models import joint_inclusion, select, top_models
 from pymc_asi.results.summaries.sets import credible_sets
@@ -40,6 +42,7 @@ __all__ = [
     "__version__",
     "check_ld",
     "credible_sets",
+    "effects",
     "enumerate_models",
     "fine_map",
     "fine_map_loci",
@@ -48,6 +51,7 @@ __all__ = [
     "match_variants",
     "plot_coefficients",
     "plot_convergence",
+    "plot_effects",
     "plot_inclusion",
     "plot_ld_check",
     "plot_locus",
@@ -58,6 +62,7 @@ __all__ = [
     "read_sumstats",
     "read_variants",
     "recover",
+    "score_survival",
     "select",
     "sensitivity",
     "signal_bayes_factors",

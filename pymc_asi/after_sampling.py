@@ -1,10 +1,11 @@
-"""`recover` and `predict`: the result functions that may need the PyMC model."""
+"""`recover`, `predict` and `score_survival`: the result functions that draw anew."""
 
 import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -13,7 +14,9 @@ from pymc_asi.compat import Result, with_groups
 from pymc_asi.data.aligning import Extras
 from pymc_asi.fitting.single_model import ESTIMATORS, chosen_model, under_one_model
 from pymc_asi.pymc.recovery.group import pymcs_own_groups, recover_group
-from pymc_asi.results.prediction.predictions import pointwise_groups, predictions
+from pymc_asi.results.prediction.fitted import pointwise_groups
+from pymc_asi.results.prediction.predictions import predictions
+from pymc_asi.results.prediction.survival import survival_scores
 from pymc_asi.results.priors.fitted import log_prior_group
 from pymc_asi.results.stored.format import GROUP
 from pymc_asi.results.stored.indicators import Names
@@ -154,7 +157,7 @@ def predict(
     random: Any = None,
     random_cov: Any = None,
     X: Any = None,
-    missing: str = "error",
+    missing: str | None = None,
     context: Mapping[str, Any] | None = None,
     transformed: bool = False,
     model: pm.Model | None = None,
@@ -192,7 +195,8 @@ def predict(
     X
         The fit's predictors again. Cox's baseline needs them if they were too large to store.
     missing
-        "error", or "drop" for NaN in the rows that have a missing value.
+        "impute" averages over the predictors that a row lacks, and is the default after
+        `fit(missing="impute")`. Otherwise "error" is. "drop" gives such a row NaN.
     context
         By name, any function of a formula that is not on the list of those a result may run.
     transformed
@@ -236,3 +240,54 @@ def predict(
     )
     rng = np.random.default_rng([seed, 2])
     return predictions(selection, X_new, kind, extras, missing, context, rng, times, X, members)
+
+
+def score_survival(
+    idata: Result,
+    X_new: Any,
+    y: Any = None,
+    *,
+    event: Any = None,
+    start: Any = None,
+    always: Any = None,
+    offset: Any = None,
+    strata: Any = None,
+    random: Any = None,
+    context: Mapping[str, Any] | None = None,
+    random_seed: int | np.random.Generator | None = None,
+) -> pd.Series:
+    """How well a Cox fit ranks rows that it hasn't seen, by their mean linear predictor.
+
+    Parameters
+    ----------
+    idata
+        A result of `fit` with family="cox".
+    X_new
+        The new rows. After a formula, they hold the response too.
+    y, event, start
+        Otherwise their times, which of those are events, and any times of entry. Each may be a
+        column's name.
+    always, offset, strata, random, context, random_seed
+        As for `predict`.
+
+    Returns
+    -------
+    pandas.Series
+        Harrell's `concordance`, for which ½ is chance; the new rows' `log_partial_likelihood`; and
+        its `gain` over equal risks. Higher is better in all three.
+
+    Examples
+    --------
+    With `X` and `rng` from the example of `fit`:
+
+    >>> table = X.assign(time=rng.exponential(np.exp(-2 * X["a"])))
+    >>> cox = asi.fit("Surv(time) ~ .", table[:150], family="cox", progressbar=False)
+    >>> bool(asi.score_survival(cox, table[150:])["concordance"] > 0.7)
+    True
+    """
+    selection = Selection(idata)
+    selection.warn_if_unreliable()
+    given = {"y": y, "event": event, "start": start}
+    extras = Extras(always=always, offset=offset, strata=strata, random=random)
+    rng = np.random.default_rng([read_seed(random_seed), 2])
+    return survival_scores(selection, X_new, given, extras, context, rng)

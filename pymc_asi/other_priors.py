@@ -29,8 +29,9 @@ from pymc_asi.fitting.again import (
 )
 from pymc_asi.fitting.driver import INTERRUPTED
 from pymc_asi.results.convergence.estimates import ConvergenceWarning, standard_error
-from pymc_asi.results.prediction.predictions import fitted_rows
+from pymc_asi.results.prediction.fitted import fitted_rows
 from pymc_asi.results.priors.fitted import FittedPrior, log_marginal_slab
+from pymc_asi.results.stored.assembly import CLASS
 from pymc_asi.results.stored.reading import Selection
 
 # Weights can't show a model that was never drawn. So this share of the draws must still count,
@@ -44,6 +45,12 @@ class Other(NamedTuple):
     label: str
     prior: Prior
     log_weights: Floats | None  # By draw, unless the prior is too far for them.
+
+
+class Answer(NamedTuple):
+    pip: Floats
+    draws: Selection
+    weights: Floats  # By draw.
 
 
 def sensitivity(
@@ -79,7 +86,8 @@ def sensitivity(
     pandas.DataFrame
         One row a predictor, and a column for each g and then for each expected size.
         `attrs["reweighted"]` names the columns that needed no run. After Ctrl-C, those that
-        still need one are NaN.
+        still need one are NaN. After `fit(treatment=...)`, `attrs["treatment"]` has its effect and
+        95% interval under each prior, as records for `pd.DataFrame`.
 
     Examples
     --------
@@ -100,18 +108,44 @@ def sensitivity(
     others += [_other_size(fitted, each) for each in _listed(expected_size)]
     if not others:
         raise ValueError("Name the other priors, as in g=[0.1, 10] or expected_size=[2, 10].")
-    columns = [_reweighted(selection, each.log_weights) for each in others]
-    reweighted = [each.label for each, pip in zip(others, columns, strict=True) if pip is not None]
-    far = [at for at, pip in enumerate(columns) if pip is None]
+    answers = [_reweighted(selection, each.log_weights) for each in others]
+    reweighted = [each.label for each, found in zip(others, answers, strict=True) if found]
+    far = [at for at, found in enumerate(answers) if found is None]
     if far:
         seed = int(fitted.stored.attrs["random_seed"]) if random_seed is None else random_seed
         matrix = _whole_matrix(selection, X, context, others[far[0]].label)
         runs = _runs(fitted, matrix, [others[at] for at in far], read_seed(seed))
         for at in far:
-            columns[at] = next(runs, np.full(len(selection.names), np.nan))
-    table = pd.DataFrame(np.transpose(columns), selection.names, [each.label for each in others])  # type: ignore[arg-type]
+            answers[at] = next(runs, None)
+
+    labels = [each.label for each in others]
+    pips = [found.pip if found else np.full(len(selection.names), np.nan) for found in answers]
+    table = pd.DataFrame(np.transpose(pips), selection.names, labels)
     table.attrs["reweighted"] = reweighted
+    if "treatment" in fitted.stored.attrs:
+        table.attrs["treatment"] = [
+            {"prior": label} | record
+            for label, found in zip(labels, answers, strict=True)
+            if found
+            for record in _treatment_effects(selection, found)
+        ]
     return table
+
+
+def _treatment_effects(selection: Selection, answer: Answer) -> Iterator[dict[str, Any]]:
+    names = selection.recovered["always"].values
+    for column in json.loads(selection.recovered.attrs["treatment"]):
+        slopes = answer.draws.recovered["always_slopes"].isel(always=column)
+        by_class = slopes.values.reshape(len(answer.weights), -1).T
+        for at, draws in enumerate(by_class):
+            order = np.argsort(draws)
+            shares = np.cumsum(answer.weights[order]) / answer.weights.sum()
+            lower, upper = np.interp([0.025, 0.975], shares, draws[order]).tolist()
+            record = {"treatment": str(names[column])}
+            if CLASS in slopes.dims:
+                record[CLASS] = selection.recovered[CLASS].values[at]
+            mean = float(np.average(draws, weights=answer.weights))
+            yield record | {"mean": mean, "lower": lower, "upper": upper}
 
 
 def _listed(given: Any) -> list[Any]:
@@ -195,7 +229,7 @@ def _log_prior_of_sizes(prior: Prior, sizes: Ints) -> Floats:
     return log_beta(a + sizes, b + p - sizes)  # type: ignore[no-any-return]
 
 
-def _reweighted(selection: Selection, log_weights: Floats | None) -> Floats | None:
+def _reweighted(selection: Selection, log_weights: Floats | None) -> Answer | None:
     """The draws give only the change, since the fit's own figures use every iteration."""
     chains, draws = selection.members.shape[:2]
     members = selection.indicators()
@@ -214,7 +248,9 @@ def _reweighted(selection: Selection, log_weights: Floats | None) -> Floats | No
     pip[drawn] += changes.mean(axis=0)
     changes -= np.outer(batches @ (weights - 1.0), after)
     error = standard_error(changes.reshape(chains, BATCHES, len(drawn))).max(initial=0.0)
-    return pip.clip(0.0, 1.0) if error <= selection.recovered.attrs["tolerance"] / 2 else None
+    if error > selection.recovered.attrs["tolerance"] / 2:
+        return None
+    return Answer(pip.clip(0.0, 1.0), selection, weights)
 
 
 def _whole_matrix(
@@ -224,7 +260,7 @@ def _whole_matrix(
     if "z" not in stored and not can_fit_again(stored):
         raise ValueError(
             f"{label} is too far from the fitted prior for the draws to be reweighted, and a "
-            "result doesn't keep `random_cov`. Call `fit` with that prior."
+            "result doesn't keep `random_cov` or missing values. Call `fit` with that prior."
         )
     if stored.sizes["stored_column"] == len(selection.layout.order):
         return stored["ld" if "z" in stored else "X"].values
@@ -242,7 +278,7 @@ def _whole_matrix(
     return ld
 
 
-def _runs(fitted: FittedPrior, matrix: Matrix, others: list[Other], seed: int) -> Iterator[Floats]:
+def _runs(fitted: FittedPrior, matrix: Matrix, others: list[Other], seed: int) -> Iterator[Answer]:
     """It ends early at Ctrl-C."""
     for other in others:
         if "z" in fitted.stored:
@@ -257,6 +293,6 @@ def _runs(fitted: FittedPrior, matrix: Matrix, others: list[Other], seed: int) -
         for message, category in run.complaints():
             if category is ConvergenceWarning:
                 warn(f"Under {other.label}: {message}", ConvergenceWarning)
-        yield run.pip
+        yield Answer(run.pip, run, np.ones(run.members[..., 0].size))
         if INTERRUPTED in run.recovered.attrs["stopped"]:
             return

@@ -15,7 +15,7 @@ from pymc_asi.tables.columns import empty_column
 from pymc_asi.tables.frames import Table, read_table
 from pymc_asi.tables.rows import Column, Rows
 
-BY_ROW = ("weights", "offset", "trials", "event")
+BY_ROW = ("weights", "offset", "trials", "event", "start")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,9 @@ class Extras:
     random: Any = None
     random_cov: Any = None
     treatment: Any = None
+    # These two are for fitting a result's data again.
+    start: Any = None
+    random_terms: Any = ()
 
 
 def split_survival(y: Any, extras: Extras) -> tuple[Any, Extras]:
@@ -92,7 +95,7 @@ class Aligned(NamedTuple):
         flat = None if always is None else read_table(rows.align(always, "always"), "always")
         return cls(table._replace(row_index=rows.index), flat, columns)
 
-    def kept(self, dropping: bool, filled: Collection[str], argument: str) -> "Aligned":
+    def kept(self, dropping: bool, filled: Collection[Any], argument: str) -> "Aligned":
         """Without the rows of weight 0 and, if `dropping`, the incomplete ones.
 
         Rows keep their labels, or their numbers. The columns in `filled` may have missing values.

@@ -127,6 +127,9 @@ class Layout:
     def labels_of_columns(self) -> pd.Index:
         return self.labels[self._variable_of_column]
 
+    def columns_of_variable(self, variable: int) -> Ints:
+        return np.flatnonzero(self._variable_of_column == variable)
+
     def among_forced(self, variables: list[int]) -> Ints:
         """The places of these variables' columns among the forced ones."""
         return np.flatnonzero(np.isin(self._variable_of_column[self.owners < 0], variables))

@@ -8,9 +8,11 @@ import pandas as pd
 
 from pymc_asi.arrays import Floats
 from pymc_asi.checks.memory import require_memory
+from pymc_asi.data.random_terms import RandomTerm, is_constant_within
 from pymc_asi.data.regression import Data, always_names
 from pymc_asi.data.rotation import Rotation
 from pymc_asi.engine import Projection
+from pymc_asi.engine.jit.external import MOST_PARAMETERS
 from pymc_asi.families.base import taking
 from pymc_asi.tables.covariance import is_numbered, positions_in, read_covariance, unlabelled
 from pymc_asi.tables.labels import Grouping
@@ -38,28 +40,46 @@ def covariance_of_rows(given: Any, index: pd.Index | None, kept: np.ndarray, n: 
     return matrix[np.ix_(kept, kept)]
 
 
-def with_random_effects(data: Data, groupings: list[Grouping], covariance: Floats | None) -> Data:
+def with_random_effects(data: Data, terms: list[RandomTerm], covariance: Floats | None) -> Data:
     if covariance is not None:
         if not data.family.conjugate:
             raise ValueError(
                 f"`random_cov` applies only to {taking(lambda each: each.conjugate)}. Use `random` "
                 "for groups, or write the model in PyMC with a pm.MvNormal effect."
             )
-        if groupings:
+        if data.is_incomplete:
+            raise ValueError(
+                "`random_cov` and missing='impute' can't be combined. Use missing='drop', or for a "
+                "series write `rw(time)` in a formula."
+            )
+        if terms:
             raise ValueError(
                 "`random` and `random_cov` can't be combined. Add the groups to the matrix: "
                 "a constant wherever two rows share a group."
             )
         return replace(data, rotation=Rotation.of_covariance(data, covariance))
-    if len(groupings) > MOST_GROUPINGS:
+    data = replace(data, random_terms=tuple(terms))
+    if data.n_random > MOST_GROUPINGS:
         raise ValueError(
-            f"`random` has {len(groupings)} groupings, and the limit is {MOST_GROUPINGS}."
+            f"The random terms have {data.n_random} intercepts, slopes and walks, and the limit is "
+            f"{MOST_GROUPINGS}."
         )
-    for at, grouping in enumerate(groupings):
-        _require_informative(data, grouping, groupings[:at])
-    rotated = data.family.conjugate and len(groupings) == 1
-    rotation = Rotation.of_grouping(data, groupings[0].codes) if rotated else None
-    return replace(data, groupings=tuple(groupings), rotation=rotation)
+    if len(data.classes) + data.n_random + data.n_correlations > MOST_PARAMETERS:
+        raise ValueError("There are too many classes beside these random terms. Merge some.")
+    with_intercept = [term.groupings[0] for term in terms if term.has_intercept]
+    for at, grouping in enumerate(with_intercept):
+        _require_informative(data, grouping, with_intercept[:at])
+    names = [each.name for each in data.groupings]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"The random terms have {repeated[0]!r} twice. Drop one.")
+    if (
+        data.family.conjugate
+        and not data.is_incomplete
+        and len(terms) == 1
+        and terms[0].is_intercept
+    ):
+        return replace(data, rotation=Rotation.of_grouping(data, terms[0].term.codes))
+    return data
 
 
 def _require_informative(data: Data, grouping: Grouping, earlier: list[Grouping]) -> None:
@@ -71,23 +91,17 @@ def _require_informative(data: Data, grouping: Grouping, earlier: list[Grouping]
             f"`random` has one group in {name!r}: {grouping.labels[0]!r}. Its effect is the "
             "intercept. Leave it out."
         )
-    if data.family.has_scale and _is_constant_within(data.y - data.offset, grouping):
+    if data.family.has_scale and is_constant_within(data.y - data.offset, grouping):
         what = "a group for each row" if count == len(codes) else "no group in which `y` varies"
         raise ValueError(
             f"`random` has {what} in {name!r}, so its effects can't be told from the noise. "
             "Leave it out, and fit one row for each group."
         )
     for other in earlier:
-        if len(other.labels) == count and _is_constant_within(other.codes, grouping):
+        if len(other.labels) == count and is_constant_within(other.codes, grouping):
             raise ValueError(
                 f"`random` has {other.name!r} and {name!r}, which are the same groups. Drop one."
             )
-
-
-def _is_constant_within(values: np.ndarray, grouping: Grouping) -> bool:
-    some = np.zeros(len(grouping.labels), values.dtype)
-    some[grouping.codes] = values
-    return bool((some[grouping.codes] == values).all())
 
 
 def with_strata(data: Data, strata: Grouping) -> Data:

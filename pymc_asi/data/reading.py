@@ -24,8 +24,10 @@ from pymc_asi.data.coding import code_terms
 from pymc_asi.data.formula.design import Formula, FormulaColumns
 from pymc_asi.data.formula.functions import Survival
 from pymc_asi.data.formula.heredity import Heredity, lower_terms
+from pymc_asi.data.imputation import unknowns_in, with_holes
 from pymc_asi.data.layout import Layout, dense, plain_layout, require_finite
 from pymc_asi.data.random import covariance_of_rows, with_random_effects, with_strata
+from pymc_asi.data.random_terms import intercepts, with_formulas_terms
 from pymc_asi.data.regression import Data, always_names
 from pymc_asi.data.roles import (
     forced_variables,
@@ -45,7 +47,7 @@ from pymc_asi.data.scaling import (
 from pymc_asi.data.separation import warn_if_unbounded
 from pymc_asi.engine import Predictors, Projection
 from pymc_asi.families import NORMAL, Family, default_family
-from pymc_asi.families.base import read_event, read_trials, taking
+from pymc_asi.families.base import read_event, read_start, read_trials, taking
 from pymc_asi.tables.frames import Table, read_table
 from pymc_asi.tables.labels import Grouping, Labelling, labellings, names_among
 from pymc_asi.tables.rows import Column, Rows
@@ -76,6 +78,13 @@ def read_data(
     """
     given = _read(X, y, extras, y_name, namespace or {})
     rows = _without_incomplete_rows(given, missing)
+    unknowns = None
+    if missing == "impute":
+        formula = given.formula
+        names = None if formula is None else formula.predictors - formula.filled
+        unknowns = unknowns_in(rows.table, names, "X" if formula is None else "table")
+        rows = rows._replace(table=unknowns.filled)
+    table = rows.table
     if given.formula is None:
         layout = plain_layout(rows.table, "X")
         layout = replace(layout, groups=group_labels(extras.groups, layout))
@@ -93,7 +102,12 @@ def read_data(
         data = replace(data, log_jacobian=log_jacobian)
     if treated:
         data = replace(data, treatment=tuple(data.layout.among_forced(treated).tolist()))
-    return _with_groups(data, rows, given)
+    if given.formula is not None:
+        used = [name for name in table.names or () if name in given.formula.predictors]
+        data = replace(data, table=table.values[used])
+    if unknowns is not None:
+        data = with_holes(data, unknowns, namespace or {})
+    return _with_groups(data, rows._replace(table=table), given, standardize)
 
 
 class _Given(NamedTuple):
@@ -150,10 +164,15 @@ def _read(X: Any, y: Any, extras: Extras, y_name: str, namespace: Mapping[str, A
 def _without_incomplete_rows(given: _Given, missing: str | None) -> Aligned:
     if missing is None:
         return given.rows
-    require_choice("missing", missing, ("error", "drop"))
-    if given.formula is None:
-        return given.rows.kept(missing == "drop", (), "X")
-    return given.rows.kept(missing == "drop", given.formula.filled, "table")
+    require_choice("missing", missing, ("error", "impute", "drop"))
+    formula = given.formula
+    table = given.rows.table
+    allowed: set[Any] = set() if formula is None else set(formula.filled)
+    if missing == "impute" and formula is not None:
+        allowed |= formula.imputable
+    elif missing == "impute":
+        allowed.update(table.names or range(table.values.shape[1]))
+    return given.rows.kept(missing != "error", allowed, "X" if formula is None else "table")
 
 
 def _forced(
@@ -174,21 +193,24 @@ def _labellings(
 ) -> dict[str, tuple[str, Labelling]]:
     """By a key of their own, each with its argument."""
 
-    def of_kind(kind: str) -> list[Labelling]:
-        found = labellings(getattr(extras, kind), table, kind, argument)
-        if formula is not None:
-            for names in getattr(formula, kind):
-                found.append(Labelling.of_columns(names, table, kind, argument))
-        return found
-
-    found = {f"random {at}": ("random", each) for at, each in enumerate(of_kind("random"))}
-    if strata := of_kind("strata"):
+    found = {
+        f"random {at}": ("random", each)
+        for at, each in enumerate(labellings(extras.random, table, "random", argument))
+    }
+    strata = labellings(extras.strata, table, "strata", argument)
+    if formula is not None:
+        for at, part in enumerate(formula.random):
+            if part.groups:
+                own = Labelling.of_columns(part.groups, table, "random", argument)
+                found[f"part {at}"] = ("random", own)
+        strata += [Labelling.of_columns(each, table, "strata", argument) for each in formula.strata]
+    if strata:
         found["strata"] = ("strata", Labelling.crossed(strata))
     return found
 
 
-def _with_groups(data: Data, rows: Aligned, given: _Given) -> Data:
-    """With any strata and random effects."""
+def _with_groups(data: Data, rows: Aligned, given: _Given, standardize: bool) -> Data:
+    """With any strata and random effects. `rows` has the user's own table."""
     covariance = None
     if given.extras.random_cov is not None:
         kept = rows.columns["place"].series.to_numpy()
@@ -199,14 +221,18 @@ def _with_groups(data: Data, rows: Aligned, given: _Given) -> Data:
         columns = [rows.columns[f"{key} {at}"] for at in range(len(labelling.values))]
         groupings[key] = Grouping.of(labelling, columns)
     if "strata" in groupings:
-        data = with_strata(data, groupings.pop("strata"))
-    has_effects = bool(groupings) or covariance is not None
-    if data.family.has_scale and (has_effects or not data.family.conjugate):
+        data = with_strata(data, groupings["strata"])
+
+    terms = list(given.extras.random_terms)
+    terms += [intercepts(each) for key, each in groupings.items() if key.startswith("random")]
+    if given.formula is not None:
+        subjects = [groupings.get(f"part {at}") for at in range(len(given.formula.random))]
+        terms = with_formulas_terms(terms, given.formula, subjects, rows.table, standardize)
+    has_effects = bool(terms) or covariance is not None
+    if data.family.has_scale and (has_effects or not data.conjugate):
         spread = unit_of_spread(data.y / data.unit - data.offset / data.unit)
         data = replace(data, unit=spread * data.unit)
-    if has_effects:
-        data = with_random_effects(data, list(groupings.values()), covariance)
-    return data
+    return with_random_effects(data, terms, covariance) if has_effects else data
 
 
 def second_argument(X: Any, y: Any, data: Any) -> Any:
@@ -245,6 +271,8 @@ def _left_side(design: FormulaColumns, aligned: Aligned, family: Family) -> dict
         if "event" in given:
             raise ValueError("The formula's `Surv` has the events. Leave `event` out.")
         found |= {"y": design.response.time, "event": design.response.event}
+        if design.response.start is not None:
+            found["start"] = design.response.start
     elif np.shape(design.response)[1:] == (2,):
         if not family.has_trials or "trials" in given:
             raise ValueError(
@@ -307,6 +335,7 @@ def _scaled(
         offset=offset,
         trials=trials,
         event=event,
+        start=read_start(columns.get("start"), y, family),
         family=family,
         classes=tuple(classes),
         row_index=table.row_index,

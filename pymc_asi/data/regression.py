@@ -1,5 +1,6 @@
 """A regression's data, checked and laid out for the engine."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,9 +12,11 @@ from pymc_asi.arrays import Floats, Matrix
 from pymc_asi.checks.names import some
 from pymc_asi.checks.notices import warn
 from pymc_asi.data.coding import Coding
+from pymc_asi.data.copula import Variable
 from pymc_asi.data.layout import Layout
+from pymc_asi.data.random_terms import RandomTerm
 from pymc_asi.data.rotation import Rotation
-from pymc_asi.engine import Predictors, Prior, Target, Totals, target_from_products
+from pymc_asi.engine import Holes, Predictors, Prior, Target, Totals, target_from_products
 from pymc_asi.families import NORMAL
 from pymc_asi.families.base import Family, Observed
 from pymc_asi.tables.labels import Grouping
@@ -41,12 +44,16 @@ class Data:
     event: Floats = field(default_factory=lambda: np.ones(1))
     strata: Grouping | None = None
     within_strata: Predictors | None = None
-    groupings: tuple[Grouping, ...] = ()  # Those with random intercepts.
-    rotation: Rotation | None = None  # For a normal response with one of them, or `random_cov`.
+    random_terms: tuple[RandomTerm, ...] = ()
+    rotation: Rotation | None = None  # For a normal response with one intercept, or `random_cov`.
     treatment: tuple[int, ...] = ()  # Its columns, in `predictors.always`.
     lower_terms: Mapping[str, list[str]] = field(default_factory=dict)  # Those that heredity ties.
     coding: Coding | None = None  # If `predictors` are not the user's own columns.
     log_jacobian: Floats | None = None  # By row, of a formula's transform of the response.
+    start: Floats | None = None  # The time at which each row comes to be at risk.
+    table: pd.DataFrame | None = None  # The columns that a formula's terms are made of.
+    variables: tuple[Variable, ...] = ()  # The predictors' own model, if they are imputed.
+    holes: Holes | None = None
 
     @property
     def matrix(self) -> Matrix:
@@ -60,17 +67,29 @@ class Data:
         return float(self.weights.mean()) if precisions else 1.0
 
     @property
+    def groupings(self) -> list[Grouping]:
+        return [grouping for term in self.random_terms for grouping in term.groupings]
+
+    @property
+    def n_correlations(self) -> int:
+        return sum(math.comb(len(term.groupings), 2) for term in self.random_terms)
+
+    @property
+    def is_incomplete(self) -> bool:
+        return self.holes is not None and len(self.holes.copula.rows) > 0
+
+    @property
     def n_random(self) -> int:
         """The number of sds of random effects."""
         return len(self.groupings) or int(self.rotation is not None)
 
     @property
     def conjugate(self) -> bool:
-        return self.family.conjugate and not self.n_random
+        return self.family.conjugate and not self.n_random and not self.is_incomplete
 
     @property
     def observed(self) -> Observed:
-        rows = Observed(self.y, self.weights, self.trials, self.event)
+        rows = Observed(self.y, self.weights, self.trials, self.event, start=self.start)
         return rows if self.strata is None else rows._replace(strata=self.strata.codes)
 
     @property

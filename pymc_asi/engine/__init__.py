@@ -13,11 +13,14 @@ from pymc_asi.engine.collapsed.posterior.sizes import log_half_beta
 from pymc_asi.engine.collapsed.posterior.slab import Slab
 from pymc_asi.engine.collapsed.posterior.target import Prior, Target, Totals
 from pymc_asi.engine.collapsed.proposals.change import Change
-from pymc_asi.engine.correction.likelihood.parts import Likelihood
+from pymc_asi.engine.correction.likelihood.parts import Copula, Entries, Holes, Likelihood
+from pymc_asi.engine.correction.moves.copula import PRIOR_ROWS
 from pymc_asi.engine.correction.sampler import CorrectedSampler
 from pymc_asi.engine.correction.surrogate.base import Surrogate
 from pymc_asi.engine.correction.surrogate.families import FamilySurrogate
+from pymc_asi.engine.correction.surrogate.groupings import Elimination, Groupings
 from pymc_asi.engine.correction.surrogate.observations import Observations
+from pymc_asi.engine.correction.surrogate.terms import Term, laid_out
 from pymc_asi.engine.jit.closures import Closure, ForeignClosure, Handle, call_closure
 from pymc_asi.engine.linalg.predictors import Predictors
 from pymc_asi.engine.linalg.projection import Projection

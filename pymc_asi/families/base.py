@@ -25,6 +25,9 @@ class Observed(NamedTuple):
     trials: Floats  # 1, unless the family has them.
     event: Floats = np.ones(1)  # 0 for a time that is censored.
     strata: Ints = np.zeros(1, np.int64)
+    start: Floats | None = (
+        None  # The time after which a row is at risk, if it isn't from the first.
+    )
 
 
 class DefaultPrior(NamedTuple):
@@ -54,6 +57,8 @@ class Family:
     discrete = True
     has_trials = has_event = has_strata = False
     has_offset = has_intercept = True
+    # What to fit instead, if the rows vary more than it allows.
+    for_wild_rows = "Look for errors in those rows."
     distribution: ClassVar[type | None] = None  # PyMC's, to know it in a hand-written model.
 
     def __init_subclass__(cls) -> None:
@@ -130,10 +135,6 @@ class Family:
     def extremes(self, rows: Observed) -> list[np.ndarray]:
         """For each way to be separated: 1 or -1 for rows that are best fitted at ±∞, or else 0."""
         return []
-
-    def overdispersion(self, rows: Observed, mean: Floats) -> tuple[Floats, str] | None:
-        """The rows' variances, if the mean fixes them, and the cure for data that vary more."""
-        return None
 
     def from_pymc(self, *parameters: Any) -> dict[str, Any]:
         """From those of `distribution`: "eta", and any "trials" and further parameters."""
@@ -221,6 +222,18 @@ def read_event(column: Column | None, family: Family) -> Floats:
             "the formula 'Surv(time, event) ~ ...'. If none is censored, pass event=True."
         )
     return np.ones(1) if column is None else column.events()
+
+
+def read_start(column: Column | None, stop: Floats, family: Family) -> Floats | None:
+    if column is None:
+        return None
+    if not family.has_strata:
+        raise ValueError(
+            f"Surv(start, stop, event) applies only to {taking(lambda each: each.has_strata)}."
+        )
+    start = column.numbers()
+    column.require(start < stop, "must be before its row's stop", "Correct it, or drop the row.")
+    return start
 
 
 def start_of_log_link(rows: Observed, offset: Floats) -> Floats:

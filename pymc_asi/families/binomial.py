@@ -28,6 +28,7 @@ def logistic(hits: Any, misses: Any, log_odds: Any) -> tuple[Any, Any]:
 
 class Binomial(Family):
     name = "binomial"
+    for_wild_rows = "If a row has several trials, give it an intercept: `random=range(n)`."
     link = "logit"
     has_trials = True
     distribution = pm.Binomial
@@ -60,10 +61,6 @@ class Binomial(Family):
 
     def extremes(self, rows: Observed) -> list[np.ndarray]:
         return [1 * (rows.y == rows.trials) - (rows.y == 0)]
-
-    def overdispersion(self, rows: Observed, mean: Floats) -> tuple[Floats, str] | None:
-        cure = "If a row's trials aren't independent, model that in PyMC (pm.BetaBinomial)."
-        return (rows.trials * mean * (1.0 - mean), cure) if rows.trials.max() > 1 else None
 
     def from_pymc(self, *parameters: Any) -> dict[str, Any]:
         *trials, chance = parameters

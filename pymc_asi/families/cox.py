@@ -17,16 +17,25 @@ from numpy.random import Generator
 from pymc_asi.arrays import Floats, as_floats
 from pymc_asi.checks.notices import warn
 from pymc_asi.engine import Observations
-from pymc_asi.engine.jit.external import exp, kernel, log
+from pymc_asi.engine.jit.external import exp, kernel
 from pymc_asi.families.base import Family, Observed, Parameters
-from pymc_asi.families.special import log_rising
+from pymc_asi.families.risk_sets import (
+    EVENTS,
+    EXPECTED,
+    LOG_HAZARD,
+    harmonic,
+    ranges_at_risk,
+    sum_late_rows,
+    tied,
+    with_poisson_terms,
+)
 from pymc_asi.tables.rows import Column
 
-# The fields of the data. From ORDER on, rows come by stratum, with the latest first.
-EVENTS, LOG_HAZARD, ORDER, ENDS, SORTED_WEIGHTS, SORTED_EVENTS = range(6)
+# Without late entry, the data's last fields have the rows by stratum, with the latest first.
+ORDER, ENDS, SORTED_WEIGHTS, SORTED_EVENTS = range(2, 6)
 END_OF_TIES = 1
 END_OF_STRATUM = 2
-EXPECTED = 2  # The row of the outputs that has each row's expected events.
+PAD_LAST = ((0, 0), (0, 0), (0, 1))
 MOST_STEPS = 128  # Of a survival curve, in working out its area.
 
 
@@ -60,18 +69,27 @@ class Cox(Family):
     ) -> Observations:
         found = super().observations(rows, offset, values, tables)
         events = rows.weights * rows.event
-        strata = np.broadcast_to(rows.strata, len(events))
-        order = np.lexsort((-rows.y, strata))
-        ends = np.where(np.diff(rows.y[order], append=-1.0), END_OF_TIES, 0)
-        ends = np.where(np.diff(strata[order], append=-1), END_OF_STRATUM, ends)
         level = np.log(events.sum() / exp(found.start).sum()) + np.zeros(len(events))
-        data = events, level, order, ends, rows.weights[order], events[order]
-        return replace(found, data=as_floats(data), refit=_with_baseline).refitted(found.start)
+        if rows.start is None:
+            fields = _latest_first(rows)
+        else:
+            fields = ranges_at_risk(rows)
+            found = replace(found, sum_rows=sum_late_rows)
+        data = as_floats([events, level, *fields])
+        return replace(found, data=data, refit=_with_baseline).refitted(found.start)
+
+    def log_partial_likelihood(self, rows: Observed, eta: Floats) -> float:
+        observations = self.observations(rows, eta, [], [])
+        out = np.empty((5, len(eta)))
+        total = observations.sum_rows(observations.data, np.zeros(0), as_floats(eta[None]), out)
+        means = np.exp(eta + observations.data[LOG_HAZARD]).sum()
+        return float(total - observations.data[EVENTS].sum() * np.log(means) + means)
 
     def log_density(self, rows: Observed, eta: Floats, parameters: Parameters) -> Floats:
         raise ValueError(
             "Cox's partial likelihood has no term for each row, since it compares each with all "
-            "the others at risk, so there is none for LOO to leave out. Use family='weibull'."
+            "the others at risk, so there is none for LOO to leave out. Use `score_survival` on "
+            "held-out rows, or family='weibull'."
         )
 
     def for_prediction(
@@ -137,6 +155,14 @@ class Cox(Family):
         return [-1 * (rows.event == 0)]
 
 
+def _latest_first(rows: Observed) -> list[np.ndarray]:
+    strata = np.broadcast_to(rows.strata, len(rows.y))
+    order = np.lexsort((-rows.y, strata))
+    ends = np.where(np.diff(rows.y[order], append=-1.0), END_OF_TIES, 0)
+    ends = np.where(np.diff(strata[order], append=-1), END_OF_STRATUM, ends)
+    return [order, ends, rows.weights[order], (rows.weights * rows.event)[order]]
+
+
 def _by_stratum(
     function: Callable[[Baseline, Floats], Floats],
     rows: Observed,
@@ -164,10 +190,14 @@ def _baseline(rows: Observed, eta: Floats, chosen: np.ndarray, rng: Generator) -
     risks = weights * np.exp(np.maximum(own - level, -300.0))
     counts = np.add.reduceat(weights * event, firsts)
     at_risk = np.add.reduceat(risks, firsts, -1)[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    if rows.start is not None:  # Less those that are yet to enter.
+        by_start = np.argsort(rows.start[order], kind="stable")
+        later = np.pad(risks[..., by_start][..., ::-1].cumsum(axis=-1)[..., ::-1], PAD_LAST)
+        at_risk = at_risk - later[..., np.searchsorted(rows.start[order][by_start], times)]
     failing = np.add.reduceat(risks * event, firsts, -1)
     at = counts > 0
     ratio = (at_risk[..., at] / failing[..., at] - 1.0).clip(min=0.0) * counts[at]
-    jumps = _harmonic(ratio + 1.0, counts[at]) / failing[..., at]
+    jumps = harmonic(ratio + 1.0, counts[at]) / failing[..., at]
     hazard = (jumps * rng.standard_gamma(counts[at], jumps.shape)).cumsum(axis=-1)
     padded = np.pad(hazard, [(0, 0), (0, 0), (1, 0)])
     return Baseline(np.append(0.0, times[at]), padded, level, float(times[-1]))
@@ -183,31 +213,8 @@ def _with_baseline(observations: Observations, eta: Floats) -> Floats:
 
 
 @kernel
-def _harmonic(start: Any, count: Any) -> Any:
-    """The slope of `log_rising` in its start, to 2e-4 for a start of at least 1."""
-    stop = start + count
-    near = start + 1.5
-    firsts = count / start / stop + count / (start + 1.0) / (stop + 1.0)
-    return firsts + np.log1p(count / near) + ((stop + 1.5) ** -2.0 - near**-2.0) / 24.0
-
-
-@kernel
-def _tied(others: float, failing: float, count: float) -> tuple[float, float, float]:
-    """Efron's log denominator for any count of events, and its slopes in the two sums of risks."""
-    if count == 1.0:
-        return log(others + failing), 1.0 / (others + failing), 1.0 / (others + failing)
-    failing = max(failing, 1e-100 * others)
-    ratio = others / failing * count
-    value = count * math.log(failing / count) + log_rising(ratio + 1.0, count)
-    slope = _harmonic(ratio + 1.0, count)
-    return value, slope * count / failing, (count - ratio * slope) / failing
-
-
-@kernel
 def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
     """Risks are taken against the highest so far, so that no sum of them vanishes."""
-    events = data[EVENTS]
-    log_hazard = data[LOG_HAZARD]
     order = data[ORDER]
     ends = data[ENDS]
     weights = data[SORTED_WEIGHTS]
@@ -246,8 +253,8 @@ def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
         of_others[j] = 0.0
         of_failing[j] = 0.0
         if ends[j] and count:
-            value, of_others[j], of_failing[j] = _tied(others, failing, count)
-            total -= value + count * tops[j]
+            value, of_others[j], of_failing[j] = tied(others, failing, count)
+            total += value + count * tops[j]
             others += failing
             failing = 0.0
             count = 0.0
@@ -269,17 +276,4 @@ def _sum_rows(data: Floats, _: Floats, linear: Floats, out: Floats) -> float:
             if_not += of_others[j]
         expected[int(order[j])] = risks[j] * (if_event if counts[j] else if_not)
 
-    values = out[0]
-    slopes = out[1]
-    means = out[3]
-    all_means = 0.0
-    all_events = 0.0
-    for i in range(len(eta)):
-        means[i] = exp(eta[i] + log_hazard[i])
-        values[i] = events[i] * eta[i] - means[i]
-        total += events[i] * eta[i]
-        all_means += means[i]
-        all_events += events[i]
-    for i in range(len(eta)):
-        slopes[i] = events[i] - expected[i] + (all_events / all_means - 1.0) * means[i]
-    return total + all_events * math.log(all_means) - all_means
+    return with_poisson_terms(data, eta, out, total)

@@ -15,6 +15,7 @@ from pymc_asi.tables.rows import Column
 
 class Gamma(Family):
     name = "gamma"
+    for_wild_rows = "Look for errors in those rows, or fit log(y) with family='student_t'."
     # Shapes run from below 1, for costs, to thousands, for measurements good to a few percent.
     parameters: ClassVar = {
         "dispersion": DefaultPrior(

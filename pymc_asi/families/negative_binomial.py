@@ -17,6 +17,7 @@ from pymc_asi.families.special import log_rising
 
 class NegativeBinomial(Poisson):
     name = "negative_binomial"
+    for_wild_rows = "Look for errors in those rows, or fit log1p(y) with family='student_t'."
     parameters: ClassVar = {
         "dispersion": DefaultPrior(lambda r: np.log(0.01 * r) - 0.1 * r, "Gamma(2, rate=0.1)")
     }
@@ -35,9 +36,6 @@ class NegativeBinomial(Poisson):
     def draw(self, rows: Observed, eta: Floats, parameters: Parameters, rng: Generator) -> Any:
         rates = rng.gamma(parameters[0], self.mean(eta) / parameters[0])
         return rng.poisson(np.minimum(rates, LARGEST_MEAN))
-
-    def overdispersion(self, rows: Observed, mean: Floats) -> None:
-        return None
 
     def from_pymc(self, *parameters: Any) -> dict[str, Any]:
         count, chance = parameters

@@ -14,6 +14,7 @@ from pymc_asi.tables.rows import Column
 
 class Normal(Family):
     name = "normal"
+    for_wild_rows = "Use family='student_t'."
     link = "identity"
     aliases: ClassVar[tuple[str, ...]] = ("gaussian",)
     parameters: ClassVar = {"sigma": DefaultPrior(lambda sigma: -np.log(sigma), "flat in its log")}

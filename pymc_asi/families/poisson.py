@@ -17,6 +17,7 @@ LARGEST_MEAN = 1e18  # Of NumPy's Poisson draws.
 
 class Poisson(Family):
     name = "poisson"
+    for_wild_rows = "Use family='negative_binomial'."
     distribution = pm.Poisson
 
     def read(self, column: Column, trials: Floats) -> tuple[Floats, list[str]]:
@@ -42,9 +43,6 @@ class Poisson(Family):
 
     def extremes(self, rows: Observed) -> list[np.ndarray]:
         return [-1 * (rows.y == 0)]
-
-    def overdispersion(self, rows: Observed, mean: Floats) -> tuple[Floats, str] | None:
-        return mean, "Use family='negative_binomial'."
 
     def from_pymc(self, *parameters: Any) -> dict[str, Any]:
         return {"eta": pt.log(parameters[0])}

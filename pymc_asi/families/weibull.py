@@ -13,6 +13,7 @@ from pymc_asi.tables.rows import Column
 
 class Weibull(Family):
     name = "weibull"
+    for_wild_rows = "Use family='cox'."
     # Shapes run from ½, for early failures, to 10, for ages at death.
     parameters: ClassVar = {
         "dispersion": DefaultPrior(

@@ -19,12 +19,13 @@ from pymc_asi.fitting.clock import Clock
 from pymc_asi.fitting.fit import run_to_result
 from pymc_asi.fitting.problem import RunSettings
 from pymc_asi.results.priors.fitted import FittedPrior
-from pymc_asi.results.stored.effects import COVARIANCE
+from pymc_asi.results.stored.effects import COVARIANCE, for_fitting_again
 
 BY_ROW = {
     "always": "always_X",
     "trials": "trials",
     "event": "event",
+    "start": "start",
     "strata": "stratum",
     "weights": "weights",
     "offset": "offset",
@@ -33,8 +34,9 @@ MAX_TIME = 600.0
 
 
 def can_fit_again(stored: xr.Dataset) -> bool:
-    """A result doesn't keep `random_cov`."""
-    return "method" in stored.attrs and COVARIANCE not in stored.coords.get("grouping", ())
+    """A result doesn't keep `random_cov`, or which values were missing."""
+    has_covariance = COVARIANCE in stored.coords.get("grouping", ())
+    return "method" in stored.attrs and not has_covariance and "imputed" not in stored
 
 
 def with_g(slab: Slab, g: Positive) -> Slab:
@@ -52,7 +54,7 @@ def fit_again(
     if widths.sum() > len(widths):
         given["groups"] = np.repeat(np.arange(len(widths)), widths)
     if fitted.sds:
-        given["random"] = list(stored["group_code"].values)
+        given["random_terms"] = for_fitting_again(stored)
     choice = PriorChoice(
         further={name: fitted.positive(name) for name in fitted.further},
         random_sd=list(map(fitted.positive, fitted.sds)) or None,

@@ -52,6 +52,8 @@ class Driver:
         self.learning = settings.sampler.swaps and settings.tune is None
         self.records: list[SampleRecord] = []  # The latest two.
         self.error_weights: ErrorWeights | None = None
+        holes = problem.data.holes
+        self.latents = [] if holes is None else [holes.copula.latents]  # Each chain's last.
         self.seconds = 0.0
         self.tuned = 0
         self.stopped = ""  # Why the run was cut short.
@@ -70,6 +72,8 @@ class Driver:
             self.stopped = f"The run {cause} before it had finished."
         outcome = self.records[-1].outcome() if finished else self._best_so_far()
         self.tuned = max(run.tuned for run in self.runs)
+        if self.problem.data.is_incomplete:
+            self.latents = [cast(CorrectedSampler, run.sampler).latents for run in self.runs]
         # The result needs their memory.
         self.runs = []
         self.records = []

@@ -29,12 +29,8 @@ from pymc_asi.fitting.problem import (
     warm_up_for,
 )
 from pymc_asi.fitting.treatment import keeping_confounders, treatment_pips
-from pymc_asi.results.diagnostics.dependence import warn_if_dependent
-from pymc_asi.results.diagnostics.doubts import (
-    mean_eta,
-    warn_if_exact,
-    warn_if_overdispersed,
-)
+from pymc_asi.results.diagnostics.likelihood import Parabolas, check_likelihood
+from pymc_asi.results.diagnostics.rounding import warn_if_exact
 from pymc_asi.results.stored.format import GROUP
 from pymc_asi.results.stored.posterior import column_dim_note
 from pymc_asi.results.stored.reading import Selection
@@ -117,7 +113,8 @@ def fit(
         For the binomial, whose y is the successes: one number, or one for each row.
     event
         For times: true where the event was seen, and false where the time is censored; or 2 and 1.
-        In a formula, "Surv(time, event) ~ ...". scikit-survival's y holds both.
+        In a formula, "Surv(time, event) ~ ...", or for Cox's model with late entry or predictors
+        that change, "Surv(start, stop, event) ~ ...". scikit-survival's y holds both.
     strata
         For Cox's model: labels, or a list of them, for rows that share a baseline hazard. In a
         formula, "strata(site)".
@@ -143,7 +140,8 @@ def fit(
         Give every predictor the same prior share of the variance, however it is scaled or coded.
         False takes the columns as given. Either way, coefficients are those of X's own columns.
     missing
-        "error", or "drop" to leave out incomplete rows, with a warning that counts them.
+        "error"; "impute" to treat missing predictors as unknowns of the model; or "drop" to leave
+        out incomplete rows, with a warning that counts them.
     context
         Functions and values for a formula, beyond those that the caller can see.
     column_dim
@@ -179,10 +177,12 @@ def fit(
     --------------
     random
         Labels, or a list of them: each grouping has a random intercept. In a formula, "(1 | site)".
-        "school/class" nests one column in another.
+        "school/class" nests one column in another. A formula may also have random slopes,
+        "(1 + time | id)" or uncorrelated "(1 + time || id)", and a level that wanders in time,
+        "rw(time)" or for each group "rw(time | id)".
     random_cov
         For the normal family, a matrix K: each row has a random effect, with the covariance
-        random_sd² K. K may be a kinship matrix, or min(s, t) for a level that wanders in time.
+        random_sd² K. K may be a kinship matrix, or a kernel in space.
     random_sd
         In units of σ where there is one: a number or a distribution, or one for each grouping.
         Default: HalfCauchy(1), scaled to any K, or without a σ HalfStudentT(3, 1).
@@ -285,9 +285,8 @@ def fit(
     selection = Selection(result)
     warn_if_exact(data, selection.recovered["spread"].values)
     selection.warn_if_unreliable()
-    warn_if_overdispersed(selection, data)
-    if not data.n_random:
-        warn_if_dependent(selection, data, *_scores(selection, problem))
+    if data.random_terms or not data.n_random:  # `random_cov` has no clusters.
+        check_likelihood(selection, data, _parabolas(selection, problem))
     return result
 
 
@@ -296,14 +295,13 @@ def _pips(settings: RunSettings, clock: Clock, seed: int, data: Data, priors: Pr
         return driver.run(with_coefficients=False).estimates.pip
 
 
-def _scores(selection: Selection, problem: Problem) -> tuple[Floats, Floats]:
-    """Each row's slope and curvature, by linear predictor."""
-    if problem.surrogate is not None:
-        expansion = problem.surrogate.shape.expansion
-        return expansion.slopes, np.einsum("kki->ki", expansion.weights)
+def _parabolas(selection: Selection, problem: Problem) -> Parabolas:
     data = problem.data
-    weights = data.weights[None] / data.weights.mean()
-    return weights * (data.y / data.unit - mean_eta(selection, data) / data.unit), weights
+    surrogate = problem.surrogate
+    if surrogate is None or data.rotation is not None:
+        sigma = np.median(selection.recovered["spread"].values) / data.unit
+        return Parabolas(data.response[None] / sigma, data.weights[None], 1.0)
+    return Parabolas(*surrogate.working_response(), surrogate.unit)
 
 
 def run_to_result(

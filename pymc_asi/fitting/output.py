@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_asi.arrays import Floats
 from pymc_asi.compat import Result, make_result
 from pymc_asi.data.priors.inclusion import draw_h
+from pymc_asi.data.priors.random import correlation_name
 from pymc_asi.data.regression import CrossProducts, Data
 from pymc_asi.engine import Draws
 from pymc_asi.fitting.driver import Driver
@@ -21,9 +22,11 @@ from pymc_asi.results.priors.summaries import prior_summary
 from pymc_asi.results.stored import assembly
 from pymc_asi.results.stored.effects import with_effects
 from pymc_asi.results.stored.format import GROUP, TOTAL_LOG_LIKELIHOOD
+from pymc_asi.results.stored.imputation import with_imputation
 from pymc_asi.results.stored.posterior import dense_coefficients, dense_indicators
 from pymc_asi.results.stored.reading import Selection
 from pymc_asi.results.stored.slices import SAMPLE
+from pymc_asi.results.stored.table import with_table
 
 # The error beyond which a run of fixed length counts as too short.
 FIXED_LENGTH_TOLERANCE = 0.025
@@ -84,9 +87,10 @@ def _stored(
     data = problem.data
     prior = problem.priors.models
     shape = (driver.settings.chains, driver.settings.draws)
-    # The family's own parameters come first, and then the sds of the random effects.
+    # The family's own parameters come first, and then those of the random effects.
     parameters = kept.parameters.reshape(*shape, kept.parameters.shape[1])
-    own, sds = np.split(parameters, [parameters.shape[2] - data.n_random], axis=2)
+    n_own = parameters.shape[2] - data.n_random - data.n_correlations
+    own, of_effects = np.split(parameters, [n_own], axis=2)
 
     draws = _on_users_scale(problem, kept, own, rng)
     tolerance = driver.settings.precision or FIXED_LENGTH_TOLERANCE
@@ -99,12 +103,18 @@ def _stored(
         stored = with_slab_squares(stored, data, kept, sigma if data.family.has_scale else 1.0)
     if data.n_random:
         blocks = kept.records["block"].reshape(shape).copy()
-        stored = with_effects(stored, data, kept.effects.reshape(*shape, -1), blocks, sds)
+        stored = with_effects(stored, data, kept.effects.reshape(*shape, -1), blocks, of_effects)
+    if data.holes is not None:
+        stored = with_imputation(stored, data, kept.imputed.reshape(*shape, -1), driver.latents)
+    if data.table is not None:
+        stored = with_table(stored, data.table)
+    if data.treatment:
+        stored.attrs["treatment"] = json.dumps(data.treatment)
 
     tables = {"g": prior.slab.g_table}
     tables |= {name: each.table for name, each in problem.priors.further.items()}
     for name, table in tables.items():
-        if table is not None:
+        if table is not None and not name.startswith(correlation_name(0)):
             stored[f"{name}_table"] = (("logarithm_and_density", f"{name}_node"), table)
     return stored
 

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -118,18 +118,19 @@ def _observations(data: Data, priors: Priors, kept: int) -> Observations:
     if data.rotation is not None:
         rows = data.rotation.rows
         return Rotated().observations(rows, np.zeros(len(rows.y)), values, tables)
-    own = len(values) - data.n_random
+    own = len(values) - data.n_random - data.n_correlations
     rows = data.observed
     offset = data.offset
     if data.unit != 1.0:
         rows = rows._replace(y=data.y / data.unit)
         offset = offset / data.unit
     found = data.family.observations(rows, offset, values[:own], tables[:own])
-    if not data.groupings:
+    if data.is_incomplete:
+        found = replace(found, holes=data.holes)
+    if not data.random_terms:
         return found
-    starts = np.cumsum([0, *(len(each.labels) for each in data.groupings)], dtype=np.int64)
-    codes = np.array([each.codes for each in data.groupings]) + starts[:-1, None]
-    return found.grouped(codes, starts, kept, values[own:], tables[own:])
+    terms = [each.term for each in data.random_terms]
+    return found.grouped(terms, kept, values[own:], tables[own:])
 
 
 def _engines_predictors(data: Data) -> Predictors:
@@ -189,6 +190,8 @@ class Problem:
                 return np.einsum("ji,i->j", matrix[columns], vector)  # type: ignore[no-any-return]
             return data.predictors.products(columns, vector)
 
+        if data.is_incomplete:  # Columns may be equal only as they were filled in.
+            return Duplicates.none(self.target)
         per = 1 if data.contrasts is None else len(data.contrasts)
         return Duplicates.among(self.target, products, matrix.shape[0], per)
 

@@ -26,6 +26,8 @@ DRAWN = (
     "effects",
     "effect_block",
     "random_sd",
+    "partial_correlation",
+    "imputed",
 )
 
 

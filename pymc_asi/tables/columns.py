@@ -100,7 +100,7 @@ def warn_of_stray_levels(levels: list[str], where: str) -> None:
         warn(
             f"{where} has the level(s) {some(pd.Index(levels)[plain.isin(_MISSING)])}, which may "
             "mean missing, and are taken as levels like the rest. If they do, read them with "
-            "`na_values=`, and pass missing='drop'."
+            "`na_values=`, and pass missing='impute' or 'drop'."
         )
 
 
@@ -179,8 +179,13 @@ def dummies(column: pd.Series, levels: list[str], where: str) -> Floats:
 
 
 def missing_value(where: str, row: Any, what: str) -> ValueError:
-    hint = ": `fit` and `predict` do that with missing='drop'" if "missing" in what else ""
-    return ValueError(f"{where} has {what} in row {row}. Fill it in, or drop the row{hint}.")
+    cure = "Fill it in, or drop the row."
+    if "missing" in what:
+        cure = (
+            "With missing='impute', `fit` takes a missing predictor for an unknown of the model. "
+            "With missing='drop', `fit` and `predict` leave the row out."
+        )
+    return ValueError(f"{where} has {what} in row {row}. {cure}")
 
 
 def empty_column(where: str) -> ValueError:

@@ -4,7 +4,7 @@ import ast
 import builtins
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import combinations, compress
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ from pymc_asi.data.formula.functions import (
     response_of,
 )
 from pymc_asi.data.formula.jacobian import log_jacobian
-from pymc_asi.data.formula.syntax import column_name, names_in, shown, sides, tree_of
+from pymc_asi.data.formula.syntax import column_name, names_in, quoted, shown, sides, tree_of
 from pymc_asi.data.formula.terms import Terms
 from pymc_asi.engine import Projection
 from pymc_asi.tables.columns import empty_column, missing_value
@@ -75,14 +75,23 @@ class Formula:
         self.labels = read.labels
         self.random = read.random
         self.strata = read.strata
-        taken = reserved.union(names_in(self.response), *self.random, *self.strata)
+        times = [part.time for part in self.random if part.time is not None]
+        groups = [part.groups for part in self.random]
+        taken = reserved.union(names_in(self.response), times, *groups, *self.strata)
         terms = read.expanded([name for name in frame.columns if name not in taken])
         offsets = {} if callable(namespace.get("offset")) else _offsets(terms)
         self.terms = [term for term in terms if term not in offsets and term != (self.response,)]
         self.offsets = list(offsets.values())
         self.codes = list(dict.fromkeys(code for term in self.terms for code in term))
-        used = dict.fromkeys([self.response, *self.codes, *self.offsets])
+        slopes = [code for part in self.random for term in part.slopes for code in term]
+        others = [self.response, *self.offsets, *slopes, *map(quoted, times)]
+        used = dict.fromkeys([*others, *self.codes])
         self.names, self.filled = names_and_filled(used)
+        self.predictors = names_and_filled(self.codes)[0]
+        # Nothing but the terms depends on these, so they can be imputed.
+        self.imputable = self.predictors - names_and_filled(others)[0] - self.filled
+        for time in set(times) - set(frame.columns):
+            raise no_column(time, frame, "table")
         for name in (name for code in self.labels for name in names_in(code)):
             if name not in frame.columns and np.shape(namespace.get(name, 0)) == (len(frame),):
                 given = namespace[name]  # An array beside the table loses the same rows.
@@ -122,25 +131,37 @@ class Formula:
     @_within_depth()
     def materialised(self, table: Table, full_rank: bool) -> FormulaColumns:
         """With `full_rank`, a term has no column that its lower terms and its own others give."""
+        _require_complete(table.values, self.names - self.filled, "table")
+        columns, owners, evaluate = self.columns_of(self.terms, table, full_rank)
+        recipe = evaluate.recipe
+        recipe["offsets"] = self.offsets
+        y = _response(evaluate(tree_of(self.response)), table.values.index)
+        jacobian = log_jacobian(self.response, evaluate)
+        return FormulaColumns(columns, y, _offset(evaluate), owners, recipe, jacobian)
+
+    def columns_of(
+        self, terms: Sequence[tuple[str, ...]], table: Table, full_rank: bool
+    ) -> tuple[Table, list[str], Evaluator]:
+        """Also each column's term, and the evaluator, which holds the recipe."""
         frame = table.values
-        labels = {code: self.labels.get(code, shown(code, "")) for code in self.codes}
+        all_codes = dict.fromkeys(code for term in terms for code in term)
+        labels = {code: self.labels.get(code, shown(code, "")) for code in all_codes}
         recipe: Recipe = {
             "version": RECIPE_VERSION,
             "text": self.text,
-            "offsets": self.offsets,
+            "offsets": [],
             "constants": {},
             "states": {},
             "foreign": [],
             "levels": {},
             "labels": {code: labels[code] for code in labels if column_name(code) is None},
         }
-        _require_complete(frame, self.names - self.filled, "table")
         evaluate = Evaluator(frame, recipe, self.namespace, True, "table")
-        factors = {code: read_factor(code, labels[code], evaluate) for code in self.codes}
+        factors = {code: read_factor(code, labels[code], evaluate) for code in all_codes}
 
         spanned: set[frozenset[str]] = {frozenset()}
         recipe["terms"] = []
-        for codes, label in zip(self.terms, _labels(self.terms, labels), strict=True):
+        for codes, label in zip(terms, _labels(terms, labels), strict=True):
             parts = coding.parts_of(codes, factors, spanned)
             recipe["terms"].append({"factors": list(codes), "label": label, "parts": parts})
         matrix, places = _multiplied(recipe["terms"], factors, len(frame))
@@ -159,11 +180,8 @@ class Formula:
             owners += [term["label"]] * int(own.sum())
             _note_cells(term, factors)
 
-        y = _response(evaluate(tree_of(self.response)), frame.index)
         columns = Table(matrix if kept.all() else matrix[:, kept], names, table.row_index)
-        return FormulaColumns(
-            columns, y, _offset(evaluate), owners, recipe, log_jacobian(self.response, evaluate)
-        )
+        return columns, owners, evaluate
 
 
 @_within_depth()
@@ -216,6 +234,17 @@ def require_by_row(recipe: Recipe) -> None:
 @_within_depth()
 def new_offset(recipe: Recipe, table: Table, context: Mapping[str, Any]) -> Floats | None:
     return _offset(_for_new_rows(recipe, recipe.get("offsets", []), table, context, "X_new"))
+
+
+@_within_depth()
+def new_response(recipe: Recipe, table: Table, context: Mapping[str, Any]) -> Any:
+    code = Terms(recipe["text"], list(map(str, table.names or ()))).response
+    return _for_new_rows(recipe, [code], table, context, "X_new")(tree_of(code))
+
+
+def terms_with(recipe: Recipe, name: str) -> list[dict[str, Any]]:
+    """Those that a column of the table enters."""
+    return [term for term in recipe["terms"] if name in names_and_filled(term["factors"])[0]]
 
 
 def names_and_filled(codes: Collection[str]) -> tuple[set[str], set[str]]:
@@ -316,7 +345,7 @@ def _response(y: Any, index: pd.Index) -> Any:
     return y
 
 
-def _labels(terms: list[tuple[str, ...]], labels: dict[str, str]) -> list[str]:
+def _labels(terms: Sequence[tuple[str, ...]], labels: dict[str, str]) -> list[str]:
     """A column named like another term gets backticks."""
     plain = pd.Index([":".join(map(labels.__getitem__, term)) for term in terms])
     found = plain.tolist()

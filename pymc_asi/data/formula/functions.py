@@ -26,12 +26,19 @@ class Coded(NamedTuple):
 class Survival(NamedTuple):
     time: Any
     event: Any
+    start: Any = None
 
 
-def Surv(time: Any, event: Any = True, *more: Any, **options: Any) -> Survival:
-    if more or options:
-        raise TypeError("Only times that are censored on the right are taken: Surv(time, event)")
-    return Survival(time, event)
+def Surv(time: Any, time2: Any = None, event: Any = None, **options: Any) -> Survival:
+    if options:
+        raise TypeError(
+            "Only times that are censored on the right are taken: Surv(time, event) or "
+            "Surv(start, stop, event)"
+        )
+    if time2 is not None and event is not None:
+        return Survival(time2, event, time)
+    given = [each for each in (time2, event) if each is not None]
+    return Survival(time, given[0] if given else True)
 
 
 def C(values: Any, contrasts: Any = None, levels: Any = None) -> Coded:
@@ -193,17 +200,6 @@ METHODS = ("fillna", "isna", "notna", "isin", "clip", "pow", "abs", "round", "be
 FILLERS = ("fillna", "isna", "notna", "isnull", "notnull", "is_na", "isnan", "nan_to_num")
 CONSTANTS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "pi": np.pi}
 
-RANDOM_SLOPES = """Of random effects, a formula takes only intercepts, each in a term of its own: \
-y ~ a + (1 | site). For random slopes, write the model in PyMC:
-
-    with pm.Model():
-        gamma = pm.Bernoulli("gamma", 0.2, shape=X.shape[1])
-        beta = pm.Normal("beta", 0, 1, shape=X.shape[1])
-        sd = pm.HalfNormal("sd", 1, shape=2)
-        own = sd * pm.Normal("own", shape=(n_sites, 2))  # An intercept and a slope for each site.
-        mean = pm.Normal("alpha", 0, 10) + X @ (gamma * beta) + own[site, 0] + own[site, 1] * a
-        pm.Normal("y", mean, pm.HalfNormal("sigma", 1), observed=y)
-        idata = pm.sample(step=asi.ASIStep())"""
 _SPELLINGS = {
     "%%": "For a remainder write a % b.",
     "%/%": "For whole division write a // b.",
@@ -219,7 +215,7 @@ _SPELLINGS = {
     r"^C\(": "Write C(a, Treatment('level')), C(a, Sum) or C(a, levels=[...]).",
     r"\b(Error|frailty|cluster)\(": "For random effects write (1 | block), as a term of its own.",
     r"\bstrata\(": "Strata are a term of their own: Surv(t, e) ~ a + strata(b).",
-    r"\|": RANDOM_SLOPES,
+    r"\brw\(|\|": "A random term stands on its own: y ~ a + (1 + a | site) + rw(time).",
 }
 
 

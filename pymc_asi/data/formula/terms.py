@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection
 from functools import reduce
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultOperatorResolver
@@ -24,10 +24,20 @@ _OPERATORS.operator_table["in"][0].precedence = 250  # As in R: between `*` and 
 _OPERATORS.operator_table["|"][0]._accepts_context = None  # So that it may stand in brackets.
 
 
+class RandomPart(NamedTuple):
+    """`(1 + a | id)`, `(1 + a || id)` or `rw(time | id)`."""
+
+    groups: list[str]  # The columns whose combinations they are. A walk may have none.
+    has_intercept: bool = True
+    slopes: tuple[tuple[str, ...], ...] = ()  # As terms.
+    is_correlated: bool = True
+    time: str | None = None
+
+
 class Terms:
     """Factors are known by their code. `labels` has the label of each that was written.
 
-    `random` and `strata` have the columns of each term that groups the rows.
+    `random` and `strata` have the terms that group the rows, the second by their columns.
     """
 
     def __init__(self, text: str, columns: Collection[str]) -> None:
@@ -40,14 +50,14 @@ class Terms:
             )
         self.response = self._code(left.removeprefix("{").removesuffix("}"))
         try:
-            self._tree = tokens_to_ast(tokenize(self._right), _OPERATORS)
+            self._tree = tokens_to_ast(self._tokens(), _OPERATORS)
         except (FormulaicError, AttributeError) as error:  # The second, for "(a]".
             ours = isinstance(error, FormulaicError)
             cause = shown(str(error).splitlines()[0]) if ours else "Its brackets don't match."
             raise ValueError(
                 f"The formula can't be read: {cause} {our_spelling(self._right)}"
             ) from error
-        self.random: list[list[str]] = []
+        self.random: list[RandomPart] = []
         self.strata: list[list[str]] = []
         self._others: list[str] = []
         self._grouping: set[int] = set()
@@ -58,15 +68,53 @@ class Terms:
         if _symbol(node) == "factor" and (found := re.fullmatch(r"strata\((.*)\)", node.token)):
             self.strata.append([self._column(each.strip()) for each in found[1].split(",")])
             return True
-        if _symbol(node) == "|" and _symbol(node.args[0]) == "1":
-            for term in self._terms(node.args[1]):
-                self.random.append([self._column(factor.expr) for factor in term.factors])
+        if _symbol(node) == "factor" and (found := re.fullmatch(r"rw\((.*)\)", node.token)):
+            time, _, subjects = found[1].partition("|")
+            groups = [self._column(each.strip()) for each in subjects.split(":") if subjects]
+            self.random.append(RandomPart(groups, time=self._column(time.strip())))
+            return True
+        if _symbol(node) == "|":
+            self._read_random(*node.args)
             return True
         return False
 
-    def _column(self, code: str) -> str:
+    def _tokens(self) -> list[Any]:
+        """formulaic has no `||`. It becomes `|`, and the name after it is remembered."""
+        tokens = list(tokenize(self._right))
+        self._after_double_bars = set()
+        for at, token in enumerate(tokens):
+            if token.token == "||":
+                token.token = "|"
+                names = [each for each in tokens[at + 1 :] if each.token != "("]
+                self._after_double_bars.update(map(id, names[:1]))
+        return tokens
+
+    def _read_random(self, left: Any, right: Any) -> None:
+        has_intercept = True
+        slopes: list[tuple[str, ...]] = []
+        for added, node in _summands(left):
+            if _symbol(node) in ("0", "1"):
+                has_intercept = added == (_symbol(node) == "1")
+            elif added:
+                slopes += [tuple(each.expr for each in term.factors) for term in self._terms(node)]
+            else:
+                raise ValueError("Before the '|' of a random term, only '1' can be taken out.")
+        if not (slopes or has_intercept):
+            raise ValueError("A random term of the formula has no effect. Write (1 | group).")
+        first = right
+        while hasattr(first, "operator"):
+            first = first.args[0]
+        is_correlated = id(first) not in self._after_double_bars
+        ordered = tuple(sorted(dict.fromkeys(slopes), key=len))
+        written = set(self.labels)
+        for term in self._terms(right):
+            groups = [self._column(factor.expr, written) for factor in term.factors]
+            self.random.append(RandomPart(groups, has_intercept, ordered, is_correlated))
+
+    def _column(self, code: str, kept: Collection[str] = ()) -> str:
         """Any column is taken as labels here, so `factor(a)` is `a`."""
-        self.labels.pop(code, None)
+        if code not in kept:
+            self.labels.pop(code, None)
         inner = re.sub(r"^(?:C|factor|as[._]factor)\((.*)\)$", r"\1", code)
         if not re.fullmatch(r"[\w.]+", inner):
             raise ValueError(

@@ -1,7 +1,7 @@
-"""The priors on the sds of random effects."""
+"""The priors on the sds and correlations of random effects."""
 
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pymc_asi.data.regression import Data
 # alike put no limit on a binary response's sd, and its tail must hold the flat intercept too.
 WITH_SCALE = (1.0, 1e8)
 WITHOUT_SCALE = (3.0, 1e3)
+LARGEST_LOG_ODDS = 14.0  # It keeps a correlation 2e-6 from ±1, where a precision would overflow.
 
 
 def read_sds(given: Any, data: Data) -> dict[str, Positive]:
@@ -38,7 +39,30 @@ def read_sds(given: Any, data: Data) -> dict[str, Positive]:
     scale = float(f"{(variance * data.typical_precision) ** -0.5:.3g}")
     default = _half_t(*(WITH_SCALE if data.family.has_scale else WITHOUT_SCALE), scale)
     found = [default if each is None else read_positive(each, "random_sd") for each in given]
-    return {sd_name(at): _started(each, scale) for at, each in enumerate(found)}
+    sds = {sd_name(at): _started(each, scale) for at, each in enumerate(found)}
+    correlations = [
+        _partial_correlation(len(term.groupings), b)
+        for term in data.random_terms
+        for a in range(len(term.groupings))
+        for b in range(a)
+    ]
+    return sds | {correlation_name(at): each for at, each in enumerate(correlations)}
+
+
+def correlation_name(at: int) -> str:
+    return f"random_correlation_{at + 1}" if at else "random_correlation"
+
+
+@cache
+def _partial_correlation(size: int, level: int) -> Positive:
+    """Of (1 + r) / (1 - r), so that the whole matrix of correlations is uniform."""
+    shape = 1.0 + 0.5 * (size - 2 - level)
+
+    def log_density(odds: Floats) -> Floats:
+        value = (shape - 1.0) * np.log(odds) - 2.0 * shape * np.log1p(odds)
+        return np.where(np.abs(np.log(odds)) < LARGEST_LOG_ODDS, value, -np.inf)
+
+    return Positive(1.0, tabulate(log_density), "LKJ(1)")
 
 
 def sd_name(grouping: int) -> str:

@@ -34,6 +34,7 @@ class Draws(NamedTuple):
     flat: Floats  # The coefficients that have flat priors.
     parameters: Floats
     effects: Floats
+    imputed: Floats  # What missing predictors add to η, by linear predictor and incomplete row.
 
     @classmethod
     def blank(cls, count: int, width: int) -> "Draws":
@@ -46,6 +47,7 @@ class Draws(NamedTuple):
             flat=none,
             parameters=none,
             effects=none,
+            imputed=none,
         )
 
     @property

@@ -171,6 +171,7 @@ class CorrectedChain(Chain):
             flat=self.rng.standard_normal((count, likelihood.n_flat)),  # The surrogate's noise.
             parameters=np.zeros((count, len(likelihood.further.table_starts) - 1)),
             effects=np.zeros((count, likelihood.effects.n_kept)),
+            imputed=np.zeros((count, likelihood.linear.width * len(likelihood.holes.copula.rows))),
         )
 
     def reserve(self, columns: int = 1, kept: Ints | None = None) -> None:

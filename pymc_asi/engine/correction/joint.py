@@ -21,7 +21,14 @@ from pymc_asi.engine.collapsed.posterior.state import (
     make_state,
     members_of,
 )
-from pymc_asi.engine.correction.likelihood.parts import OF_MODEL, OF_ROWS, OF_SUBSAMPLE, Likelihood
+from pymc_asi.engine.correction.likelihood.holes import add_holes
+from pymc_asi.engine.correction.likelihood.parts import (
+    OF_MODEL,
+    OF_ROWS,
+    OF_SUBSAMPLE,
+    Likelihood,
+    has_holes,
+)
 from pymc_asi.engine.correction.likelihood.rows import log_normaliser, predict_rows, sum_rows
 from pymc_asi.engine.correction.likelihood.space import RowSpace
 from pymc_asi.engine.correction.likelihood.subsample import evaluate_given_counts, perhaps_recount
@@ -86,6 +93,8 @@ def evaluate(joint: Joint, state: State, values: Floats) -> float:
     columns = columns_of(state)
     if likelihood.kind == OF_ROWS:
         predict_rows(likelihood, columns, values, point.effect_noise, joint.rows)
+        if has_holes(likelihood):
+            add_holes(likelihood, columns, slopes_of(joint, values), point.levels, joint.rows)
         total = sum_rows(likelihood, point.parameters, joint.rows)
     elif likelihood.kind == OF_SUBSAMPLE:
         total = evaluate_given_counts(likelihood, point, columns, values, joint.rows)

@@ -2,6 +2,7 @@
 
 from numpy.random import Generator
 
+from pymc_asi.arrays import Floats
 from pymc_asi.engine.collapsed.exchange import (
     exchange_states,
     log_target_ratio,
@@ -24,13 +25,13 @@ from pymc_asi.engine.collapsed.memory import Memory, replica_at
 from pymc_asi.engine.collapsed.moves.metropolis import acceptance_probability
 from pymc_asi.engine.collapsed.proposals.tuned import proposals_at
 from pymc_asi.engine.collapsed.tallies import EXCHANGE, count_decision
-from pymc_asi.engine.correction.joint import correct
-from pymc_asi.engine.correction.likelihood.parts import OF_MODEL
+from pymc_asi.engine.correction.joint import Joint, correct, evaluate_point
+from pymc_asi.engine.correction.likelihood.parts import OF_MODEL, has_holes
 from pymc_asi.engine.correction.memory import Correction, joint_at
 from pymc_asi.engine.correction.points import point_at
 from pymc_asi.engine.correction.refresh import refresh
 from pymc_asi.engine.correction.subchain import run_subchain
-from pymc_asi.engine.jit import entry, routine
+from pymc_asi.engine.jit import entry, kernel, routine
 from pymc_asi.engine.jit.variates import random_index
 from pymc_asi.engine.linalg.vectors import copy
 
@@ -128,3 +129,14 @@ def _keep_point(memory: Memory, correction: Correction, rng: Generator) -> None:
         n_columns = memory.states.head[memory.ladder.state_index[0, 0]].n_columns
         copy(point.values, draws.flat[at], n_flat)
         copy(point.values[n_flat:], draws.slopes[at], n_columns)
+        if has_holes(correction.likelihood):
+            _keep_imputed(joint_at(memory, correction, 0), draws.imputed[at])
+
+
+@kernel
+def _keep_imputed(joint: Joint, out: Floats) -> None:
+    evaluate_point(joint)
+    rows = joint.likelihood.holes.copula.rows
+    for k in range(joint.likelihood.linear.width):
+        for i in range(len(rows)):
+            out[k * len(rows) + i] = joint.rows.holes.eta[k * joint.likelihood.rows.n + rows[i]]

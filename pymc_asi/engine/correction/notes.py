@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.correction.joint import Joint
-from pymc_asi.engine.correction.likelihood.parts import OF_ROWS, Likelihood
+from pymc_asi.engine.correction.likelihood.parts import OF_ROWS, Likelihood, has_holes
 from pymc_asi.engine.correction.likelihood.rows import row_slopes, sum_rows
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.linalg.vectors import add_multiple, copy
@@ -22,6 +22,7 @@ class Notes(NamedTuple):
 
     rows: Floats
     parameters: Floats  # The lower triangle of the cross products of 1 and their logs.
+    imputed: Floats  # What the missing predictors add to η.
 
     @property
     def n_points(self) -> float:
@@ -32,9 +33,8 @@ def make_notes(likelihood: Likelihood) -> Notes:
     width = likelihood.linear.width
     n = likelihood.rows.n if likelihood.kind == OF_ROWS else 0
     size = len(likelihood.further.table_starts)
-    return Notes(
-        np.zeros((7 if width == 1 else 2 * width * (1 + width), n)), np.zeros((size, size))
-    )
+    rows = np.zeros((7 if width == 1 else 2 * width * (1 + width), n))
+    return Notes(rows, np.zeros((size, size)), np.zeros(width * n * has_holes(likelihood)))
 
 
 @routine
@@ -50,6 +50,7 @@ def take_notes(joint: Joint, notes: Notes) -> None:
     else:
         _note_slopes(space.distances, row_slopes(likelihood, space), notes.rows)
 
+    add_multiple(notes.imputed, 1.0, space.holes.eta)
     for a in range(len(notes.parameters)):
         for b in range(a + 1):
             notes.parameters[a, b] += _one_or_log(joint, a) * _one_or_log(joint, b)

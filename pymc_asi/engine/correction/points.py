@@ -33,18 +33,26 @@ class Point(NamedTuple):
     parameters: Floats  # The further ones.
     effect_noise: Floats
     counted: Ints  # Rows of a subsample, with repeats, after those that are always read.
+    # For missing predictors: see `Copula`.
+    levels: Ints
+    latents: Floats
+    precision: Floats
 
 
 def make_points(likelihood: Likelihood, count: int) -> Point:
     """With no capacity for slopes yet."""
     always = likelihood.subsample.always
     most_counted = most_chosen_rows(likelihood) if likelihood.kind == OF_SUBSAMPLE else 0
+    copula = likelihood.holes.copula
     points = Point(
         head=np.zeros(count, POINT),
         values=np.zeros((count, likelihood.n_flat)),
         parameters=np.tile(likelihood.further.usual, (count, 1)),
         effect_noise=np.zeros((count, len(likelihood.effects.base))),
         counted=np.zeros((count, most_counted), np.int64),
+        levels=np.tile(copula.levels, (count, 1)),
+        latents=np.tile(copula.latents, (count, 1, 1)),
+        precision=np.tile(np.eye(len(copula.latents)), (count, 1, 1)),
     )
     points.head["n_counted"] = len(always)
     points.counted[:, : len(always)] = always
@@ -68,5 +76,8 @@ def point_at(stack: Point, i: int) -> Point:
             stack.parameters[i],
             stack.effect_noise[i],
             stack.counted[i],
+            stack.levels[i],
+            stack.latents[i],
+            stack.precision[i],
         )
     )

@@ -6,18 +6,26 @@ from pymc_asi.engine.collapsed.moves.scales import has_scales
 from pymc_asi.engine.collapsed.proposals.candidates import Candidates, any_candidate
 from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.joint import Joint, evaluate_point
-from pymc_asi.engine.correction.likelihood.parts import OF_ROWS, is_random, n_groupings
+from pymc_asi.engine.correction.likelihood.effects import first_correlation
+from pymc_asi.engine.correction.likelihood.parts import (
+    OF_ROWS,
+    has_holes,
+    is_random,
+    n_groupings,
+    n_terms,
+)
 from pymc_asi.engine.correction.likelihood.rows import sum_rows
 from pymc_asi.engine.correction.memory import Correction
 from pymc_asi.engine.correction.moves.column import move_column
 from pymc_asi.engine.correction.moves.direct import flip_directly
 from pymc_asi.engine.correction.moves.effects import (
     keep_effects,
+    move_covariance,
     move_effects,
-    move_sd,
     trade_effects,
 )
 from pymc_asi.engine.correction.moves.hamiltonian import move_coefficients
+from pymc_asi.engine.correction.moves.holes import move_holes
 from pymc_asi.engine.correction.moves.parameters import move_parameters
 from pymc_asi.engine.correction.moves.scales import move_g_with_slopes, move_scales_given_slopes
 from pymc_asi.engine.correction.notes import take_notes
@@ -42,6 +50,8 @@ def refresh(
     elif rng.random() < settings.REFRESH_CHANCE:
         # Each of these leaves the rows at the point, for the next.
         evaluate_point(joint)
+        if has_holes(joint.likelihood):
+            move_holes(joint, rng)
         _move_random_effects(joint, correction, adapting, rng)
         is_noted = rng.random() < correction.subchains.noted_share
         if is_noted and joint.point.head.age >= settings.SETTLED_AGE:
@@ -96,16 +106,20 @@ def _move_random_effects(
     joint: Joint, correction: Correction, adapting: bool, rng: Generator
 ) -> None:
     likelihood = joint.likelihood
-    for grouping in range(n_groupings(likelihood)):
-        move_effects(joint, grouping, rng)
-        which = likelihood.further.n_own + grouping
-        if is_random(likelihood.further, which):
-            step = correction.steps.parameters[which]
-            probability = move_sd(joint, grouping, jittered(step, rng), rng)
-            if adapting:
-                adapt(step, probability - WALK_ACCEPT)
-    if n_groupings(likelihood) > 1:
-        trade_effects(joint, rng)
+    further = likelihood.further
+    terms = likelihood.effects.terms
+    for term in range(n_terms(likelihood)):
+        move_effects(joint, term, rng)
+        for which in range(further.n_own, len(further.table_starts) - 1):
+            is_sd = terms.groupings[term] <= which - further.n_own < terms.groupings[term + 1]
+            first = first_correlation(further, terms, term)
+            is_correlation = first <= which < first_correlation(further, terms, term + 1)
+            if (is_sd or is_correlation) and is_random(further, which):
+                step = correction.steps.parameters[which]
+                probability = move_covariance(joint, term, which, jittered(step, rng), rng)
+                if adapting:
+                    adapt(step, probability - WALK_ACCEPT)
+    trade_effects(joint, rng)
 
 
 @kernel

@@ -84,6 +84,11 @@ class CorrectedSampler(Sampler):
         return self._chain.notes
 
     @property
+    def latents(self) -> Floats:
+        """The present values of the latent variables behind the predictors: see `Copula`."""
+        return np.array(self._chain.points.latents[0])
+
+    @property
     def angle(self) -> float:
         """By which new coefficients turn from the old. It is small if the surrogate is poor."""
         return float(self._chain.steps.angle["size"])

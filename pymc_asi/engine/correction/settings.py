@@ -31,6 +31,12 @@ EFFECT_WALK_SHARE = 0.25  # Of their proposals. The others come from the parabol
 DIRECT_EFFECT_SHARE = 0.4
 DIRECT_GROUPS = 2.0
 
+MOST_WHOLE_BLOCK = 8  # Effects. Half of a larger block's proposals go only part of the way.
+
+# Missing predictors.
+COPULA_CHANCE = 0.25  # Of new latent values for the observed cells, and then a new precision.
+MOST_HOLE_PASSES = 4  # In each, every incomplete row offers one of its holes a new value.
+
 # The first surrogate. A step of Newton's method has so many moves to settle, and as many for draws.
 NEWTON_MOVES = 512
 NEWTON_DRAWS = 8

@@ -35,7 +35,7 @@ from pymc_asi.pymc.marginal.forms import (
 from pymc_asi.pymc.recovery.averaging import RaoBlackwell, each_draw
 from pymc_asi.pymc.recovery.hand_written import Recovered, read_own_draws
 from pymc_asi.results.convergence.estimates import USUAL_TOLERANCE, Estimates
-from pymc_asi.results.diagnostics.doubts import warn_if_exact
+from pymc_asi.results.diagnostics.rounding import warn_if_exact
 from pymc_asi.results.priors.summaries import prior_summary
 from pymc_asi.results.stored import assembly
 from pymc_asi.results.stored.assembly import plain_labels

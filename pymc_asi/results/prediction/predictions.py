@@ -1,7 +1,7 @@
-"""Model-averaged predictions for new rows, and ArviZ's groups for the rows of the fit."""
+"""Model-averaged predictions for new rows."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_asi.arrays import Floats, Ints, Matrix
-from pymc_asi.checks.memory import require_memory
+from pymc_asi.arrays import Floats, Ints
 from pymc_asi.checks.names import find, some
 from pymc_asi.checks.notices import warn
 from pymc_asi.checks.options import require_choice
@@ -24,20 +23,25 @@ from pymc_asi.data.aligning import (
 from pymc_asi.data.formula.design import (
     new_offset,
     require_by_row,
-    transformed_response,
     unseen_cells,
 )
 from pymc_asi.data.layout import Layout, dense
 from pymc_asi.families.base import Observed, read_trials, taking
 from pymc_asi.results.prediction.cells import without_unseen_cells
+from pymc_asi.results.prediction.fitted import (
+    fitted_eta,
+    further_parameters,
+    in_blocks,
+    require_room,
+    sum_of,
+)
+from pymc_asi.results.prediction.imputation import impute
+from pymc_asi.results.prediction.random_effects import NewRows, at_new_rows, new_groupings
 from pymc_asi.results.stored.assembly import CLASS, plain_labels
 from pymc_asi.results.stored.effects import (
     ByRow,
-    at_fitted_rows,
-    at_new_rows,
-    is_whole,
-    new_groupings,
 )
+from pymc_asi.results.stored.imputation import variables_of
 from pymc_asi.results.stored.reading import Selection
 from pymc_asi.results.stored.slices import SAMPLE
 from pymc_asi.tables.frames import Table
@@ -45,7 +49,6 @@ from pymc_asi.tables.labels import match_labels
 from pymc_asi.tables.rows import Rows
 
 KINDS = ("mean", "observation", "linear", "survival")
-BLOCK_CELLS = 2**19
 
 
 def predictions(
@@ -53,7 +56,7 @@ def predictions(
     X_new: Any,
     kind: str,
     extras: Extras,
-    missing: str,
+    missing: str | None,
     context: Mapping[str, Any] | None,
     rng: np.random.Generator,
     times: Any = None,
@@ -62,8 +65,9 @@ def predictions(
 ) -> xr.DataArray:
     """If all draws are of one model, `members` has it."""
     require_choice("kind", kind, KINDS)
-    require_choice("missing", missing, ("error", "drop"))
     stored = selection.recovered
+    missing = missing or ("impute" if variables_of(stored) else "error")
+    require_choice("missing", missing, ("error", "impute", "drop"))
     layout = selection.layout
     if members is not None:
         layout = replace(layout, read_for=members.tolist())
@@ -76,7 +80,7 @@ def predictions(
     if lost.any():  # A complete row takes their place, so that all else stays in line.
         table = table.rows(np.where(lost, lost.argmin(), np.arange(n)), index)
     depth = [len(labels) for labels in last.values()]
-    _require_room(
+    require_room(
         selection,
         n * (1 if CLASS in stored.dims else max([1, *depth])),
         "Predict for fewer rows at a time.",
@@ -86,6 +90,9 @@ def predictions(
         return _by_new_row(stored, values, index, kind, last)
     if (formula := layout.read_formula) is not None:
         require_by_row(formula)
+    imputed: ByRow | None = None
+    if missing == "impute":
+        table, imputed = impute(selection, layout, table, context, rng)
     matrix = layout.read_new(table, "X_new", context)
     rows = Rows(matrix.shape, index, "X_new")
     extras = with_named_columns(table, extras, "X_new")
@@ -110,16 +117,17 @@ def predictions(
         return eta
 
     new = _weights_and_trials(selection, extras, rows, kind)
-    further = _further(selection)
+    further = further_parameters(selection)
     if kind != "linear":
-        new = new._replace(strata=_new_strata(stored, extras.strata, table, rows))
-        fitted = partial(_fitted_eta, selection, X, context)
+        new = new._replace(strata=new_strata(stored, extras.strata, table, rows))
+        fitted = partial(fitted_eta, selection, X, context)
         further = list(family.for_prediction(further, fitted, new, rng))
-    effects = at_new_rows(
-        stored, family.has_scale, table, rows, extras.random, extras.random_cov, rng
-    )
+    given = NewRows(table, rows, context or {})
+    effects = at_new_rows(stored, family.has_scale, given, extras.random, extras.random_cov, rng)
+    if imputed is not None:
+        effects = sum_of(effects, imputed)
     matrix = matrix[:, selection.used]
-    values = _in_blocks(worked_out, selection, matrix, always, offset, new, effects, further)
+    values = in_blocks(worked_out, selection, matrix, always, offset, new, effects, further)
     if kind == "observation" and (CLASS in stored.dims or family.parameter_dim != "row"):
         values = _own_classes(stored)[values]
     if lost.any():
@@ -154,7 +162,7 @@ def _last_axis(selection: Selection, kind: str, times: Any) -> dict[str, np.ndar
     return {}
 
 
-def _new_strata(stored: xr.Dataset, given: Any, table: Table, rows: Rows) -> Ints:
+def new_strata(stored: xr.Dataset, given: Any, table: Table, rows: Rows) -> Ints:
     if "stratum" not in stored:
         if given is not None:
             raise ValueError("The fit had no `strata`. Leave it out.")
@@ -230,167 +238,6 @@ def _by_new_row(
             name = name if isinstance(name, str) and name not in coords else f"row_level_{level}"
             coords[name] = ("row", plain_labels(index.get_level_values(level)))
     return xr.DataArray(values, coords | last, (*SAMPLE, "row", *last), name=kind)
-
-
-def pointwise_groups(
-    selection: Selection,
-    wanted: list[str],
-    X: Any,
-    context: Mapping[str, Any] | None,
-    rng: np.random.Generator,
-) -> dict[str, xr.Dataset]:
-    """The `wanted` of "posterior_predictive" and "log_likelihood", named like the observed data."""
-    stored = selection.recovered
-    family = selection.family
-    cure = "Thin the draws, or use `predict` on some rows."
-    _require_room(selection, len(wanted) * stored.sizes["row"], cure)
-    given = _as_fitted(selection, X, context)
-    fitted = partial(_fitted_eta, selection, X, context)
-    functions = {
-        "posterior_predictive": lambda eta, own, further: family.draw(own, eta, further, rng),
-        "log_likelihood": lambda eta, own, further: family.log_density(own, eta, further),
-    }
-    observed = selection.groups["observed_data"][stored.attrs["response"]]
-    groups = {}
-    if "method" in stored.attrs and "row_label" in stored:  # Format 2 numbered `fit`'s rows anew.
-        observed = observed.assign_coords(row=stored["row_label"].values)
-        groups["observed_data"] = selection.groups["observed_data"].assign_coords(observed.coords)
-    coords = {name: stored[name].values for name in SAMPLE} | dict(observed.coords)
-    for group in wanted:
-        further = _further(selection)
-        if group == "posterior_predictive":
-            further = list(family.for_prediction(further, fitted, given[-2], rng))
-        values = _in_blocks(functions[group], selection, *given, further)
-        if group == "log_likelihood" and "log_jacobian" in stored:
-            rows = given[-2]  # A censored time has a probability, which needs no Jacobian.
-            counts = rows.event * (1.0 if family.precision_weights else rows.weights)
-            values += counts * stored["log_jacobian"].values
-        array = xr.DataArray(values, coords, (*SAMPLE, *observed.dims))
-        before = selection.groups.get(group, xr.Dataset())
-        groups[group] = before.drop_vars(
-            [observed.name, *groups.get("observed_data", xr.Dataset()).coords], errors="ignore"
-        ).assign({observed.name: array})
-    if "log_likelihood" in wanted and not is_whole(stored):
-        warn(
-            "There are so many groups that each draw kept the effects of only some, and borrows "
-            "the rest. So LOO has fewer distinct draws than it thinks, and its errors are larger."
-        )
-    formula = selection.layout.formula
-    transformed = formula and not family.discrete and transformed_response(formula)
-    if transformed and "log_likelihood" in wanted and "log_jacobian" not in stored:
-        warn(
-            f"The log likelihood is that of {transformed!r}, so compare it only with fits of the "
-            "same response. It has no Jacobian: the transform isn't smooth and monotone at every "
-            "row, or the result is of format 3 or earlier."
-        )
-    return groups
-
-
-def _further(selection: Selection) -> list[Any]:
-    return [np.atleast_3d(each.values) for each in selection.parameters.values()]
-
-
-def _as_fitted(
-    selection: Selection, X: Any, context: Mapping[str, Any] | None
-) -> tuple[Matrix, Floats, Floats, Observed, ByRow]:
-    """For `_in_blocks`."""
-    stored = selection.recovered
-    used = selection.used
-    y = selection.recovered["y"].values
-    if X is not None:
-        matrix = fitted_rows(selection, X, context)[:, used]
-    elif np.isin(used, stored["stored_column"]).all():
-        matrix = stored["X"].sel(stored_column=used).values
-    else:
-        raise ValueError("X was too large to keep in the result. Pass it again, as `X=`.")
-    always = stored["always_X"].values if "always_X" in stored else np.zeros((len(y), 0))
-    fields = {"trials": "trials", "event": "event", "strata": "stratum"}
-    rows = Observed(y, stored["weights"].values, np.ones(len(y)))._replace(
-        **{field: stored[name].values for field, name in fields.items() if name in stored}
-    )
-    return matrix, always, stored["offset"].values, rows, at_fitted_rows(stored)
-
-
-def _fitted_eta(
-    selection: Selection, X: Any, context: Mapping[str, Any] | None
-) -> tuple[Observed, Floats]:
-    _require_room(selection, 4 * selection.recovered.sizes["row"], "Thin the draws.")
-    given = _as_fitted(selection, X, context)
-    return given[-2], _in_blocks(lambda eta, *_: eta, selection, *given, [])
-
-
-def fitted_rows(selection: Selection, X: Any, context: Mapping[str, Any] | None) -> Matrix:
-    """The fit's X from the user's, which may be in another order or have further rows."""
-    stored = selection.recovered
-    layout = selection.layout
-    table = layout.new_table(X, "X")
-    n = stored.sizes["row"]
-    if "row_label" in stored and (table.row_index is not None or table.values.shape[0] != n):
-        index = pd.RangeIndex(table.values.shape[0]) if table.row_index is None else table.row_index
-        labels = pd.Index(plain_labels(index))
-        wanted = pd.Index(stored["row_label"].values)
-        if labels.is_unique and wanted.isin(labels).all():
-            at = labels.get_indexer(wanted)
-            table = table.rows(at, index[at])
-    matrix = layout.split(layout.read_new(table, "X", context))[0]
-    Rows(matrix.shape, None).align(stored["y"].values, "y")
-    if not np.allclose(
-        dense(matrix[:, stored["stored_column"].values]), stored["X"].values, 1e-6, 0.0
-    ):
-        raise ValueError(
-            "`X` is not the one that was fitted. Pass the same rows, with their index or in "
-            "their order."
-        )
-    return matrix
-
-
-def _require_room(selection: Selection, rows: int, cure: str) -> None:
-    draws = selection.recovered["intercept"].size  # For each class.
-    require_memory(8.0 * draws * rows, f"{draws:,} draws for {rows:,} rows", cure)
-
-
-def _in_blocks(
-    function: Callable[[Floats, Observed, list[Floats]], Any],
-    selection: Selection,
-    matrix: Matrix,
-    always: Floats,
-    offset: Floats,
-    rows: Observed,
-    effects: ByRow,
-    further: list[Any],
-) -> np.ndarray:
-    """A function of η, the rows and the further parameters, with nothing of its size beside it.
-
-    `matrix` has the columns that some draw uses.
-    """
-    stored = selection.recovered
-    n = len(always)
-    values = None
-    slopes = [each[:, selection.used].tocsr() for each in selection.slopes()]
-    by_row = selection.family.parameter_dim == "row"
-    intercepts = selection.by_class("intercept")
-    step = max(1, BLOCK_CELLS // stored["intercept"].size)
-    for block in (slice(first, first + step) for first in range(0, max(n, 1), step)):
-        columns = dense(matrix[block]).T
-        flat = always[block].T
-        eta = np.array([each @ columns for each in slopes]).reshape(
-            *intercepts.shape, flat.shape[1]
-        )
-        eta += intercepts[..., None] + _of_block(offset, block) + effects(block)
-        if "always_slopes" in stored:
-            eta += selection.by_class("always_slopes") @ flat
-        eta = np.moveaxis(eta, 0, -1) if CLASS in stored.dims else eta[0]
-        own = Observed._make(_of_block(each, block) for each in rows)
-        part = function(eta, own, [_of_block(each, block) if by_row else each for each in further])
-        if values is None:
-            values = np.empty((*part.shape[:2], n, *part.shape[3:]), part.dtype)
-        values[:, :, block] = part
-    return np.asarray(values)
-
-
-def _of_block(values: Any, block: slice) -> Any:
-    """The last axis is the rows, or of length 1 for all."""
-    return values if np.shape(values)[-1:] in ((), (1,)) else values[..., block]
 
 
 def _new_always(selection: Selection, table: Table, extras: Extras, rows: Rows) -> Floats:

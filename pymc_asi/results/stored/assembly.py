@@ -274,6 +274,8 @@ def _of_rows(data: Data, draws: PosteriorDraws, stored: Ints) -> dict[str, Any]:
         variables["trials"] = ("row", data.trials)
     if data.family.has_event:
         variables["event"] = ("row", data.event.astype(np.int8))
+    if data.start is not None:
+        variables["start"] = ("row", data.start)
     if data.strata is not None:
         variables["stratum"] = ("row", data.strata.codes.astype(np.int32))
         variables["stratum_label"] = ("strata", np.array(data.strata.labels, object))

@@ -1,53 +1,58 @@
-"""Random effects in a result: storing them, and their values at fitted rows and at new ones."""
+"""Random effects in a result: storing them, and their values at the fitted rows."""
 
 import json
+import math
 from collections.abc import Callable
-from typing import Any
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.checks.names import find, some
-from pymc_asi.checks.notices import warn
+from pymc_asi.data.random_terms import RandomTerm, walk_through
 from pymc_asi.data.regression import Data
-from pymc_asi.results.stored.assembly import CLASS, plain_labels
+from pymc_asi.engine import Term
+from pymc_asi.results.stored.assembly import CLASS
 from pymc_asi.results.stored.slices import SAMPLE
-from pymc_asi.tables.covariance import is_numbered, positions_in, read_covariance, unlabelled
-from pymc_asi.tables.frames import Table
-from pymc_asi.tables.labels import Grouping, Labelling, labellings, match_labels
-from pymc_asi.tables.rows import Rows
+from pymc_asi.tables.labels import Grouping
 
-# From a block of rows to their sum of effects, by class or just one, chain, draw and row.
-ByRow = Callable[[slice], Floats | float]
+# From a slice of rows, or their positions, to their sum of effects: by class, chain, draw and row.
+ByRow = Callable[[Any], Floats | float]
 COVARIANCE = "random_cov"  # The name of the grouping that has a group for each row.
-RANK_TOLERANCE = 1e-10
 
 
 def with_effects(
-    stored: xr.Dataset, data: Data, effects: Floats, blocks: Ints, sds: Floats
+    stored: xr.Dataset, data: Data, effects: Floats, blocks: Ints, parameters: Floats
 ) -> xr.Dataset:
     """The three arrays are by chain and draw, as the engine has them."""
     n = len(data.y)
     contrasts = data.contrasts
     rows = Grouping(COVARIANCE, [], stored["row"].values.astype(str).tolist(), np.arange(n))
-    groupings = data.groupings or (rows,)
+    groupings = data.groupings or [rows]
     effects = effects * data.unit
     if contrasts is not None:
         effects = effects.reshape(*blocks.shape, -1, len(contrasts)) @ contrasts
     starts = np.cumsum([0, *(len(each.labels) for each in groupings)])
     codes = [each.codes + start for each, start in zip(groupings, starts, strict=False)]
     about = [{"name": e.name, "columns": e.columns, "groups": len(e.labels)} for e in groupings]
+    firsts = np.cumsum([0, *(len(term.groupings) for term in data.random_terms)])
+    for first, term in zip(firsts, data.random_terms, strict=False):
+        about[first] |= term.about
     labels = np.array([label for each in groupings for label in each.labels], object)
     stored = stored.assign(
         effects=((*SAMPLE, "effect_slot", CLASS)[: effects.ndim], effects),
         effect_block=(SAMPLE, blocks),
-        random_sd=((*SAMPLE, "grouping"), sds),
+        random_sd=((*SAMPLE, "grouping"), parameters[..., : len(groupings)]),
         group_code=(("grouping", "row"), np.array(codes, np.int32)),
         group_label=("group", labels),
     ).assign_coords(grouping=np.array([each.name for each in groupings], object))
+    if data.n_correlations:
+        odds = parameters[..., len(groupings) :]
+        stored["partial_correlation"] = ((*SAMPLE, "pair_slot"), (odds - 1.0) / (odds + 1.0))
+    if any("slopes" in term.about for term in data.random_terms):
+        multipliers = np.vstack([term.term.multipliers for term in data.random_terms])
+        stored["group_multiplier"] = (("grouping", "row"), multipliers)
     means = np.full((len(labels), *effects.shape[3:]), np.nan)
     for block in np.unique(blocks):
         own = means[block * effects.shape[2] :][: effects.shape[2]]
@@ -56,22 +61,126 @@ def with_effects(
     return stored.assign_attrs(random=json.dumps(about))
 
 
+class StoredTerm(NamedTuple):
+    """Effects are stored for the columns as the prior has them: centred and scaled."""
+
+    about: dict[str, Any]  # Of its first grouping.
+    groupings: slice
+    first_group: int
+    correlations: slice
+
+    @property
+    def size(self) -> int:
+        return int(self.groupings.stop - self.groupings.start)
+
+    @property
+    def groups(self) -> slice:
+        return slice(self.first_group, self.first_group + self.size * self.about["groups"])
+
+    @property
+    def to_users_columns(self) -> Floats:
+        """The matrix that turns a group's effects into those of the user's own columns."""
+        if "slopes" not in self.about:
+            return np.eye(1)
+        scales = np.array(self.about["scales"])
+        if not self.about["intercept"]:
+            return np.diag(1.0 / scales)
+        matrix = np.diag(np.append(1.0, 1.0 / scales))
+        matrix[0, 1:] = -np.array(self.about["centres"]) / scales
+        return matrix
+
+    def factor(self, stored: xr.Dataset) -> Floats:
+        """Of the covariance of a group's effects, by chain and draw, and in units of any σ."""
+        left = stored["random_sd"].values[..., self.groupings].copy()
+        factor = np.zeros((*left.shape, self.size))
+        for at, (a, b) in enumerate(zip(*np.tril_indices(self.size, -1), strict=True)):
+            correlation = stored["partial_correlation"].values[..., self.correlations.start + at]
+            factor[..., a, b] = correlation * left[..., a]
+            left[..., a] *= np.sqrt(1.0 - correlation**2)
+        return factor + left[..., None] * np.eye(self.size)
+
+
+def terms_of(stored: xr.Dataset) -> list[StoredTerm]:
+    about = about_groupings(stored)
+    terms = []
+    at = 0
+    first_group = 0
+    pairs = 0
+    while at < len(about):
+        own = about[at]
+        size = len(own["slopes"]) + own["intercept"] if "slopes" in own else 1
+        correlations = slice(pairs, pairs + math.comb(size, 2))
+        terms.append(StoredTerm(own, slice(at, at + size), first_group, correlations))
+        at += size
+        first_group += size * own["groups"]
+        pairs = correlations.stop
+    return terms
+
+
 def dense_effects(stored: xr.Dataset) -> dict[str, xr.DataArray]:
-    """For the posterior. It has the effects only if each draw kept them all."""
+    """For the posterior, on the user's own columns. The effects only if each draw kept them all."""
     if "effects" not in stored:
         return {}
-    sds = stored["random_sd"]
-    labels = stored["group_label"].values
-    about = _about(stored)
+    about = about_groupings(stored)
+    sds = stored["random_sd"].copy()
+    correlations = {}
+    effects = stored["effects"].copy() if "group_multiplier" in stored else stored["effects"]
+    for term in terms_of(stored):
+        factor = term.to_users_columns @ term.factor(stored) / np.sqrt(term.about.get("unit", 1.0))
+        lengths = np.linalg.norm(factor, axis=-1)
+        sds.values[..., term.groupings] = lengths
+        names = [each["name"] for each in about[term.groupings]]
+        for b, a in combinations(range(term.size), 2):
+            product = (factor[..., a, :] * factor[..., b, :]).sum(axis=-1)
+            correlations[f"{names[b]}, {names[a]}"] = product / (lengths[..., a] * lengths[..., b])
+        if "slopes" in term.about and is_whole(stored):
+            own = effects.values[:, :, term.groups]
+            by_effect = own.reshape(*own.shape[:2], term.size, -1)
+            own[...] = (term.to_users_columns @ by_effect).reshape(own.shape)
+
     variables = {"random_sd": sds if len(about) > 1 else sds.squeeze("grouping", drop=True)}
+    if correlations:
+        coords = {dim: stored[dim] for dim in SAMPLE} | {"pair": np.array([*correlations], object)}
+        variables["random_correlation"] = xr.DataArray(np.dstack([*correlations.values()]), coords)
+    labels = stored["group_label"].values
     if len(about) > 1:
         names = np.repeat([each["name"] for each in about], [each["groups"] for each in about])
         labels = np.array([f"{n}[{label}]" for n, label in zip(names, labels, strict=True)], object)
     if is_whole(stored):
-        variables["random_effect"] = (
-            stored["effects"].rename(effect_slot="group").assign_coords(group=labels)
-        )
+        variables["random_effect"] = effects.rename(effect_slot="group").assign_coords(group=labels)
     return variables
+
+
+def for_fitting_again(stored: xr.Dataset) -> list[RandomTerm]:
+    """The random terms as they were fitted."""
+    about = about_groupings(stored)
+    found = []
+    for term in terms_of(stored):
+        count = term.about["groups"]
+        codes = (
+            stored["group_code"].values[term.groupings.start].astype(np.int64) - term.first_group
+        )
+        labels = stored["group_label"].values[term.groups][:count].tolist()
+        groupings = [
+            Grouping(e["name"], e["columns"], labels, codes) for e in about[term.groupings]
+        ]
+        own = Term(codes, count, multipliers_of(stored)[term.groupings])
+        if "times" in term.about:
+            own = walk_through(own, term.about)
+        kept = {
+            key: each
+            for key, each in term.about.items()
+            if key not in ("name", "columns", "groups")
+        }
+        found.append(RandomTerm(groupings, own, kept))
+    return found
+
+
+def multipliers_of(stored: xr.Dataset) -> Floats:
+    """By grouping and fitted row."""
+    if "group_multiplier" in stored:
+        return stored["group_multiplier"].values
+    return np.ones(stored["group_code"].shape)
 
 
 def is_whole(stored: xr.Dataset) -> bool:
@@ -82,85 +191,15 @@ def at_fitted_rows(stored: xr.Dataset) -> ByRow:
     if "effects" not in stored:
         return lambda _: 0.0
     codes = stored["group_code"].values
-    return lambda block: sum(_of_groups(stored, each[block]) for each in codes)
+    pairs = list(zip(codes, multipliers_of(stored), strict=True))
+    return lambda block: sum(by[block] * of_groups(stored, each[block]) for each, by in pairs)
 
 
-def at_new_rows(
-    stored: xr.Dataset,
-    scaled: bool,
-    table: Table,
-    rows: Rows,
-    random: Any,
-    covariance: Any,
-    rng: Generator,
-) -> ByRow:
-    """A group that the fit had has its own effect, and any other a draw from the prior."""
-    about = _about(stored)
-    by_covariance = [each["name"] for each in about] == [COVARIANCE]
-    if random is not None and (by_covariance or not about):
-        raise ValueError("The fit had no `random`. Leave it out.")
-    if covariance is not None and not by_covariance:
-        raise ValueError("The fit had no `random_cov`. Leave it out.")
-    if not about:
-        return lambda _: 0.0
-    sds = stored["random_sd"].values * (stored["spread"].values[..., None] if scaled else 1.0)
-    if by_covariance:
-        whole = _given_covariance(stored, covariance, rows, sds, rng)
-        return lambda block: whole[None, ..., block]
-
-    parts = []
-    start = 0
-    for at, new in enumerate(new_groupings(about, random, "random", table, rows)):
-        own = pd.Index(stored["group_label"].values[start : start + about[at]["groups"]])
-        known = np.full(rows.shape[0], -1) if new is None else match_labels(new, own)
-        values = _of_groups(stored, start + known.clip(min=0))
-        noise = rng.standard_normal((*values.shape[:3], (known < 0).sum()))
-        if len(noise) > 1:  # Each class has half the variance, and only their contrasts count.
-            noise = (noise - noise.mean(axis=0)) / np.sqrt(2.0)
-        values[..., known < 0] = sds[..., at, None] * noise
-        parts.append((values, np.arange(rows.shape[0]) if new is None else new.codes))
-        start += len(own)
-        if new is None:
-            warn(
-                f"The rows have no {about[at]['name']!r}, so each is taken to be of a new group. "
-                "For the effects of known ones, pass their labels as `random=`."
-            )
-    return lambda block: sum(values[..., codes[block]] for values, codes in parts)
-
-
-def new_groupings(
-    about: list[dict[str, Any]], given: Any, argument: str, table: Table, rows: Rows
-) -> list[Grouping | None]:
-    """For each of the fit's: from the argument, or from the columns that it came from, or None."""
-    found: list[Labelling | None] = [*labellings(given, table, argument, "X_new")]
-    if given is None:
-        names = pd.Index(table.names or [])
-        there = [each["columns"] and (find(each["columns"], names) >= 0).all() for each in about]
-        found = [
-            Labelling.of_columns(each["columns"], table, argument, "X_new") if present else None
-            for each, present in zip(about, there, strict=True)
-        ]
-    elif argument == "strata":
-        found = [Labelling.crossed([each for each in found if each])]
-    elif len(found) != len(about):
-        raise ValueError(
-            f"`random` has {len(found)} grouping(s), but the fit had "
-            f"{some(each['name'] for each in about)}. Pass labels for each, in that order."
-        )
-    by_name = {each.name: each for each in found if each}
-    if set(by_name) == {each["name"] for each in about}:
-        found = [by_name[each["name"]] for each in about]
-    return [
-        each and Grouping.of(each, [rows.column(values, argument) for values in each.values])
-        for each in found
-    ]
-
-
-def _about(stored: xr.Dataset) -> list[dict[str, Any]]:
+def about_groupings(stored: xr.Dataset) -> list[dict[str, Any]]:
     return json.loads(stored.attrs.get("random", "[]"))  # type: ignore[no-any-return]
 
 
-def _of_groups(stored: xr.Dataset, groups: Ints) -> Floats:
+def of_groups(stored: xr.Dataset, groups: Ints) -> Floats:
     """By class, chain, draw and group. A draw that didn't keep one borrows from a draw that did."""
     effects = stored["effects"].values
     blocks = stored["effect_block"].values.ravel()
@@ -179,45 +218,3 @@ def _of_groups(stored: xr.Dataset, groups: Ints) -> Floats:
         draws[pool] = pool
         out[:, own] = effects[np.ix_(draws, groups[own] % kept)]
     return np.moveaxis(out, 2, 0).reshape(out.shape[2], *stored["effect_block"].shape, len(groups))
-
-
-def _given_covariance(
-    stored: xr.Dataset, given: Any, rows: Rows, sds: Floats, rng: Generator
-) -> Floats:
-    """Their normal distribution given the fitted rows' effects."""
-    effects = stored["effects"].values
-    n = stored.sizes["row"]
-    m = rows.shape[0]
-    if given is None:
-        raise ValueError(
-            "The fit had `random_cov`, so new rows need it too: a square matrix for the fitted "
-            "rows and then the new ones, or one that is labelled and has both."
-        )
-    matrix, labels = read_covariance(given)
-    old = np.arange(n)
-    if labels is not None and rows.index is not None and "row_label" in stored:
-        labels = pd.Index(plain_labels(labels))
-        wanted = pd.Index(plain_labels(rows.index))
-        old = positions_in(labels, pd.Index(stored["row_label"].values), "rows", "the fit")
-        new = positions_in(labels, wanted, "rows", "`X_new`")
-        if is_numbered(labels) and len(labels) == n + m and np.isin(new, old).any():
-            raise ValueError(
-                "`random_cov` has the default index, and `X_new` has labels of the fitted rows. "
-                "Give the new rows their own, or pass `random_cov.to_numpy()` to match by position."
-            )
-    elif labels is not None and not is_numbered(labels):
-        raise unlabelled("the fitted rows or `X_new`")
-    elif len(matrix) == n + m or len(matrix) == n == m:
-        new = np.arange(len(matrix) - m, len(matrix))
-    else:
-        raise ValueError(
-            f"`random_cov` has {len(matrix):,} rows. It needs the {n:,} that were fitted and then "
-            f"the {m:,} new ones, or labels by which to find them."
-        )
-    values, vectors = np.linalg.eigh(matrix[np.ix_(old, old)])
-    kept = values > max(RANK_TOLERANCE * values[-1], -values[0])
-    whitening = vectors[:, kept] / np.sqrt(values[kept])
-    crossed = matrix[np.ix_(new, old)] @ whitening
-    values, vectors = np.linalg.eigh(matrix[np.ix_(new, new)] - crossed @ crossed.T)
-    noise = rng.standard_normal((*sds.shape[:2], m)) * np.sqrt(values.clip(min=0.0))
-    return effects @ (whitening @ crossed.T) + sds * (noise @ vectors.T)  # type: ignore[no-any-return]

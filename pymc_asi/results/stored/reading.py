@@ -235,6 +235,20 @@ class Selection:
         width = len(self.layout.order)
         return [spread_out(columns, each, width) for each in self.by_class("slopes")]
 
+    def coefficients(self) -> list[sparse.csr_array]:
+        """For each class, or just one: by draw, and by the user's columns in input order."""
+        layout = self.layout
+        forced = np.flatnonzero(layout.owners < 0)
+        found = []
+        for at, slopes in enumerate(self.slopes()):
+            parts = [slopes]
+            if len(forced):
+                always = self.by_class("always_slopes")[at].reshape(slopes.shape[0], -1)
+                parts.append(sparse.csc_array(always[:, : len(forced)]))
+            whole = sparse.hstack(parts, "csc")[:, np.argsort(np.append(layout.order, forced))]
+            found.append(whole.tocsr())
+        return found
+
     def by_class(self, name: str) -> np.ndarray:
         """A stored variable, with a first axis of classes, or of length 1."""
         values = self.recovered[name]

@@ -16,7 +16,8 @@ OF_THE_RUN = (
     "always_X", "ld", "z", "event", "stratum", "stratum_label", "group_code", "group_label",
     "effect_mean", "treatment_pip", "gram", "squares", "products", "n", "log_odds", "scale",
     "log_jacobian", "coded_width", "coding_source", "coding_column", "coding_weight",
-    "coding_centre", "flipped", "set_aside",
+    "coding_centre", "flipped", "set_aside", "start", "group_multiplier", "table",
+    "incomplete_position", "latent_moments",
 )  # fmt: skip
 
 

@@ -16,7 +16,7 @@ from pymc_asi.data.priors.slabs import slab_named
 from pymc_asi.data.reading import read_data, second_argument
 from pymc_asi.data.regression import warn_of_constants
 from pymc_asi.engine import Regression, model_probabilities
-from pymc_asi.results.diagnostics.doubts import typical_sigma, warn_if_exact
+from pymc_asi.results.diagnostics.rounding import typical_sigma, warn_if_exact
 from pymc_asi.results.priors.summaries import inclusion_in
 from pymc_asi.results.summaries.models import ModelTable
 

@@ -47,6 +47,11 @@ class Duplicates(NamedTuple):
         bounds = np.append(np.flatnonzero(np.diff(sets, prepend=-1)), len(sets))
         return cls(chosen, bounds, starts, np.repeat(signs, per))
 
+    @classmethod
+    def none(cls, target: Target) -> "Duplicates":
+        signs = np.ones(len(target.response_products), np.int8)
+        return cls(np.zeros(0, np.int64), np.zeros(1, np.int64), target.design.starts, signs)
+
     def average(self, values: np.ndarray) -> np.ndarray:
         """In place, along the last axis."""
         if len(self.predictors):

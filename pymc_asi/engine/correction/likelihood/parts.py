@@ -46,7 +46,10 @@ class LinearPredictors(NamedTuple):
 
 
 class FurtherParameters(NamedTuple):
-    """The family's own, such as a dispersion, and after those the sd of each grouping."""
+    """The family's own, such as a dispersion, then each grouping's sd, then correlations.
+
+    All are positive. A partial correlation r is held as (1 + r) / (1 - r).
+    """
 
     n_own: int = 0
     scaled: bool = False  # The first is the unit of the slab and of the random effects.
@@ -63,23 +66,92 @@ class FurtherParameters(NamedTuple):
     pulls: Floats = np.zeros((0, 0))
 
 
-class RandomEffects(NamedTuple):
-    """Random intercepts, which are added to η. Their log prior counts as part of the likelihood.
+class RandomTerms(NamedTuple):
+    """The layout of the random effects. Effect gK + k is group g's in the k-th linear predictor.
 
-    Like the flat coefficients, they follow the slopes as they do under the surrogate. A point holds
-    only their distance from that mean. Effect gK + k is group g's in the k-th linear predictor.
+    A grouping gives each row one group, whose effect is added to η after a multiplication. A term
+    is one or several groupings with one prior, under which its blocks of groups are independent.
+    Either a block holds one subject's intercept and slopes, or it is the course of one random walk.
+    With the groups in `order`, a term's precision is a band matrix, before and after the data.
     """
 
     codes: Ints = np.zeros((0, 0), np.int64)  # By grouping and row. Groups are numbered through.
+    multipliers: Floats = np.zeros((0, 0))  # Likewise.
     starts: Ints = np.zeros(1, np.int64)  # Grouping f has the groups starts[f]:starts[f + 1].
-    components: Ints = np.zeros((0, 0), np.int64)  # By pair of groupings: those that rows connect.
+    groupings: Ints = np.zeros(1, np.int64)  # The same for a term's groupings.
+    correlations: Ints = np.zeros(1, np.int64)  # The same for its partial correlations.
+    is_walk: np.ndarray = np.zeros(0, np.bool_)
+    # By place in the order: the group, and the first place of its block.
+    order: Ints = np.zeros(0, np.int64)
+    blocks: Ints = np.zeros(0, np.int64)
+    links: Floats = np.zeros(0)  # By group of a walk: 1 over the time since the last, or its start.
+    # The pairs of terms that can trade a constant, and for each the groups that are connected.
+    pairs: Ints = np.zeros((0, 2), np.int64)
+    components: Ints = np.zeros((0, 0), np.int64)
+
+
+class RandomEffects(NamedTuple):
+    """Their log prior counts as part of the likelihood.
+
+    Like the flat coefficients, they follow the slopes as they do under the surrogate. A point holds
+    only their distance from that mean.
+    """
+
+    terms: RandomTerms = RandomTerms()
     base: Floats = np.zeros(0)  # Their mean, at the point 0.
     shears: Floats = np.zeros((0, 0))  # Its slopes, by flat direction and then by column.
     # By linear predictor and row, the parabola's weight and its slope at 0.
     weights: Floats = np.zeros((0, 0))
     working: Floats = np.zeros((0, 0))
-    precisions: Floats = np.zeros(0)  # Each effect's sum of the weights.
+    # The parabolas' precision, by linear predictor, place and distance below the diagonal.
+    bands: Floats = np.zeros((0, 0, 0))
     n_kept: int = 0  # By a draw.
+
+
+class Entries(NamedTuple):
+    """The entries of X that depend on missing values, by column. The forced columns come last.
+
+    X itself has one completion. For each other, a table has an entry's difference from that.
+    """
+
+    starts: Ints = np.zeros(1, np.int64)
+    rows: Ints = np.zeros(0, np.int64)
+    # The entry's place in `tables` is its first, plus its holes' levels times their strides.
+    firsts: Ints = np.zeros(0, np.int64)
+    holes: Ints = np.zeros((0, 0), np.int64)
+    strides: Ints = np.zeros((0, 0), np.int64)
+    tables: Floats = np.zeros(0)
+    # By forced column, linear predictor and flat direction: the column's coefficient in that.
+    forced: Floats = np.zeros((0, 0, 0))
+
+
+class Copula(NamedTuple):
+    """The predictors' own model, in which each is a function of latent normal variables.
+
+    An ordered variable has one, and its level is the number of its cuts below that. A factor has
+    one for each level but the first: the largest gives the level, unless all are negative.
+    """
+
+    latents: Floats = np.zeros((0, 0))  # By latent variable and row, to start from. The last is 1.
+    lower: Floats = np.zeros((0, 0))  # Likewise: the bounds that an ordered value sets.
+    upper: Floats = np.zeros((0, 0))
+    observed: Ints = np.zeros((0, 0), np.int64)  # By variable and row: the level, or -1.
+    owners: Ints = np.zeros(0, np.int64)  # Each latent's variable.
+    starts: Ints = np.zeros(1, np.int64)  # Each variable's latents.
+    cuts: Floats = np.zeros(0)
+    cut_starts: Ints = np.zeros(1, np.int64)
+    # The rows that have holes, and for each its range of `missing`: pairs of a latent and its hole.
+    rows: Ints = np.zeros(0, np.int64)
+    row_starts: Ints = np.zeros(1, np.int64)
+    missing: Ints = np.zeros((0, 2), np.int64)
+    levels: Ints = np.zeros(0, np.int64)  # By hole, to start from.
+
+
+class Holes(NamedTuple):
+    """Missing predictors, which are unknowns of the model."""
+
+    entries: Entries = Entries()
+    copula: Copula = Copula()
 
 
 class Subsample(NamedTuple):
@@ -106,6 +178,7 @@ class Likelihood(NamedTuple):
     further: FurtherParameters = FurtherParameters()
     effects: RandomEffects = RandomEffects()
     subsample: Subsample = Subsample()
+    holes: Holes = Holes()
     context: int = 0  # For one without rows, whose function is a closure of the columns and values.
 
     @classmethod
@@ -125,7 +198,17 @@ class Likelihood(NamedTuple):
 
 @kernel
 def n_groupings(likelihood: Likelihood) -> int:
-    return len(likelihood.effects.codes)
+    return len(likelihood.effects.terms.codes)
+
+
+@kernel
+def n_terms(likelihood: Likelihood) -> int:
+    return len(likelihood.effects.terms.is_walk)
+
+
+@kernel
+def has_holes(likelihood: Likelihood) -> bool:
+    return len(likelihood.holes.copula.rows) > 0
 
 
 @kernel

@@ -1,9 +1,14 @@
 """The log likelihood of all rows, and its gradient."""
 
-import math
-
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.correction.likelihood.parts import Likelihood, n_groupings
+from pymc_asi.engine.correction.likelihood.effects import (
+    add_to_groups,
+    add_to_rows,
+    log_effect_normaliser,
+    log_effect_prior,
+)
+from pymc_asi.engine.correction.likelihood.holes import gradient_of_holes
+from pymc_asi.engine.correction.likelihood.parts import Likelihood, has_holes, n_groupings
 from pymc_asi.engine.correction.likelihood.space import RowSpace
 from pymc_asi.engine.jit import kernel, routine, view
 from pymc_asi.engine.jit.external import call
@@ -25,6 +30,7 @@ def predict_rows(
     for q in range(likelihood.n_flat):  # One at a time will do, as the two sets are dual.
         shift = values[q] - dot(space.eta, linear.loadings[q])
         add_multiple(space.eta, shift, linear.directions[q])
+        space.holes.flat[q] = linear.flat_mean[q] + shift
         if n_groupings(likelihood):
             add_multiple(effect_values, shift, effects.shears[q])
     add_multiple(space.eta, 1.0, linear.base)
@@ -34,7 +40,7 @@ def predict_rows(
         for j in range(len(columns)):
             add_multiple(effect_values, slopes[j], effects.shears[likelihood.n_flat + columns[j]])
         for grouping in range(n_groupings(likelihood)):
-            add_to_rows(effects.codes[grouping], effect_values, linear.width, space.eta)
+            add_to_rows(effects.terms, grouping, effect_values, space.eta)
 
 
 @kernel
@@ -66,14 +72,8 @@ def sum_rows(likelihood: Likelihood, parameters: Floats, space: RowSpace) -> flo
     rows = likelihood.rows
     width = likelihood.linear.width
     total = call(likelihood.address, rows.n, width, rows.data, parameters, space.eta, space.outputs)
-    for grouping in range(n_groupings(likelihood)):
-        first, stop = effects_of(likelihood, grouping)
-        values = space.effects.values[first:stop]
-        pulls = space.effects.pulls[first:stop]
-        precision = 1.0 / effect_variance(likelihood, parameters, grouping)
-        for at in range(len(values)):
-            pulls[at] = -precision * values[at]
-        total += 0.5 * dot(values, pulls)
+    if n_groupings(likelihood):
+        total += log_effect_prior(likelihood, parameters, space.effects)
     return total
 
 
@@ -85,10 +85,7 @@ def log_normaliser(likelihood: Likelihood, parameters: Floats) -> float:
     total = 0.0
     if further.normaliser:
         total = call(further.normaliser, data.shape[1], 0, data, parameters, data, data)
-    for grouping in range(n_groupings(likelihood)):
-        first, stop = effects_of(likelihood, grouping)
-        total -= 0.5 * (stop - first) * math.log(effect_variance(likelihood, parameters, grouping))
-    return total
+    return total + log_effect_normaliser(likelihood, parameters)
 
 
 @routine
@@ -102,15 +99,18 @@ def gradient(likelihood: Likelihood, columns: Ints, space: RowSpace, out: Floats
     by_row = row_slopes(likelihood, space)
     by_effect = space.effects.pulls
     for grouping in range(n_groupings(likelihood)):
-        add_to_groups(effects.codes[grouping], by_row, width, 1.0, by_effect)
+        add_to_groups(effects.terms, grouping, by_row, by_effect)
+    fill(out[: n_flat + len(columns)], 0.0)
+    if has_holes(likelihood):
+        gradient_of_holes(likelihood, columns, by_row, space.holes, out)
     for q in range(n_flat):
-        out[q] = dot(by_row, linear.directions[q])
+        out[q] += dot(by_row, linear.directions[q])
         if n_groupings(likelihood):
             out[q] += dot(by_effect, effects.shears[q])
         add_multiple(by_row, -out[q], linear.loadings[q])
     for j in range(len(columns)):
         column = read_column(likelihood, space, columns[j] // width)
-        out[n_flat + j] = dot(column, by_row[j % width * n :])
+        out[n_flat + j] += dot(column, by_row[j % width * n :])
         if n_groupings(likelihood):
             out[n_flat + j] += dot(by_effect, effects.shears[n_flat + columns[j]])
 
@@ -147,36 +147,3 @@ def sum_few_rows(likelihood: Likelihood, m: int, parameters: Floats, space: RowS
     """At `space.few.eta`. It fills `space.few.outputs`."""
     few = space.few
     return call(likelihood.address, m, 1, few.data, parameters, few.eta, few.outputs)
-
-
-# Random effects.
-
-
-@kernel
-def effects_of(likelihood: Likelihood, grouping: int) -> tuple[int, int]:
-    """Their range, among all effects."""
-    starts = likelihood.effects.starts
-    width = likelihood.linear.width
-    return starts[grouping] * width, starts[grouping + 1] * width
-
-
-@kernel
-def effect_variance(likelihood: Likelihood, parameters: Floats, grouping: int) -> float:
-    unit = parameters[0] if likelihood.further.scaled else 1.0
-    return (unit * parameters[likelihood.further.n_own + grouping]) ** 2  # type: ignore[no-any-return]
-
-
-@routine
-def add_to_rows(codes: Ints, by_effect: Floats, width: int, eta: Floats) -> None:
-    for k in range(width):
-        own = eta[k * len(codes) :]
-        for i in range(len(codes)):
-            own[i] += by_effect[codes[i] * width + k]
-
-
-@routine
-def add_to_groups(codes: Ints, by_row: Floats, width: int, factor: float, sums: Floats) -> None:
-    for k in range(width):
-        own = by_row[k * len(codes) :]
-        for i in range(len(codes)):
-            sums[codes[i] * width + k] += factor * own[i]

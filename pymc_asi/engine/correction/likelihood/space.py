@@ -14,12 +14,13 @@ CACHE_BYTES = 2**24
 MOST_CACHED_COLUMNS = 509  # A prime, so that evenly spaced columns don't share a slot.
 
 
-class EffectSpace(NamedTuple):
-    """By random effect."""
+MOST_CORRELATED = 8  # Groupings in one term.
 
+
+class EffectSpace(NamedTuple):
+    # By random effect.
     values: Floats  # At the point last evaluated, as are the next.
     pulls: Floats  # The slopes of their log prior.
-    # For the moves.
     saved: Floats
     linear_terms: Floats
     proposed: Floats
@@ -27,6 +28,27 @@ class EffectSpace(NamedTuple):
     log_proposal_ratios: Floats
     precisions: Floats
     shifts: Floats
+    # By linear predictor and place: see `bands`.
+    factor: Floats
+    centres: Floats
+    standard: Floats
+    matrices: Floats  # For one term: the prior precision of a block, and two more on the way to it.
+
+
+class HoleSpace(NamedTuple):
+    # At the point last evaluated.
+    flat: Floats  # The point's place along each flat direction.
+    differences: Floats  # By entry of a column that is in.
+    eta: Floats  # What those add to η.
+    # By incomplete row, for a move.
+    chosen: Ints
+    old_levels: Ints
+    old_latents: Floats
+    old_terms: Floats
+    # For the copula.
+    means: Floats
+    factor: Floats
+    column: Floats
 
 
 class FewRows(NamedTuple):
@@ -46,6 +68,7 @@ class RowSpace(NamedTuple):
     cached: Floats  # Columns of an X that isn't copied, each in the slot that its number gives.
     cached_columns: Ints
     effects: EffectSpace
+    holes: HoleSpace
     few: FewRows
 
 
@@ -62,7 +85,8 @@ def make_row_space(likelihood: Likelihood) -> RowSpace:
         distances=np.zeros(size),
         cached=np.zeros((slots, n)),
         cached_columns=np.full(slots, -1),
-        effects=EffectSpace(*np.zeros((len(EffectSpace._fields), len(likelihood.effects.base)))),
+        effects=_effect_space(likelihood),
+        holes=_hole_space(likelihood),
         few=FewRows(
             chosen=np.zeros(m, np.int64),
             column=np.zeros(m),
@@ -70,6 +94,32 @@ def make_row_space(likelihood: Likelihood) -> RowSpace:
             data=np.zeros(m * MOST_FIELDS),
             outputs=np.zeros(m * (2 + SPARE_OUTPUTS)),
         ),
+    )
+
+
+def _effect_space(likelihood: Likelihood) -> EffectSpace:
+    shape = likelihood.effects.bands.shape
+    by_effect = np.zeros((9, len(likelihood.effects.base)))
+    by_place = np.zeros((2, *shape[:2]))
+    matrices = np.zeros((3, MOST_CORRELATED, MOST_CORRELATED))
+    return EffectSpace(*by_effect, np.zeros(shape), *by_place, matrices)  # type: ignore[call-arg]
+
+
+def _hole_space(likelihood: Likelihood) -> HoleSpace:
+    entries, copula = likelihood.holes
+    size, n = copula.latents.shape
+    count = len(copula.rows)
+    return HoleSpace(
+        flat=np.zeros(likelihood.n_flat),
+        differences=np.zeros(len(entries.rows)),
+        eta=np.zeros(n * likelihood.linear.width),
+        chosen=np.zeros(count, np.int64),
+        old_levels=np.zeros(count, np.int64),
+        old_latents=np.zeros(count),
+        old_terms=np.zeros(count),
+        means=np.zeros(n),
+        factor=np.zeros(size * size),
+        column=np.zeros(size),
     )
 
 

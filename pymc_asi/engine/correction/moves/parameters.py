@@ -24,13 +24,20 @@ from pymc_asi.engine.correction.joint import (
     log_unit_of_g,
     slopes_of,
 )
-from pymc_asi.engine.correction.likelihood.parts import FurtherParameters, is_random
+from pymc_asi.engine.correction.likelihood.effects import groups_of
+from pymc_asi.engine.correction.likelihood.parts import (
+    FurtherParameters,
+    is_random,
+    n_groupings,
+    n_terms,
+)
 from pymc_asi.engine.correction.likelihood.rows import (
     gradient,
     log_normaliser,
     row_slopes,
     sum_rows,
 )
+from pymc_asi.engine.correction.moves.bands import follow_parameters, go_to, standardise_effects
 from pymc_asi.engine.correction.settings import HELD_SLAB_SHARE
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.jit.variates import bactrian_step
@@ -48,11 +55,17 @@ def move_parameters(joint: Joint, axis: int, scale: float, rng: Generator) -> fl
     step = scale * bactrian_step(rng)
     old_unit = log_unit_of_g(joint)
     log_ratio = -log_parameter_prior(further, parameters)
-    copy(parameters, joint.space.saved_parameters, further.n_own)
+    n_parameters = len(further.table_starts) - 1
+    copy(parameters, joint.space.saved_parameters, n_parameters)
+    moves_effects = further.scaled and axis == 0 and n_terms(joint.likelihood) > 0
+    term = _largest_term(joint)
+    log_determinant = standardise_effects(joint, term) if moves_effects else 0.0
     for which in range(further.n_own):
         parameters[which] *= math.exp(step * further.axes[axis, which])
     if further.scaled and axis > 0:
         _keep_normaliser(joint)
+    if moves_effects:
+        _keep_sizes_of_effects(joint)
     log_ratio += log_parameter_prior(further, parameters)
 
     # The slab's variance is g σ². It grows with σ, unless g makes up for that.
@@ -65,12 +78,41 @@ def move_parameters(joint: Joint, axis: int, scale: float, rng: Generator) -> fl
     decision = Decision(False, 0.0)
     if log_ratio > -math.inf:
         value = _propose_values(joint, axis, step)
+        if moves_effects:
+            value, log_jacobian = follow_parameters(joint, term, log_determinant)
+            log_ratio += log_jacobian
         decision = _decide(joint, Proposal(value, log_ratio), log_growth, rng)
     if not decision.accepted:
-        copy(joint.space.saved_parameters, parameters, further.n_own)
+        copy(joint.space.saved_parameters, parameters, n_parameters)
+        if moves_effects:
+            go_to(joint, term, joint.rows.effects.saved)
     elif log_growth != 0.0:
         rebuild(state, target, state.head.g * math.exp(log_growth), state)
     return decision.probability
+
+
+@kernel
+def _largest_term(joint: Joint) -> int:
+    """Its effects follow σ. With about one for each row, they would else hold it in place."""
+    terms = joint.likelihood.effects.terms
+    largest = 0
+    most = 0
+    for term in range(n_terms(joint.likelihood)):
+        first, stop = groups_of(terms, term)
+        if stop - first > most:
+            largest = term
+            most = stop - first
+    return largest
+
+
+@kernel
+def _keep_sizes_of_effects(joint: Joint) -> None:
+    """The sds are in units of σ, so those that are free make up for its change."""
+    further = joint.likelihood.further
+    parameters = joint.point.parameters
+    for which in range(further.n_own, further.n_own + n_groupings(joint.likelihood)):
+        if is_random(further, which):
+            parameters[which] *= joint.space.saved_parameters[0] / parameters[0]
 
 
 @kernel

@@ -17,6 +17,7 @@ from pymc_asi.engine.correction.likelihood.parts import (
     OF_ROWS,
     OF_SUBSAMPLE,
     FurtherParameters,
+    Holes,
     Likelihood,
     LinearPredictors,
     RowTerms,
@@ -45,6 +46,7 @@ class Shape(NamedTuple):
     axes: Floats  # As in `FurtherParameters`.
     data: Floats | None = None  # Of observations that are refitted.
     bounds: Bounds | None = None  # For a subsample.
+    imputed: Floats | float = 0.0  # What missing predictors add to η, as a rule.
 
 
 class FamilySurrogate(Surrogate):
@@ -90,15 +92,15 @@ class FamilySurrogate(Surrogate):
     def _whitened(self, earlier: "FamilySurrogate | None", halt: Halt) -> Whitened:
         observations = self.observations
         expansion = self.shape.expansion
-        if observations.groupings is not None:
-            sds = self.unit * self.parameters[observations.n_own :]
-            return Whitened.grouped(
-                self.predictors, expansion, observations.offset, observations.groupings, sds, halt
-            )
+        offset = observations.offset + self.shape.imputed
+        if (groupings := observations.groupings) is not None:
+            own = self.parameters[observations.n_own :]
+            root = groupings.prior_root(own, self.unit, len(self.centre))
+            return Whitened.grouped(self.predictors, expansion, offset, groupings, root, halt)
         regression = None
         if earlier and np.array_equal(earlier.shape.expansion.weights, expansion.weights):
             regression = earlier.regression
-        return Whitened.plain(self.predictors, expansion, observations.offset, regression, halt)
+        return Whitened.plain(self.predictors, expansion, offset, regression, halt)
 
     def _likelihood(self, whitened: Whitened) -> Likelihood:
         observations = self.observations
@@ -107,6 +109,7 @@ class FamilySurrogate(Surrogate):
         address, normaliser = observations.addresses()
         separable = observations.refit is None
         by_column = separable and width == 1 and bool(self.predictors.intercept)
+        by_column &= observations.holes is None
         base = np.einsum("q,qki->ki", whitened.flat_mean, whitened.directions) + observations.offset
         linear = LinearPredictors(
             width=width,
@@ -131,7 +134,26 @@ class FamilySurrogate(Surrogate):
             pulls=observations.pulls(self.centre, self.parameters, self.shape.axes),
         )
         rows = RowTerms(n, observations.data, separable, by_column)
-        return Likelihood(OF_ROWS, address, n_flat, rows, linear, further, whitened.effects)
+        holes = self._holes(whitened.directions)
+        return Likelihood(
+            OF_ROWS, address, n_flat, rows, linear, further, whitened.effects, holes=holes
+        )
+
+    def _holes(self, directions: Floats) -> Holes:
+        """With each forced column's coefficient in these flat directions."""
+        holes = self.observations.holes
+        if holes is None:
+            return Holes()
+        always = self.predictors.always
+        flat = np.vstack([np.ones(directions.shape[2]), always])
+        sizes = np.abs(flat).max(axis=1, keepdims=True)
+        flat /= sizes
+        products = np.einsum("ri,qki->rkq", flat, directions)
+        solved = np.linalg.solve(
+            np.einsum("ri,si->rs", flat, flat), products.reshape(len(flat), -1)
+        )
+        forced = as_floats((solved / sizes).reshape(products.shape)[1:])
+        return holes._replace(entries=holes.entries._replace(forced=forced))
 
     def with_shape(self, shape: Shape, halt: Halt = NEVER) -> Self:
         """Itself, if it has that shape."""
@@ -146,6 +168,15 @@ class FamilySurrogate(Surrogate):
 
     def by_row(self, eta: Floats) -> Floats:
         return self.observations.by_row(eta, self.parameters)
+
+    def working_response(self) -> tuple[Floats, Floats]:
+        """And its weights, as in Newton's method. By linear predictor and row."""
+        centre, slopes, weights = Expansion.about(
+            self.by_row, self.centre, LEAST_SPREAD * self.unit
+        )
+        weights = np.einsum("kki->ki", weights)
+        offset = self.observations.offset + self.shape.imputed
+        return centre + slopes / weights - offset, weights
 
     def completed(self, draws: Draws) -> Draws:
         """With values in place of noise, which means nothing to the next surrogate."""
@@ -210,9 +241,9 @@ class FamilySurrogate(Surrogate):
             own = observations.n_own
             unit = observations.unit(shape.parameters)
             tables = observations.tables[own:]
-            sds = shape.parameters[own:]
             best = observations.groupings.best_sds(shape.expansion, effects, unit, tables)
-            sds[:] = np.where(observations.free[own:], best, sds)
+            sds = shape.parameters[own : own + len(best)]
+            sds[:] = np.where(np.isnan(best), sds, best)
         cheap = self._with_cheap_weights(shape.expansion, settings.NEWTON_NANOSECONDS)
         return self.with_shape(shape._replace(expansion=cheap), halt)
 
@@ -273,7 +304,11 @@ class FamilySurrogate(Surrogate):
         correlated = observations.free[: observations.n_own] & (not observations.scaled)
         work = sum(sampler.work(iterations) for sampler in samplers)
         cheap = self._with_cheap_weights(expansion, work / 4)
-        return self.with_shape(Shape(cheap, parameters, _axes(of_logs, correlated), data), halt)
+        shape = Shape(cheap, parameters, _axes(of_logs, correlated), data)
+        if observations.holes is not None:
+            imputed = np.sum([sampler.notes.imputed for sampler in samplers], axis=0) / count
+            shape = shape._replace(imputed=imputed.reshape(self.centre.shape))
+        return self.with_shape(shape, halt)
 
     def _shape_at(self, centre: Floats, parameters: Floats) -> Shape:
         observations = self.observations.refitted(centre)

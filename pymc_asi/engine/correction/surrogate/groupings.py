@@ -1,15 +1,21 @@
-"""Random intercepts in a surrogate. It is of what they leave of each column, at one sd for each."""
+"""Random effects in a surrogate. It is of what they leave of each column, at one covariance."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from pymc_asi.arrays import Floats, Ints, as_floats
-from pymc_asi.engine.correction.likelihood.parts import RandomEffects
+from pymc_asi.engine.correction.likelihood.effects import groups_of, set_precision
+from pymc_asi.engine.correction.likelihood.parts import (
+    FurtherParameters,
+    RandomEffects,
+    RandomTerms,
+)
+from pymc_asi.engine.correction.likelihood.space import MOST_CORRELATED
 from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.engine.linalg.predictors import Predictors
 
@@ -22,41 +28,75 @@ TRIED_LOG_SDS = np.arange(-8.0, 12.0, 0.25)
 
 @dataclass(frozen=True)
 class Groupings:
-    """See `RandomEffects`. A draw keeps those of a block of `kept` groups, chosen at random."""
+    """A draw keeps the effects of `kept` groups in a row, which are chosen at random."""
 
-    codes: Ints
-    starts: Ints
+    terms: RandomTerms
     kept: int
 
-    @cached_property
-    def components(self) -> Ints:
-        size = int(self.starts[-1])
-        ones = np.ones(self.codes.shape[1])
-        pairs = [(one, other) for at, one in enumerate(self.codes) for other in self.codes[:at]]
-        graphs = (sparse.csr_matrix((ones, pair), (size, size)) for pair in pairs)
-        labels = [connected_components(each, directed=False)[1] for each in graphs]
-        return np.array(labels, np.int64).reshape(len(pairs), size)
+    @property
+    def n_parameters(self) -> int:
+        return len(self.terms.codes) + int(self.terms.correlations[-1])
 
-    def sums(self, by_row: Floats) -> Floats:
-        """From linear predictor and row, to effect."""
-        codes = self.codes.ravel()
-        size = int(self.starts[-1])
-        count = len(self.codes)
-        return np.array([np.bincount(codes, np.tile(e, count), size) for e in by_row]).T.ravel()
+    def sums(self, by_row: Floats, power: int = 1) -> Floats:
+        """From linear predictor and row, to effect, with a power of the multipliers."""
+        codes = self.terms.codes.ravel()
+        size = int(self.terms.starts[-1])
+        multipliers = self.terms.multipliers**power
+        sums = [np.bincount(codes, (multipliers * each).ravel(), size) for each in by_row]
+        return np.array(sums).T.ravel()
 
     def by_row(self, effects: Floats) -> Floats:
-        return effects.reshape(self.starts[-1], -1)[self.codes].sum(axis=0).T  # type: ignore[no-any-return]
+        terms = self.terms
+        return np.einsum(
+            "fik,fi->ki", effects.reshape(terms.starts[-1], -1)[terms.codes], terms.multipliers
+        )  # type: ignore[no-any-return]
+
+    def bands(self, weights: Floats) -> Floats:
+        """As in `RandomEffects`."""
+        terms = self.terms
+        size = len(terms.order)
+        places = np.argsort(terms.order)
+        depth = max(int(np.diff(terms.groupings).max()), 1 + int(terms.is_walk.any()))
+        bands = np.zeros((len(weights), size, depth))
+        for first, stop in pairwise(terms.groupings):
+            for b, a in combinations_with_replacement(range(first, stop), 2):
+                products = weights * terms.multipliers[a] * terms.multipliers[b]
+                for k, each in enumerate(products):
+                    bands[k, :, a - b] += np.bincount(places[terms.codes[a]], each, size)
+        return bands
+
+    def prior_root(self, parameters: Floats, unit: float, width: int) -> sparse.csr_array:
+        """R, for which the effects' prior precision is R'R. `parameters` are the terms' own."""
+        terms = self.terms
+        further = FurtherParameters()
+        matrices = np.zeros((3, MOST_CORRELATED, MOST_CORRELATED))
+        roots = []
+        for term, size in enumerate(np.diff(terms.groupings)):
+            set_precision(further, terms, parameters, term, matrices)
+            first, stop = groups_of(terms, term)
+            steps = sparse.eye_array((stop - first) // size)
+            if terms.is_walk[term]:
+                follows = terms.blocks[first + 1 : stop] != np.arange(first + 1, stop)
+                steps = steps - sparse.diags_array(1.0 * follows, offsets=-1)
+                steps = sparse.diags_array(np.sqrt(terms.links[first:stop])) @ steps
+            roots.append(sparse.kron(np.tril(matrices[2, :size, :size]) / unit, steps))
+        return sparse.csr_array(sparse.kron(sparse.block_diag(roots), sparse.eye_array(width)))
 
     def best_sds(
         self, expansion: Expansion, effects: Floats, unit: float, tables: Sequence[Floats | None]
     ) -> Floats:
-        """For each that has a prior, its mode under the parabolas, given the others' effects."""
-        precisions = self.sums(np.einsum("kki->ki", expansion.weights))
+        """For each that has a prior, its mode under the parabolas, given the others' effects.
+
+        Correlations are left out of account. A walk's is NaN, as is one that is fixed.
+        """
+        terms = self.terms
+        precisions = self.sums(np.einsum("kki->ki", expansion.weights), power=2)
         linear = self.sums(expansion.slopes) + precisions * effects
-        best = np.ones(len(tables))
-        for which, table in enumerate(tables):
-            if table is not None:
-                own = slice(*self.starts[which : which + 2] * len(expansion.slopes))
+        is_walk = np.repeat(terms.is_walk, np.diff(terms.groupings))
+        best = np.full(len(is_walk), np.nan)
+        for which, table in enumerate(tables[: len(is_walk)]):
+            if table is not None and not is_walk[which]:
+                own = slice(*terms.starts[which : which + 2] * len(expansion.slopes))
                 logs = np.append(TRIED_LOG_SDS, table[0, table[1].argmax()])
                 scores = 2.0 * np.interp(logs, table[0], table[1].clip(min=-1e300))
                 for at, variance in enumerate(np.square(unit * np.exp(logs))):
@@ -70,25 +110,32 @@ class Elimination:
     """The whitened rows, and one more for each effect's prior, less their fit by the effects."""
 
     def __init__(
-        self, groupings: Groupings, roots: Floats, sds: Floats, stacked: Predictors, y: Floats
+        self,
+        groupings: Groupings,
+        roots: Floats,
+        prior_root: sparse.csr_array,
+        stacked: Predictors,
+        y: Floats,
     ) -> None:
         self.groupings = groupings
+        terms = groupings.terms
         width = len(roots)
         n = roots.shape[2]
-        size = int(groupings.starts[-1]) * width
+        size = int(terms.starts[-1]) * width
         row, effect, values = np.broadcast_arrays(
             np.arange(width * n).reshape(width, 1, n),
-            groupings.codes[:, None, None] * width + np.arange(width)[:, None],
-            roots,
+            terms.codes[:, None, None] * width + np.arange(width)[:, None],
+            terms.multipliers[:, None, None] * roots,
         )
         design = sparse.csr_array((values.ravel(), (row.ravel(), effect.ravel())), (y.size, size))
-        prior = sparse.diags_array(np.repeat(1.0 / sds, np.diff(groupings.starts) * width))
-        self._design = sparse.vstack([design, prior], "csr")
+        self._design = sparse.vstack([design, prior_root], "csr")
         self._gram = sparse.csr_array(self._design.T @ self._design)
+        self._within_blocks = _solver_within_blocks(self._gram, terms, width)
         self.of_columns, matrix = self._split(stacked.matrix.T)
         self.of_flat, flat = self._split(stacked.always)
         [self.of_response], [self.response] = self._split(y.reshape(1, -1))
         self.predictors = stacked._replace(matrix=matrix.T, always=flat)
+        del self._within_blocks  # Which can't be pickled.
 
     def _split(self, vectors: Floats) -> tuple[Floats, Floats]:
         """For each, the effects that fit it best, and what they leave."""
@@ -99,7 +146,7 @@ class Elimination:
         left[:, : vectors.shape[1]] = vectors
         for some in (slice(first, first + step) for first in range(0, len(vectors), step)):
             right = self._design.T @ as_floats(left[some].T)
-            solved = _conjugate_gradients(self._gram.dot, self._gram.diagonal()[:, None], right)
+            solved = _conjugate_gradients(self._gram.dot, self._within_blocks, right)
             fits[some] = solved.T
             left[some] -= (self._design @ solved).T
         return fits, left
@@ -112,14 +159,12 @@ class Elimination:
         weights = as_floats(np.einsum("kki->ki", expansion.weights))
         flat = np.einsum("qr,re->qe", flat_coefficients, self.of_flat)
         return RandomEffects(
-            groupings.codes,
-            groupings.starts,
-            groupings.components,
+            groupings.terms,
             self.of_response - np.einsum("q,qe->e", flat_mean, flat),
             -np.vstack([flat, self.of_columns]),
             weights,
             as_floats(expansion.slopes + weights * expansion.centre),
-            groupings.sums(weights),
+            groupings.bands(weights),
             n_kept=int(groupings.kept) * len(weights),
         )
 
@@ -133,13 +178,27 @@ class Elimination:
         return self.of_response[which] - explained  # type: ignore[no-any-return]
 
 
+def _solver_within_blocks(
+    gram: sparse.csr_array, terms: RandomTerms, width: int
+) -> Callable[[Floats], Floats]:
+    """It leaves out what ties two blocks, or two linear predictors."""
+    if (terms.blocks == np.arange(len(terms.blocks))).all():
+        diagonal = gram.diagonal()[:, None]
+        return lambda right: right / diagonal
+    blocks = (terms.blocks[np.argsort(terms.order), None] * width + np.arange(width)).ravel()
+    entries = gram.tocoo()
+    own = blocks[entries.row] == blocks[entries.col]
+    within = sparse.csc_array((entries.data[own], (entries.row[own], entries.col[own])), gram.shape)
+    return splu(within).solve  # type: ignore[no-any-return]
+
+
 def _conjugate_gradients(
-    times: Callable[[Floats], Floats], diagonal: Floats, right: Floats
+    times: Callable[[Floats], Floats], precondition: Callable[[Floats], Floats], right: Floats
 ) -> Floats:
-    """For all columns at once, which SciPy's can't do. With one grouping a round is enough."""
+    """For all columns at once, which SciPy's can't do. With one term a round is enough."""
     solution = np.zeros(right.shape)
     residual = right.copy()
-    direction = right / diagonal
+    direction = precondition(right)
     first = size = np.einsum("ej,ej->j", residual, direction)
     for _ in range(MOST_ROUNDS):
         if (size <= TOLERANCE**2 * first).all():
@@ -149,6 +208,7 @@ def _conjugate_gradients(
         solution += step * direction
         residual -= step * product
         before = size
-        size = np.einsum("ej,ej->j", residual, residual / diagonal)
-        direction = residual / diagonal + size / before.clip(min=1e-300) * direction
+        guess = precondition(residual)
+        size = np.einsum("ej,ej->j", residual, guess)
+        direction = guess + size / before.clip(min=1e-300) * direction
     return solution

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from pymc_asi.arrays import Floats, Ints, as_floats
+from pymc_asi.arrays import Floats, as_floats
 from pymc_asi.engine.collapsed.posterior.densities import log_quantile
+from pymc_asi.engine.correction.likelihood.parts import Holes
 from pymc_asi.engine.correction.surrogate.groupings import Groupings
+from pymc_asi.engine.correction.surrogate.terms import Term, laid_out
 from pymc_asi.engine.jit.external import MOST_PARAMETERS, SPARE_OUTPUTS, address_of, call
 
 LOG_STEP = 1e-3  # Of a parameter, for a difference.
@@ -35,23 +37,24 @@ class Observations:
     scaled: bool = False  # The first is the unit of the slab and of the random effects.
     tied: bool = False  # They are correlated with the coefficients.
     refit: Callable[["Observations", Floats], Floats] | None = None
-    groupings: Groupings | None = None  # Their sds are the last parameters.
+    groupings: Groupings | None = None  # Their sds and correlations are the last parameters.
+    holes: Holes | None = None
 
     def grouped(
-        self, codes: Ints, starts: Ints, kept: int, sds: Sequence[float], tables: Sequence[Any]
+        self, terms: Sequence[Term], kept: int, values: Sequence[float], tables: Sequence[Any]
     ) -> "Observations":
-        """With random intercepts."""
+        """With random effects, and their parameters."""
         return replace(
             self,
-            parameters=np.append(self.parameters, sds),
+            parameters=np.append(self.parameters, values),
             tables=[*self.tables, *tables],
-            groupings=Groupings(codes, starts, kept),
+            groupings=Groupings(laid_out(terms), kept),
         )
 
     @property
     def n_own(self) -> int:
         """The family's parameters."""
-        return len(self.tables) - (0 if self.groupings is None else len(self.groupings.codes))
+        return len(self.tables) - (0 if self.groupings is None else self.groupings.n_parameters)
 
     @property
     def free(self) -> np.ndarray:

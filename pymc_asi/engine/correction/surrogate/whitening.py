@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_asi.arrays import Floats, Halt, as_floats
 from pymc_asi.engine.collapsed.posterior.regression import Regression, is_table
@@ -57,11 +58,11 @@ class Whitened(NamedTuple):
         expansion: Expansion,
         offset: Floats,
         groupings: Groupings,
-        sds: Floats,
+        prior_root: sparse.csr_array,
         halt: Halt,
     ) -> "Whitened":
         roots, _, y = _whitened(expansion, offset)
-        elimination = Elimination(groupings, roots, sds, _stacked(predictors, roots), y)
+        elimination = Elimination(groupings, roots, prior_root, _stacked(predictors, roots), y)
         regression = Regression(
             elimination.predictors, np.ones(len(elimination.response)), halt=halt
         )
