@@ -22,6 +22,9 @@ SUITES = {
     "many_rows": "logistic and Poisson regression on a million rows, against Newton's method",
     "responses": "times, orders, heavy tails and groups: real tables, BMA, and large problems",
     "dependence": "noise among grouped rows and series, and a treatment's coverage",
+    "likelihood_check": "what the check catches, whether its advice works, and its false alarms",
+    "incomplete": "imputing missing predictors, against dropping their rows",
+    "slopes": "random slopes against lme4, and the cost of more groups",
     "forms": "eight forms of hand-written model, against PyMC's default samplers",
     "gallery": "models that are more than a plain regression, against the same",
     "published": "five models from the literature, each from many seeds, against the same",
@@ -43,7 +46,7 @@ SUITES = {
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:14}{about}" for name, about in SUITES.items())
+    listing = "\n".join(f"  {name:18}{about}" for name, about in SUITES.items())
     parser = argparse.ArgumentParser(
         epilog=f"suites:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
     )

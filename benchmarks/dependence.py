@@ -33,11 +33,11 @@ COVARIATES = (
 
 
 def fitted(X: Any, y: Any, seed: int = 0, **options: Any) -> tuple[Any, bool]:
-    """And whether it warned that the rows aren't independent."""
+    """And whether it failed the check of the likelihood."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         idata = asi.fit(X, y, random_seed=seed, **ROUGH | options)
-    return idata, any("rows to be independent" in str(each.message) for each in caught)
+    return idata, any("too sure" in str(each.message) for each in caught)
 
 
 def noise_selected(name: str, X: Any, y: Any, cure: dict[str, Any], **options: Any) -> list[Any]:

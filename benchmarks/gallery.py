@@ -15,6 +15,7 @@ SETTINGS = {
     "50": (50, 200, 0.9, 1.0),
     "50, easy": (50, 80, 0.8, 0.5),
 }
+MARGINAL = ("ising", "heredity")  # An earlier commit can't unpickle our `MarginalLinear`.
 
 
 def _build(setting: str, write: Callable[[Study], None]) -> pm.Model:
@@ -24,7 +25,9 @@ def _build(setting: str, write: Callable[[Study], None]) -> pm.Model:
 def run(options: Options) -> None:
     models = {write.__name__: write for write in (*TWELVE, *FURTHER, *LATENT)}
     trials = {
-        f"{name}, {setting}": Trial(partial(_build, setting, write), with_earlier=setting == "50")
+        f"{name}, {setting}": Trial(
+            partial(_build, setting, write), with_earlier=setting == "50" and name not in MARGINAL
+        )
         for name, write in models.items()
         for setting in SETTINGS
     }
@@ -33,11 +36,11 @@ def run(options: Options) -> None:
     for name, write in models.items():
         if usual := found.get(f"{name}, 50"):
             gains = [found[f"{name}, {setting}"].gain for setting in SETTINGS]
-            rows[write] = [name.replace("_", " "), *gains, usual.time_a_draw, usual.ours.set_up]
+            rows[write] = [name.replace("_", " "), *gains, usual.time_a_draw]
     twelve = [rows.pop(each) for each in TWELVE if each in rows]
     if twelve:
         means = [geometric_mean(column) for column in list(zip(*twelve, strict=True))[1:]]
         twelve.append(["geometric mean", *means])
-    header = ["model", *SETTINGS, "our time a draw, to PyMC's", "set-up, s"]
+    header = ["model", *SETTINGS, "our time a draw, to PyMC's"]
     table = [*twelve, *rows.values()]
     publish(options, "performance", "The gallery against PyMC's samplers", header, table)

@@ -31,6 +31,16 @@ def log_normal(x, mean=0.0, sd=1.0):
     return -0.5 * np.square((x - mean) / sd) - np.log(sd * np.sqrt(2 * np.pi))
 
 
+def log_evidence(y, covariance, flat=None):
+    """Of y ~ N(flat @ α, σ² covariance), with flat priors on α and log σ. By default α is a mean."""
+    flat = np.ones((len(y), 1)) if flat is None else flat
+    precision = np.linalg.inv(covariance)
+    gram = flat.T @ precision @ flat
+    left = y - flat @ np.linalg.solve(gram, flat.T @ precision @ y)
+    volume = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(gram)[1]
+    return -0.5 * (volume + (len(y) - len(gram)) * np.log(left @ precision @ left))
+
+
 def all_models(p):
     return np.array(list(itertools.product((0, 1), repeat=p)))
 

@@ -7,11 +7,11 @@ from scipy.special import expit, logsumexp
 from tests import exact
 
 
-def efron(eta, time, event, strata=0):
+def efron(eta, time, event, strata=0, start=-np.inf):
     """Term by term, for rows that each count once."""
     strata, total = strata + np.zeros(len(time)), np.zeros(len(eta))
     for stratum, moment in set(zip(strata[event], time[event], strict=True)):
-        at_risk = (strata == stratum) & (time >= moment)
+        at_risk = (strata == stratum) & (time >= moment) & (start < moment)
         failing = at_risk & event & (time == moment)
         own = eta[:, at_risk] - eta[:, at_risk].max(axis=1, keepdims=True)
         risks, tied = np.exp(own), failing[at_risk]

@@ -197,7 +197,7 @@ def test_weights_and_trials_are_rows_repeated():
         ((X, y), {"family": "binomial", "trials": trials}),
     ):
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "`y` varies")
+            warnings.filterwarnings("ignore", "The fit is too sure")
             assert_pip(
                 fit(*given, g=0.05, h=0.5, precision=0.004, **more),
                 answer.pip,
@@ -212,7 +212,7 @@ def test_a_new_observation_needs_its_trials():
 
 
 def test_counts_too_dispersed_for_poisson():
-    with pytest.warns(UserWarning, match="varies .* times as much.*negative_binomial"):
+    with pytest.warns(UserWarning, match="vary far more.*negative_binomial"):
         quick_fit(*counts(30, 2.0)[1:3], family="poisson")
     with warnings.catch_warnings(action="error", category=UserWarning):
         quick_fit(*counts(30)[1:3], family="poisson")

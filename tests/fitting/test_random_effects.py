@@ -274,12 +274,6 @@ def test_bad_input(options, message):
         fit(TABLE[["a", "b", "site"]], Y, **options)
 
 
-@pytest.mark.parametrize("term", ["(a | site)", "(1 + a || site)", "b:(1 | site)"])
-def test_random_slopes_get_the_model_to_write(term):
-    with pytest.raises(ValueError, match=r"(?s)For random slopes.*pm\.sample"):
-        fit(f"y ~ a + {term}", TABLE)
-
-
 def test_an_id_column_points_to_random():
     with pytest.raises(ValueError, match="pass it as `random=`"):
         fit(TABLE[["a"]].assign(who=[f"p{i // 1.5}" for i in STEPS]), Y)

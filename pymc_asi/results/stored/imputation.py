@@ -35,13 +35,14 @@ def variables_of(stored: xr.Dataset) -> list[Variable]:
     return list(map(Variable.from_plain, json.loads(stored.attrs.get("variables", "[]"))))
 
 
-def at_rows(values: Floats, positions: np.ndarray, n: int, block: slice) -> Floats:
+def at_rows(values: Floats, positions: np.ndarray, n: int, block: slice | np.ndarray) -> Floats:
     """A block of n rows, of which those at `positions` have `values` and the others 0.
 
     Both arrays are by class, chain, draw and row.
     """
-    first, stop, _ = block.indices(n)
-    own = (first <= positions) & (positions < stop)
-    out = np.zeros((*values.shape[:3], stop - first))
-    out[..., positions[own] - first] = values[..., own]
+    places = np.full(n, -1)
+    places[positions] = np.arange(len(positions))
+    places = places[block]
+    out = np.zeros((*values.shape[:3], len(places)))
+    out[..., places >= 0] = values[..., places[places >= 0]]
     return out

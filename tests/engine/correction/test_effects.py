@@ -11,10 +11,10 @@ from scipy import stats
 from scipy.special import softmax
 
 from pymc_asi.data.priors.densities import tabulate
-from pymc_asi.engine import FamilySurrogate, Predictors
+from pymc_asi.engine import FamilySurrogate, Predictors, Term
 from pymc_asi.engine.correction.joint import evaluate, evaluate_point
 from pymc_asi.engine.correction.memory import joint_at
-from pymc_asi.engine.correction.moves import effects, parameters
+from pymc_asi.engine.correction.moves import bands, effects, parameters
 from pymc_asi.families import Observed, family_named
 from tests import likelihoods
 from tests.engine.collapsed.test_exactness import prior_of
@@ -24,16 +24,27 @@ from tests.harness import assert_mean, tuned_chain
 pytestmark = pytest.mark.long
 N, SWEEPS = 6, 1200
 X, Y = np.array([[0.5, -1, 1, 0.2, -0.4, 2]]).T, np.array([1.0, 2, 6, 3, 0.5, 9])
-CODES, STARTS = np.array([[0, 0, 1, 1, 0, 1], [2, 3, 2, 3, 3, 2]]), np.array([0, 2, 4])
+CODES = np.array([[0, 0, 1, 1, 0, 1], [2, 3, 2, 3, 3, 2]])
+ONES = np.ones((1, N))
+TIME = np.array([-1.0, 0.5, 1.0, -0.5, 1.5, 0.0])
+CROSSED = Term(CODES[1] - 2, 2, ONES)
+# Each has four effects, and a free first sd. That of the last two effects is 0.7.
+LAYOUTS = {
+    "crossed": [Term(CODES[0], 2, ONES), CROSSED],
+    "slopes": [Term(CODES[0], 2, np.vstack([ONES, TIME]))],
+    "walk": [Term(CODES[0], 2, ONES, np.array([1.0, 0.5]), np.array([True, False])), CROSSED],
+}
 TABLE = tabulate(stats.lognorm(0.5).logpdf)
 
 
-def placed(family, values=(), tables=(), grouped=False):
+def placed(family, values=(), tables=(), layout=None):
     """A replica with the one column in."""
     rows = Observed(Y, np.ones(N), np.ones(N), np.ones(N))
     observations = family_named(family).observations(rows, np.zeros(N), values, tables)
-    if grouped:
-        observations = observations.grouped(CODES, STARTS, 4, [1.0, 0.7], [TABLE, None])
+    if layout:
+        count = 2 + (layout == "slopes")  # Odds of 3 are a correlation of ½.
+        priors = [1.0, 0.7, 3.0][:count], [TABLE, None, None][:count]
+        observations = observations.grouped(LAYOUTS[layout], 4, *priors)
     predictors = Predictors(X, np.zeros(1), np.ones(1), np.arange(2), np.zeros((0, N)))
     surrogate = FamilySurrogate(predictors, observations, prior_of(1, 1.0, 1.0))
     chain = tuned_chain(surrogate.target, 256, likelihood=surrogate.likelihood)
@@ -56,13 +67,20 @@ def of_effects(log_sd, values):
 
 
 @cache
-def given_the_slope(family):
+def given_the_slope(family, layout):
     """By weighting draws from the prior."""
-    found = placed(family, grouped=True)
-    fixed, rng = found.rows.eta - found.rows.effects.values[CODES].sum(0), np.random.default_rng(0)
+    found = placed(family, layout=layout)
+    design = np.eye(4)[CODES].sum(axis=0)
+    rng = np.random.default_rng(0)
     log_sd = rng.normal(0, 0.5, (200_000, 1))
-    values = rng.standard_normal((len(log_sd), 4)) * np.where(np.arange(4) < 2, np.exp(log_sd), 0.7)
-    eta = fixed + values[:, CODES].sum(axis=1)
+    values = rng.standard_normal((len(log_sd), 4))
+    if layout == "slopes":
+        design = np.eye(4)[CODES[0]] + TIME[:, None] * np.eye(4)[CODES[0] + 2]
+        values[:, 2:] = 0.5 * values[:, :2] + np.sqrt(0.75) * values[:, 2:]
+    if layout == "walk":
+        values[:, 1] = values[:, 0] + np.sqrt(0.5) * values[:, 1]
+    values *= np.where(np.arange(4) < 2, np.exp(log_sd), 0.7)
+    eta = found.rows.eta + (values - found.rows.effects.values) @ design.T
     if family == "poisson":
         logs = (Y * eta - np.exp(eta)).sum(axis=1)
     else:  # With the factor that holds the engine's intercept.
@@ -71,27 +89,34 @@ def given_the_slope(family):
     return softmax(logs) @ of_effects(log_sd, values)
 
 
+def times(factor):
+    return lambda right: lambda *given: factor * right(*given)
+
+
 BREAKAGES = [
-    ("poisson", None, None),
-    ("poisson", "_log_proposal_ratio", lambda right: lambda *given: -right(*given)),
-    ("poisson", "_log_jacobian", lambda right: lambda *given: 6 * right(*given)),
-    ("poisson", "effect_variance", lambda right: lambda *given: 3 * right(*given)),
-    ("cox", None, None),
-    ("cox", "_keeps_sweep", returning(True)),
+    ("poisson", "crossed", None, None),
+    ("poisson", "crossed", (effects, "_log_proposal_ratio"), times(-1)),
+    ("poisson", "crossed", (bands, "_log_jacobian"), times(6)),
+    ("poisson", "slopes", None, None),
+    ("poisson", "slopes", (bands, "_log_jacobian"), times(6)),
+    ("poisson", "walk", None, None),
+    ("poisson", "walk", (effects, "_log_proposal_ratio"), times(-1)),
+    ("cox", "crossed", None, None),
+    ("cox", "crossed", (effects, "keeps_sweep"), returning(True)),
 ]
 
 
-@pytest.mark.parametrize("family, name, breaking", BREAKAGES)
-def test_the_effects_and_their_sd(family, name, breaking, monkeypatch):
-    expected, found = given_the_slope(family), placed(family, grouped=True)
+@pytest.mark.parametrize("family, layout, name, breaking", BREAKAGES)
+def test_the_effects_and_their_sd(family, layout, name, breaking, monkeypatch):
+    expected, found = given_the_slope(family, layout), placed(family, layout=layout)
     if name:
-        monkeypatch.setattr(effects, name, breaking(getattr(effects, name)))
+        monkeypatch.setattr(*name, breaking(getattr(*name)))
     rng, drawn = np.random.default_rng(1), []
     longer = 1 if family == "poisson" else 6 if name else 30  # Cox's chain recalls 40 sweeps.
     for _ in range(SWEEPS * longer):
-        effects.move_effects(found, 0, rng)
-        effects.move_effects(found, 1, rng)
-        effects.move_sd(found, 0, 0.8, rng)
+        for term in range(len(LAYOUTS[layout])):
+            effects.move_effects(found, term, rng)
+        effects.move_covariance(found, 0, 0, 0.8, rng)
         effects.trade_effects(found, rng)
         drawn.append([np.log(found.point.parameters[0]), *found.rows.effects.values])
     drawn = np.array(drawn)

@@ -19,6 +19,9 @@ class Expansion(NamedTuple):
     slopes: Floats
     weights: Floats
 
+    def times(self, factor: float) -> "Expansion":
+        return Expansion(self.centre, factor * self.slopes, factor * self.weights)
+
     @classmethod
     def about(cls, by_row: ByRow, centre: Floats, spread: Floats | float) -> "Expansion":
         """Through three points on each axis: the best, where η is normal with this spread."""

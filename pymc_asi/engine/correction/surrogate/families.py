@@ -293,8 +293,11 @@ class FamilySurrogate(Surrogate):
         of_logs = np.sum([sampler.notes.parameters for sampler in samplers], axis=0) / count
         observations = self.observations
         parameters = np.where(observations.free, np.exp(of_logs[1:, 0]), self.parameters)
-        by_row = partial(observations.by_row, parameters=parameters)
+        # The notes are under the old scale, so the parabolas are fitted there and then rescaled.
+        noted = np.append(self.unit, parameters[1:]) if observations.scaled else parameters
+        by_row = partial(observations.by_row, parameters=noted)
         expansion = Expansion.fitted(by_row, self.centre, of_rows, LEAST_SPREAD * self.unit)
+        expansion = expansion.times((self.unit / observations.unit(parameters)) ** 2)
 
         data = None
         if observations.refit is not None:  # About the log of the mean of exp η, near enough.
