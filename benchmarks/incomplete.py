@@ -16,7 +16,7 @@ SLOPES = np.array([0.4, 0, 0, -0.3, 0, 0, 0.25, 0, 0, 0])
 
 
 def simulated(family: str, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
-    """Neighbouring columns correlate at 0.5. A fifth of the cells are lost, more where y is high."""
+    """Neighbouring columns correlate at 0.5. A fifth of all cells is lost, more at a high y."""
     places = np.arange(len(SLOPES))
     X = rng.multivariate_normal(0 * SLOPES, 0.5 ** np.abs(places[:, None] - places), ROWS)
     y = X @ SLOPES + rng.standard_normal(ROWS)

@@ -32,7 +32,7 @@ def log_normal(x, mean=0.0, sd=1.0):
 
 
 def log_evidence(y, covariance, flat=None):
-    """Of y ~ N(flat @ α, σ² covariance), with flat priors on α and log σ. By default α is a mean."""
+    """Of y ~ N(flat @ α, σ² covariance), with flat priors on α and log σ."""
     flat = np.ones((len(y), 1)) if flat is None else flat
     precision = np.linalg.inv(covariance)
     gram = flat.T @ precision @ flat

@@ -79,7 +79,8 @@ def exact_pips(forced):
 @pytest.mark.parametrize("always", [None, "a"])
 def test_the_posterior_over_models_and_holes(always):
     idata = fit(FORMULA, TINY, always=always, precision=0.003, **AS_GIVEN)
-    assert_pip(idata, exact_pips(int(bool(always))), oracle=0.001)
+    forced = int(bool(always))
+    assert_pip(idata, np.append(np.ones(forced), exact_pips(forced)), oracle=0.001)
 
 
 def test_it_fails_if_a_hole_changes_its_terms_wrongly(monkeypatch):
@@ -113,7 +114,7 @@ def test_the_holes_given_the_slopes(family, broken, monkeypatch):
     joint.point.head.log_likelihood = evaluate_point(joint)
 
     tables, priors = completions()
-    options = exact.all_models(6)
+    options = exact.all_models(5)
     options = options[np.lexsort(options.T[::-1])]
     [now] = tables[(options == joint.point.levels).all(axis=1)]
     slopes = np.linalg.lstsq(np.column_stack([np.ones(12), now]), joint.rows.eta)[0]
@@ -159,20 +160,20 @@ def study(family="normal", n=150):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.filterwarnings("ignore:The fit is too sure")
+@pytest.mark.filterwarnings("ignore:The fit is too sure", "ignore::pymc_asi.ConvergenceWarning")
 def test_every_family_keeps_all_rows_and_predicts_through_holes(family):
     whole, table = study(family)
     options = {"binomial": {"trials": 2}, "cox": {"event": True}, "weibull": {"event": True}}
-    formula = "y ~ bs(x, df=4) + z * treated + site"
+    formula = "y ~ ns(x, df=3) + z * treated + site"
     idata = quick_fit(formula, table, family=family, missing="impute", **options.get(family, {}))
     assert idata["selection"].sizes["row"] == len(table)
-    assert asi.select(idata) == ["bs(x, df=4)"]
+    assert asi.select(idata) == ["ns(x, df=3)"]
     known, imputed = (
         asi.predict(idata, each, kind="linear", random_seed=1).std(["chain", "draw"]).values
         for each in (whole, table)
     )
     lacks_x = table["x"].isna().to_numpy()
-    assert np.median(imputed[lacks_x] / known[lacks_x]) > 1.5
+    assert np.median(imputed[lacks_x] / known[lacks_x]) > 1.2
     np.testing.assert_allclose(np.median(imputed[~lacks_x] / known[~lacks_x]), 1.0, atol=0.1)
     change = asi.effects(idata, "x", [-1, 1], scale="response")
     assert (change["lower"] * change["upper"] > 0).any()

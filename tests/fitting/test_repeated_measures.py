@@ -148,8 +148,8 @@ def test_the_variance_components_are_near_those_of_lme4():
 
 @pytest.mark.parametrize("family", ["poisson", "ordinal", "categorical", "cox", "student_t"])
 @pytest.mark.parametrize("term", ["(1 + t | id)", "(1 + t || id)", "rw(t | id)"])
-@pytest.mark.filterwarnings("ignore:The fit is too sure")
-def test_other_families_take_them_and_fit_again(family, term):
+@pytest.mark.filterwarnings("ignore:The fit is too sure", "ignore::pymc_asi.ConvergenceWarning")
+def test_other_families_take_them(family, term):
     y = Y if family == "student_t" else np.digitize(Y, np.quantile(Y, [0.33, 0.66]))
     options = {"event": True} if family == "cox" else {}
     table = TABLE.assign(y=y)

@@ -22,6 +22,9 @@ class Clusters(NamedTuple):
     cause: str
     cure: str
     counts: Floats | float = 1.0  # Of the independent clusters that each stands for.
+    # The ratio of variances from which even a term that is surely in has its interval doubted.
+    worst_ratio: float = np.inf
+    is_declared: bool = False
 
 
 def ways_to_cluster(data: Data, n: int) -> Iterator[Clusters]:
@@ -29,7 +32,7 @@ def ways_to_cluster(data: Data, n: int) -> Iterator[Clusters]:
     family = data.family
     counts = np.ones(n) if family.precision_weights else data.weights[:n]
     cause = f"some rows vary far more than family={family.name!r} allows"
-    yield Clusters(np.arange(n), cause, family.for_wild_rows, counts)
+    yield Clusters(np.arange(n), cause, family.for_wild_rows, counts, worst_ratio=4.0)
 
     declared = {_subject(term): term for term in reversed(data.random_terms)}
     for name, term in declared.items():
@@ -38,7 +41,7 @@ def ways_to_cluster(data: Data, n: int) -> Iterator[Clusters]:
     if (counts != 1).any():  # Equal rows have been brought together, and their order is lost.
         return
     for name, codes in _undeclared(data, n):
-        if not any(_is_constant(codes, term.term.codes[:n]) for term in data.random_terms):
+        if not any(is_constant(codes, term.term.codes[:n]) for term in data.random_terms):
             cause = f"rows with the same {name!r} are alike, and seem to be a group"
             cure = "Declare the groups, as `(1 | group)` in a formula or as `random=`."
             yield Clusters(codes, cause, cure)
@@ -63,7 +66,7 @@ def _declared(name: str, codes: Ints) -> Clusters:
         f"Give each its own slope in what varies within it, as `(1 + time | {name})`, or a level "
         f"that wanders, as `rw(time | {name})`."
     )
-    return Clusters(codes, cause, cure)
+    return Clusters(codes, cause, cure, worst_ratio=0.0, is_declared=True)
 
 
 def _undeclared(data: Data, n: int) -> Iterator[tuple[str, Ints]]:
@@ -80,7 +83,7 @@ def _undeclared(data: Data, n: int) -> Iterator[tuple[str, Ints]]:
             continue
         _, firsts, codes = np.unique(columns[:, at], return_index=True, return_inverse=True)
         coarser = np.flatnonzero((distinct > 1) & (distinct <= distinct[at]))
-        constant = coarser[_is_constant(columns[:, coarser], codes)]
+        constant = coarser[is_constant(columns[:, coarser], codes)]
         is_open[constant[distinct[constant] == distinct[at]]] = False  # They give the same groups.
         if any(_turns(columns[firsts, each]) > 2 for each in constant):
             yield layout.shown(layout.predictors[screened[[at]]]).tolist()[0], codes
@@ -100,7 +103,7 @@ def _turns(values: Floats) -> int:
     return int(np.count_nonzero(np.diff(steps[steps != 0])))
 
 
-def _is_constant(columns: np.ndarray, codes: Ints) -> np.ndarray:
+def is_constant(columns: np.ndarray, codes: Ints) -> np.ndarray:
     """Within every group."""
     some_row = np.zeros(codes.max() + 1, np.int64)
     some_row[codes] = np.arange(len(codes))

@@ -16,7 +16,7 @@ from pymc_asi.checks.notices import warn
 from pymc_asi.data.layout import dense
 from pymc_asi.data.regression import Data
 from pymc_asi.engine import Elimination, Groupings, Predictors, laid_out
-from pymc_asi.results.diagnostics.clusters import Clusters, ways_to_cluster
+from pymc_asi.results.diagnostics.clusters import Clusters, is_constant, ways_to_cluster
 from pymc_asi.results.diagnostics.sandwich import LeastSquares
 from pymc_asi.results.stored.reading import Selection
 
@@ -25,7 +25,9 @@ MOST_ROWS = 20_000
 MOST_COLUMNS = 150
 MOST_TERMS = 32
 LEAST_RATIO = 2.0  # Of the robust variance to the model's.
-BY_CHANCE = 0.01  # The p-value of that ratio, below which it counts.
+# The chance of a false alarm from one clustering. Declared groups are the likelier to be at fault.
+BY_CHANCE = 0.01
+BY_CHANCE_IF_DECLARED = 0.05
 STANDS_OUT = 0.001  # The robust p-value of a term, below which its selection is safe.
 
 
@@ -84,10 +86,17 @@ def find_doubts(selection: Selection, data: Data, parabolas: Parabolas) -> Itera
         fit = LeastSquares(weighted, y, terms)
         for clusters in ways:
             ratio, freedom, jackknife = fit.robust(clusters.codes[homes], clusters.counts)
-            least = ratio * freedom / chdtri(freedom, BY_CHANCE)
+            is_open = np.ones(len(terms), bool)
+            level = BY_CHANCE
+            if clusters.is_declared:  # Its random intercepts see to what is constant in a group.
+                constant = is_constant(matrix, clusters.codes)
+                is_open = np.array([not constant[own].all() for own in terms])
+                level = BY_CHANCE_IF_DECLARED
+            least = ratio * freedom / chdtri(freedom, level / max(1, is_open.sum()))
             wald = fit.wald * len(data.y) / n / jackknife.clip(min=1.0)
-            is_safe = (chdtrc(widths, wald) < STANDS_OUT) & (not data.treatment)
-            for term in np.flatnonzero((ratio > LEAST_RATIO) & (least > 1.0) & ~is_safe):
+            is_safe = (chdtrc(widths, wald) < STANDS_OUT) & (ratio < clusters.worst_ratio)
+            is_open &= ~is_safe | bool(data.treatment)
+            for term in np.flatnonzero(is_open & (ratio > LEAST_RATIO) & (least > 1.0)):
                 yield Doubt(names[term], ratio[term], least[term], clusters)
 
 

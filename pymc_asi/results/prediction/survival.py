@@ -80,9 +80,11 @@ def _observed(
     rows = Rows(table.values.shape, table.row_index, "X_new")
     columns = {}
     for name, each in given.items():
-        if isinstance(each, str) and each not in (table.names or ()):
-            raise ValueError(f"`{name}` is {each!r}, which is no column of `X_new`. Add it.")
-        columns[name] = rows.column(table.values[each] if isinstance(each, str) else each, name)
+        if isinstance(each, str):
+            if table.names is None or each not in table.names:
+                raise ValueError(f"`{name}` is {each!r}, which is no column of `X_new`. Add it.")
+            each = pd.DataFrame(table.values).iloc[:, table.names.index(each)].to_numpy()
+        columns[name] = rows.column(each, name)
     ones = np.ones(rows.shape[0])
     y = family.read(columns["y"], ones)[0]
     event = read_event(columns.get("event"), family)
