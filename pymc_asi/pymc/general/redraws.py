@@ -105,7 +105,9 @@ class Redraws:
         by_redraw = (flips + 1.0) / (tries + 2.0)  # So a few unlucky tries don't settle it.
         tries, flips = self._by_scan[:, self._indicators]
         by_scan = flips / tries
-        self._by_scan[:] = 0.0  # Flips on the way in from the start say little.
+        # The next fits are judged afresh: these may have been made far from the posterior.
+        self._by_redraw[:] = 0.0
+        self._by_scan[:] = 0.0
         self._chances = (by_redraw / (by_scan + LEAST_FLIP_RATE) - 1.0).clip(LEAST_CHANCE, 1.0)
 
     def fit(self, density: Density, gamma: np.ndarray, values: Floats) -> None:
