@@ -73,7 +73,7 @@ class Driver:
         outcome = self.records[-1].outcome() if finished else self._best_so_far()
         self.tuned = max(run.tuned for run in self.runs)
         if self.problem.data.is_incomplete:
-            self.latents = [cast(CorrectedSampler, run.sampler).latents for run in self.runs]
+            self.latents = [sampler.latents for sampler in self._corrected_samplers()]
         # The result needs their memory.
         self.runs = []
         self.records = []
@@ -140,14 +140,16 @@ class Driver:
         old = self.problem.surrogate
         if old is None or self.clock.stopped:
             return
-        samplers = [cast(CorrectedSampler, run.sampler) for run in self.runs]
-        new = old.revised(samplers, iterations, self.clock.halt)
+        new = old.revised(self._corrected_samplers(), iterations, self.clock.halt)
         if new is old or self.clock.stopped:
             return
         self.problem = self.problem.through(new)
         self._refill_caches()
         for run in self.runs:
             run.follow(self.problem)
+
+    def _corrected_samplers(self) -> list[CorrectedSampler]:
+        return [cast(CorrectedSampler, run.sampler) for run in self.runs]
 
     def _weights_from_tuning(self) -> ErrorWeights | None:
         windows = [run.tuning_sample.window for run in self.runs if run.tuning_sample]
@@ -164,6 +166,9 @@ class Driver:
         return [window for window in windows if window is not None]
 
     def _tuned(self, before: list[Window], windows: list[Window]) -> bool:
+        surrogate = self.problem.surrogate
+        if surrogate is not None and surrogate.is_outgrown(self._corrected_samplers()):
+            return False
         settled = all(run.sampler.settled for run in self.runs)
         return settled and Window.agree(before, windows)
 

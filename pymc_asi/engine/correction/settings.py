@@ -47,6 +47,7 @@ NEWTON_NANOSECONDS = 2e7  # That a step may spend on new weights without need.
 SETTLED_AGE = 16  # Rounds, before which a new point doesn't count towards the next one.
 FEWEST_NOTES = 32  # Points that a revision needs.
 ENOUGH_NOTES = 512  # From one chain.
+PARAMETER_SLACK = 0.2  # In a parameter's log, beyond its sd. Any further off, tuning goes on.
 # New weights need new cross products. Those that are dear are kept up to this relative misfit.
 WEIGHT_MISFIT = 0.5
 
