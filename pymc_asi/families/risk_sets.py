@@ -22,6 +22,7 @@ EXPECTED = 2  # The row of the outputs that has each row's expected events.
 
 def ranges_at_risk(rows: Observed) -> list[np.ndarray]:
     """The fields from FIRST on."""
+    assert rows.start is not None
     n = len(rows.y)
     strata = np.broadcast_to(rows.strata, n)
     is_event = rows.event > 0

@@ -349,7 +349,7 @@ def _labels(terms: Sequence[tuple[str, ...]], labels: dict[str, str]) -> list[st
     """A column named like another term gets backticks."""
     plain = pd.Index([":".join(map(labels.__getitem__, term)) for term in terms])
     found = plain.tolist()
-    for at in np.flatnonzero(plain.duplicated(keep=False)):
+    for at in np.flatnonzero(plain.duplicated(keep=False)).tolist():
         term = terms[at]
         if any(re.search("[:(]", column_name(code) or "") for code in term):
             quoted = [labels[code] if column_name(code) is None else shown(code) for code in term]

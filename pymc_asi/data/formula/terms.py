@@ -81,7 +81,7 @@ class Terms:
     def _tokens(self) -> list[Any]:
         """formulaic has no `||`. It becomes `|`, and the name after it is remembered."""
         tokens = list(tokenize(self._right))
-        self._after_double_bars = set()
+        self._after_double_bars: set[int] = set()
         for at, token in enumerate(tokens):
             if token.token == "||":
                 token.token = "|"

@@ -1,6 +1,6 @@
 """The logp of the indicators, with the model's other variables held."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from pymc.blocking import PointType
@@ -9,7 +9,8 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.pymc.common.logp import Logp, Scan
 
 
-class Conditional(NamedTuple):
+@dataclass(frozen=True)
+class Conditional:
     logp: Logp
     point: PointType
     values: Floats  # Of the continuous variables that the logp takes packed.

@@ -238,7 +238,7 @@ class GeneralUpdater(Updater):
         replica.gamma, replica.logp, log_odds = density.scan(before, rng.permutation(p), thresholds)
         chances = np.where(np.isnan(log_odds), replica.gamma, expit(power * log_odds))
         if temperature == 0:
-            self.seen["flips"].append(np.count_nonzero(replica.gamma != before))
+            self.seen["flips"].append(int(np.count_nonzero(replica.gamma != before)))
         if tune and temperature == 0:
             self.redraws.note_scan(np.where(before, 1.0 - chances, chances))
         return chances

@@ -22,7 +22,8 @@ class Clusters(NamedTuple):
     cause: str
     cure: str
     counts: Floats | float = 1.0  # Of the independent clusters that each stands for.
-    # The ratio of variances from which even a term that is surely in has its interval doubted.
+    # Of the robust variance to the model's. From the second, even a sure term is doubted.
+    least_ratio: float = 2.0
     worst_ratio: float = np.inf
     is_declared: bool = False
 
@@ -32,7 +33,8 @@ def ways_to_cluster(data: Data, n: int) -> Iterator[Clusters]:
     family = data.family
     counts = np.ones(n) if family.precision_weights else data.weights[:n]
     cause = f"some rows vary far more than family={family.name!r} allows"
-    yield Clusters(np.arange(n), cause, family.for_wild_rows, counts, worst_ratio=4.0)
+    least = 2.0 if family.discrete else 3.0  # A measurement's spread is seldom quite constant.
+    yield Clusters(np.arange(n), cause, family.for_wild_rows, counts, least, worst_ratio=4.0)
 
     declared = {_subject(term): term for term in reversed(data.random_terms)}
     for name, term in declared.items():

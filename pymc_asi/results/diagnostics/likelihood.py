@@ -14,7 +14,7 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.checks.names import some
 from pymc_asi.checks.notices import warn
 from pymc_asi.data.layout import dense
-from pymc_asi.data.regression import Data
+from pymc_asi.data.regression import Data, always_names
 from pymc_asi.engine import Elimination, Groupings, Predictors, laid_out
 from pymc_asi.results.diagnostics.clusters import Clusters, is_constant, ways_to_cluster
 from pymc_asi.results.diagnostics.sandwich import LeastSquares
@@ -24,7 +24,6 @@ from pymc_asi.results.stored.reading import Selection
 MOST_ROWS = 20_000
 MOST_COLUMNS = 150
 MOST_TERMS = 32
-LEAST_RATIO = 2.0  # Of the robust variance to the model's.
 # The chance of a false alarm from one clustering. Declared groups are the likelier to be at fault.
 BY_CHANCE = 0.01
 BY_CHANCE_IF_DECLARED = 0.05
@@ -42,7 +41,7 @@ class Parabolas(NamedTuple):
 class Doubt(NamedTuple):
     term: Any
     ratio: float
-    least_ratio: float  # Its lower confidence limit.
+    lower_limit: float  # Of confidence, for that ratio.
     clusters: Clusters
 
 
@@ -50,7 +49,7 @@ def check_likelihood(selection: Selection, data: Data, parabolas: Parabolas) -> 
     doubts = list(find_doubts(selection, data, parabolas))
     if not doubts:
         return
-    worst = max(doubts, key=lambda each: each.least_ratio)
+    worst = max(doubts, key=lambda each: each.lower_limit)
     terms = dict.fromkeys(each.term for each in doubts if each.clusters is worst.clusters)
     warn(
         f"The fit is too sure of {some(list(terms))}: {worst.clusters.cause}. A robust variance "
@@ -68,7 +67,7 @@ def find_doubts(selection: Selection, data: Data, parabolas: Parabolas) -> Itera
     if len(columns) + len(always) > min(MOST_COLUMNS, n // 2):
         return
     if data.treatment:  # The others are only adjusted for.
-        names = ["the treatment"]
+        names = [always_names(layout, data.always_layout)[data.treatment[0]]]
         terms = [len(columns) + np.array(data.treatment)]
     else:
         judged = selected[np.argsort(selection.pip[selected], kind="stable")[:MOST_TERMS]]
@@ -96,7 +95,7 @@ def find_doubts(selection: Selection, data: Data, parabolas: Parabolas) -> Itera
             wald = fit.wald * len(data.y) / n / jackknife.clip(min=1.0)
             is_safe = (chdtrc(widths, wald) < STANDS_OUT) & (ratio < clusters.worst_ratio)
             is_open &= ~is_safe | bool(data.treatment)
-            for term in np.flatnonzero(is_open & (ratio > LEAST_RATIO) & (least > 1.0)):
+            for term in np.flatnonzero(is_open & (ratio > clusters.least_ratio) & (least > 1.0)):
                 yield Doubt(names[term], ratio[term], least[term], clusters)
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 USUAL_PANELS = 9
 MOST_PANELS = 36
 ACROSS = 3
-CURVE_POINTS = 33
+CURVE_POINTS = 20
 CURVE_PERCENTILES = (2.5, 97.5)
 LABELS = {"link": "Change in the linear predictor", "ratio": "Ratio", "response": "Change in mean"}
 
@@ -93,8 +93,9 @@ def plot_effects(
 def _values(column: Column) -> list[Any]:
     if column.is_discrete:
         return column.usual_values()
-    low, high = np.nanpercentile(column.observed, CURVE_PERCENTILES)
-    return [column.observed.median(), *np.linspace(low, high, CURVE_POINTS)]
+    by_rank = np.nanpercentile(column.observed, np.linspace(*CURVE_PERCENTILES, CURVE_POINTS))
+    evenly = np.linspace(by_rank[0], by_rank[-1], CURVE_POINTS)
+    return [column.observed.median(), *np.union1d(by_rank, evenly)]
 
 
 def _draw(ax: "Axes", column: Column, table: pd.DataFrame, scale: str) -> None:

@@ -148,7 +148,7 @@ def _plain(selection: Selection, names: list[Any], X: Any, variable: int) -> Col
     levels = layout.levels.get(variable)
 
     def at(value: Any) -> Floats:
-        row = [value] if levels is None else [value == each for each in levels[1:] or [None]]
+        row = [value] if levels is None else [value == each for each in levels[1:]] or [0]
         return np.broadcast_to(np.array(row, np.float64), fitted.shape)
 
     observed = pd.Series(fitted[:, 0])

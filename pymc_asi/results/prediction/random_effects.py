@@ -109,7 +109,8 @@ def _of_block(
     known = np.full(n, -1) if grouping is None else match_labels(grouping, labels)
     firsts = range(term.first_group, term.groups.stop, about["groups"])
     effects = np.stack([of_groups(stored, first + known.clip(min=0)) for first in firsts], axis=3)
-    effects[..., known < 0] = factor @ _standard_noise((*effects.shape[:4], (known < 0).sum()), rng)
+    noise = _standard_noise((*effects.shape[:4], int((known < 0).sum())), rng)
+    effects[..., known < 0] = np.matmul(factor, noise)
     codes = np.arange(n) if grouping is None else grouping.codes
     return [_Part(effects[..., at, :], codes, each) for at, each in enumerate(multipliers)]
 

@@ -144,8 +144,9 @@ def dense_effects(stored: xr.Dataset) -> dict[str, xr.DataArray]:
         variables["random_correlation"] = xr.DataArray(np.dstack([*correlations.values()]), coords)
     labels = stored["group_label"].values
     if len(about) > 1:
-        names = np.repeat([each["name"] for each in about], [each["groups"] for each in about])
-        labels = np.array([f"{n}[{label}]" for n, label in zip(names, labels, strict=True)], object)
+        owners = np.repeat([each["name"] for each in about], [each["groups"] for each in about])
+        pairs = zip(owners, labels, strict=True)
+        labels = np.array([f"{owner}[{label}]" for owner, label in pairs], object)
     if is_whole(stored):
         variables["random_effect"] = effects.rename(effect_slot="group").assign_coords(group=labels)
     return variables

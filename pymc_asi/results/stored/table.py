@@ -2,6 +2,7 @@
 
 import json
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ def with_table(stored: xr.Dataset, frame: pd.DataFrame) -> xr.Dataset:
     """Labels are held as their places in a list."""
     rows = np.arange(0, len(frame), max(1, math.ceil(frame.size / MOST_CELLS)))
     values = np.empty((len(rows), frame.shape[1]))
-    about = {}
+    about: dict[Any, Any] = {}
     for at, (name, column) in enumerate(frame.iloc[rows].items()):
         about[name] = None
         if column.dtype.kind in "iuf":

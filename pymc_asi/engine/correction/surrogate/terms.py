@@ -13,10 +13,10 @@ from pymc_asi.engine.correction.likelihood.parts import RandomTerms
 
 
 class Term(NamedTuple):
-    """Correlated effects for each of `count` groups, or random walks through them."""
+    """Correlated effects for each group, or random walks through them."""
 
     codes: Ints  # By row.
-    count: int
+    n_groups: int
     multipliers: Floats  # By effect of a group, and row.
     # For walks, by group: the time since the last one, and whether a walk starts there instead.
     steps: Floats | None = None
@@ -25,7 +25,7 @@ class Term(NamedTuple):
 
 def laid_out(terms: Sequence[Term]) -> RandomTerms:
     sizes = [len(term.multipliers) for term in terms]
-    counts = np.repeat([term.count for term in terms], sizes)
+    counts = np.repeat([term.n_groups for term in terms], sizes)
     starts = np.cumsum([0, *counts], dtype=np.int64)
     groupings = np.cumsum([0, *sizes], dtype=np.int64)
     codes = np.repeat([term.codes for term in terms], sizes, axis=0) + starts[:-1, None]
@@ -33,8 +33,8 @@ def laid_out(terms: Sequence[Term]) -> RandomTerms:
     blocks = []
     links = []
     for term, first, size in zip(terms, starts[groupings[:-1]], sizes, strict=True):
-        places = np.arange(size * term.count)
-        order.append(first + places % size * term.count + places // size)
+        places = np.arange(size * term.n_groups)
+        order.append(first + places % size * term.n_groups + places // size)
         is_start = places % size == 0 if term.is_start is None else term.is_start
         blocks.append(first + np.maximum.accumulate(places * is_start))
         links.append(np.zeros(len(places)) if term.steps is None else 1.0 / term.steps)
