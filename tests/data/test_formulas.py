@@ -211,6 +211,7 @@ LEVELS = pd.DataFrame(
         ("a + b", TABLE, "one response before a '~'"),
         ("y ~ a +", TABLE, "can't be read"),
         ("y ~ a | site", TABLE, "random effects"),
+        ("y ~ a + b:(1 | site)", TABLE, "random"),
         ("y ~ log(a)", TABLE, r"'log\(a\)' is nan in row"),
         ("y ~ log(site)", TABLE, "holds labels, and is used as a number"),
         ("y ~ mystery(a)", TABLE, "'mystery' is not defined"),

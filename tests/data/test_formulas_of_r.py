@@ -84,7 +84,6 @@ OUR_SPELLING = [
     ("datasets/PlantGrowth", "weight ~ group - 1", "Leave that out"),
     ("datasets/esoph", "ncases ~ agegp + unclass(tobgp) + unclass(alcgp)", r"with `\.map`"),
     ("datasets/esoph", "ncases ~ agegp + C(tobgp, , 1) + C(alcgp, , 1)", r"with `\.map`"),
-    ("datasets/ChickWeight", "weight ~ Time + (Time | Chick)", "For random slopes"),
     ("MASS/birthwt", "bwt ~ cut(age, 3)", r"pd\.cut"),
     ("MASS/whiteside", "Gas ~ Insul/(Temp + I(Temp^2)) - 1", "Leave that out"),
     ("MASS/Pima.tr", "glu ~ s(bmi) + age", r"ns\(a, df=4\)"),

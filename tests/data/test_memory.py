@@ -49,7 +49,7 @@ def test_what_is_used_is_within_twice_what_is_counted(what, monkeypatch):
     """The guard allows half of the memory."""
     X, y = problems.correlated(20, n=4000)
     idata, counted = quick_fit(X, y.round() ** 2, family="negative_binomial", draws=1500), []
-    for module in ("fitting.problem", "results.prediction.predictions"):
+    for module in ("fitting.problem", "results.prediction.fitted"):
         monkeypatch.setattr(
             f"pymc_asi.{module}.require_memory", lambda size, *_: counted.append(size)
         )

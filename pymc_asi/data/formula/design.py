@@ -108,7 +108,8 @@ class Formula:
         if (self.response,) in terms:
             warn(f"The response {self.labels[self.response]!r} is left out of the formula's terms.")
         if not self.terms:
-            raise ValueError("The formula has no term to select.")
+            hint = " Write random effects beside them, as in y ~ a + (1 | group)."
+            raise ValueError(f"The formula has no term to select.{hint if self.random else ''}")
         self.table = Table(frame, frame.columns.tolist(), index)
 
     def _unknown(self, code: str, frame: pd.DataFrame) -> str | None:

@@ -49,7 +49,7 @@ class CorrectedChain(Chain):
         self.subchains = new_record(SUBCHAINS)
         self.subchain_counts = np.zeros(N_COUNTS)
         self.points = make_points(likelihood, len(starts))
-        self.steps = first_steps()
+        self.steps = first_steps(len(likelihood.effects.base))
         self.notes = make_notes(likelihood)
         self.rows = make_row_space(likelihood)
         super().__init__(target, starts, choice, rng)

@@ -28,9 +28,10 @@ class Steps(NamedTuple):
             step["updates"] //= 4
 
 
-def first_steps() -> Steps:
+def first_steps(n_effects: int) -> Steps:
+    """Many random effects pin their parameters down, and tuning may be too short to find that."""
     parameters = np.zeros(MOST_PARAMETERS, STEP)
-    parameters["size"] = 1.0
+    parameters["size"] = min(1.0, 6.0 / math.sqrt(1.0 + n_effects))
     parameters["largest"] = LARGEST_LOG_STEP
     return Steps(
         angle=new_record(STEP, size=1.0, largest=RIGHT_ANGLE),

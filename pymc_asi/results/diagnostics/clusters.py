@@ -25,7 +25,9 @@ class Clusters(NamedTuple):
     # Of the robust variance to the model's. From the second, even a sure term is doubted.
     least_ratio: float = 2.0
     worst_ratio: float = np.inf
+    level: float = 0.01  # Of the test of that ratio. It is higher where there are other grounds.
     is_declared: bool = False
+    is_serial: bool = False
 
 
 def ways_to_cluster(data: Data, n: int) -> Iterator[Clusters]:
@@ -52,7 +54,8 @@ def ways_to_cluster(data: Data, n: int) -> Iterator[Clusters]:
             "If they are a series, add `rw(time)` to the formula, or `rw(time | group)` for "
             "several. If they come in groups, add `(1 | group)`, or pass `random=`."
         )
-        yield Clusters(np.arange(n) * STRETCHES // n, "neighbouring rows are alike", cure)
+        codes = np.arange(n) * STRETCHES // n
+        yield Clusters(codes, "neighbouring rows are alike", cure, level=0.2, is_serial=True)
 
 
 def _subject(term: RandomTerm) -> str | None:
@@ -68,7 +71,7 @@ def _declared(name: str, codes: Ints) -> Clusters:
         f"Give each its own slope in what varies within it, as `(1 + time | {name})`, or a level "
         f"that wanders, as `rw(time | {name})`."
     )
-    return Clusters(codes, cause, cure, worst_ratio=0.0, is_declared=True)
+    return Clusters(codes, cause, cure, worst_ratio=0.0, level=0.05, is_declared=True)
 
 
 def _undeclared(data: Data, n: int) -> Iterator[tuple[str, Ints]]:

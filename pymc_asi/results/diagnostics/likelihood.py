@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
+from scipy.stats import false_discovery_control
 
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.checks.names import some
@@ -24,9 +25,8 @@ from pymc_asi.results.stored.reading import Selection
 MOST_ROWS = 20_000
 MOST_COLUMNS = 150
 MOST_TERMS = 32
-# The chance of a false alarm from one clustering. Declared groups are the likelier to be at fault.
-BY_CHANCE = 0.01
-BY_CHANCE_IF_DECLARED = 0.05
+CONFIDENCE = 0.99  # Of a ratio's lower limit, by which the worst of several is chosen.
+LEAST_AUTOCORRELATION = 0.3  # Of residuals. An autoregression with less can't double a variance.
 STANDS_OUT = 0.001  # The robust p-value of a term, below which its selection is safe.
 
 
@@ -83,20 +83,28 @@ def find_doubts(selection: Selection, data: Data, parabolas: Parabolas) -> Itera
     for at in range(len(parabolas.weights)):
         weighted, y, homes = _weighted(selection, data, matrix, parabolas, at)
         fit = LeastSquares(weighted, y, terms)
-        for clusters in ways:
+        residuals = fit.residuals[:n]
+        runs_on = residuals[1:] @ residuals[:-1] > LEAST_AUTOCORRELATION * residuals @ residuals
+        for clusters in (each for each in ways if runs_on or not each.is_serial):
             ratio, freedom, jackknife = fit.robust(clusters.codes[homes], clusters.counts)
-            is_open = np.ones(len(terms), bool)
-            level = BY_CHANCE
-            if clusters.is_declared:  # Its random intercepts see to what is constant in a group.
-                constant = is_constant(matrix, clusters.codes)
-                is_open = np.array([not constant[own].all() for own in terms])
-                level = BY_CHANCE_IF_DECLARED
-            least = ratio * freedom / chdtri(freedom, level / max(1, is_open.sum()))
+            p_values = _adjusted(chdtrc(freedom, freedom * ratio), clusters, matrix, terms)
+            is_inflated = (ratio > clusters.least_ratio) & (p_values < clusters.level)
             wald = fit.wald * len(data.y) / n / jackknife.clip(min=1.0)
             is_safe = (chdtrc(widths, wald) < STANDS_OUT) & (ratio < clusters.worst_ratio)
-            is_open &= ~is_safe | bool(data.treatment)
-            for term in np.flatnonzero(is_open & (ratio > clusters.least_ratio) & (least > 1.0)):
-                yield Doubt(names[term], ratio[term], least[term], clusters)
+            lower_limits = ratio * freedom / chdtri(freedom, 1.0 - CONFIDENCE)
+            for term in np.flatnonzero(is_inflated & (~is_safe | bool(data.treatment))):
+                yield Doubt(names[term], ratio[term], lower_limits[term], clusters)
+
+
+def _adjusted(p_values: Floats, clusters: Clusters, matrix: Floats, terms: list[Ints]) -> Floats:
+    """For the number of terms. Random intercepts see to those that are constant in a group."""
+    is_judged = np.ones(len(terms), bool)
+    if clusters.is_declared:
+        constant = is_constant(matrix, clusters.codes)
+        is_judged = np.array([not constant[own].all() for own in terms])
+    adjusted = np.ones(len(terms))
+    adjusted[is_judged] = false_discovery_control(np.nan_to_num(p_values[is_judged], nan=1.0))
+    return adjusted
 
 
 def _weighted(

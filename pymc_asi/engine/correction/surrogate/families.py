@@ -287,11 +287,13 @@ class FamilySurrogate(Surrogate):
     def is_outgrown(self, samplers: Sequence[CorrectedSampler]) -> bool:
         """Whether the samplers' further parameters have left those that it was made for."""
         sums = np.sum([sampler.notes.parameters for sampler in samplers], axis=0)
-        moments = sums / max(sums[0, 0], 1.0)
+        if sums[0, 0] < settings.FEWEST_NOTES:  # The first sds of random effects are only a guess.
+            return self.elimination is not None
+        moments = sums / sums[0, 0]
         means = moments[1:, 0]
         sds = np.sqrt((moments.diagonal()[1:] - means**2).clip(min=0.0))
         is_far = np.abs(means - np.log(self.parameters)) > sds + settings.PARAMETER_SLACK
-        return bool(sums[0, 0] and (is_far & self.observations.free).any())
+        return bool((is_far & self.observations.free).any())
 
     def revised(self, samplers: Sequence[CorrectedSampler], iterations: int, halt: Halt) -> Self:
         """For a window of this length, from where the samplers have been since the last one."""
