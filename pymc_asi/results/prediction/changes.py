@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.checks.names import some
 from pymc_asi.data.formula.design import new_columns, require_by_row, terms_with
+from pymc_asi.data.formula.syntax import names_in
 from pymc_asi.data.layout import dense
 from pymc_asi.results.prediction.fitted import fitted_rows
 from pymc_asi.results.stored.reading import Selection
@@ -129,16 +130,17 @@ def _in_formula(
     if observed.dtype.kind not in "iuf":
         dtype = observed.dtype
         levels = observed.dropna().drop_duplicates().sort_values().tolist()
-    elif any(name in code for code in formula["levels"]) and observed.nunique() <= 100:
-        levels = np.unique(observed.dropna()).tolist() if _is_factor(formula, name) else None
+    elif _is_factor(formula, name, observed):
+        levels = np.unique(observed.dropna()).tolist()
     coefficients = _coefficients(selection, _variables_with(selection, name))
     rows = table.index.to_numpy()
     return Column(name, observed, levels, rows, columns_of(table), at, coefficients)
 
 
-def _is_factor(formula: dict[str, Any], name: str) -> bool:
+def _is_factor(formula: dict[str, Any], name: str, observed: pd.Series) -> bool:
     """Whether a term takes the numbers themselves for labels."""
-    return any(code.startswith((f"C({name}", f"factor({name}")) for code in formula["levels"])
+    own = (levels for code, levels in formula["levels"].items() if name in names_in(code))
+    return observed.nunique() in map(len, own)
 
 
 def _plain(selection: Selection, names: list[Any], X: Any, variable: int) -> Column:
