@@ -38,7 +38,8 @@ def frequencies(idata):
 @pytest.mark.parametrize("chosen", [{"draw": slice(0, 399)}, {"chain": 0}, {"chain": [1]}])
 def test_the_figures_are_those_of_the_draws_given(idata, chosen):
     part = cut(idata, **chosen)
-    np.testing.assert_allclose(asi.summary(part)["pip"], frequencies(part))
+    shares = groups_of(part)["sample_stats"].get("asi_share_gamma", part.posterior["gamma"])
+    np.testing.assert_allclose(asi.summary(part)["pip"], shares.values.reshape(-1, 5).mean(axis=0))
     assert asi.predict(part, FRAME[:2]).shape[-1] == 2
 
 
