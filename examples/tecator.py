@@ -22,7 +22,7 @@ def main() -> None:
     table = asi.summary(idata)
     print(table.nlargest(12, "pip").round(3))
     by_chain = idata.posterior["gamma"].mean("draw").values
-    print(f"\nLargest R-hat: {table['r_hat'].max():.3f}")
+    print(f"\nLargest R-hat: {table['r_hat'].max():.2f}")
     print(f"Largest gap between two chains: {np.ptp(by_chain, axis=0).max():.3f}")
     asi.plot_inclusion(idata, sets=False).figure.savefig("tecator.png", dpi=150)
     print("The plot is in tecator.png.")
