@@ -116,6 +116,9 @@ def test_a_posterior_that_is_cut_alone_or_by_predictor(sampled):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_asi.ConvergenceWarning")
+@pytest.mark.skipif(
+    pm.__version__.startswith("5."), reason="Its ZarrTrace needs zarr 2, which xarray can't read."
+)
 def test_a_zarr_trace_has_the_shares_and_knows_its_model():
     from pymc.backends.zarr import ZarrTrace
 

@@ -16,7 +16,8 @@ class Reading:
     def __init__(self, model: pm.Model) -> None:
         self.model = model
         self.parts = _parts(model)
-        owners = model.free_RVs + model.observed_RVs + model.potentials
+        # PyMC 5's `sample_posterior_predictive` can list an observed variable a second time.
+        owners = list(dict.fromkeys(model.free_RVs + model.observed_RVs + model.potentials))
         # From the logp itself, so that transforms and densities written by hand are seen too.
         self.terms = dict(zip(owners, model.logp(vars=owners, sum=False), strict=True))
         values = {model.rvs_to_values[variable]: variable for variable in model.free_RVs}
