@@ -8,6 +8,7 @@ import pytest
 
 import pymc_asi as asi
 from benchmarks.studies import Study
+from pymc_asi.pymc.hand_written import verdict
 from pymc_asi.results.stored.format import GENERAL as GENERAL_PATH
 from tests.harness import sample
 from tests.pymc.forms import BINARY, COUNTS, REAL, N, P, X, Z
@@ -166,7 +167,8 @@ def test_the_first_draw_of_tuning_leaves_a_factor_model_where_it_can_go_on():
 
 
 @pytest.mark.long
-def test_a_surrogate_that_loses_to_a_scan_is_dropped_and_nuts_has_all_the_rest():
+def test_a_surrogate_that_loses_to_a_scan_is_dropped_and_nuts_has_all_the_rest(monkeypatch):
+    monkeypatch.setattr(verdict, "SURROGATE_COST", 10**6)  # At its true cost it is a close call.
     with Study(6).model(Study.factor_model) as model:
         step = asi.ASIStep()
         assert step.vars == [model.rvs_to_values[model["gamma"]]]

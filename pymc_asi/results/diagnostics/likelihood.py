@@ -26,7 +26,9 @@ MOST_ROWS = 20_000
 MOST_COLUMNS = 150
 MOST_TERMS = 32
 CONFIDENCE = 0.99  # Of a ratio's lower limit, by which the worst of several is chosen.
-LEAST_AUTOCORRELATION = 0.3  # Of residuals. An autoregression with less can't double a variance.
+# For rows to count as a series: of the residuals in standard errors, and of a term's scores.
+CLEAR_AUTOCORRELATION = 2.5
+LEAST_AUTOCORRELATION = 0.1
 STANDS_OUT = 0.001  # The robust p-value of a term, below which its selection is safe.
 
 
@@ -83,17 +85,28 @@ def find_doubts(selection: Selection, data: Data, parabolas: Parabolas) -> Itera
     for at in range(len(parabolas.weights)):
         weighted, y, homes = _weighted(selection, data, matrix, parabolas, at)
         fit = LeastSquares(weighted, y, terms)
-        residuals = fit.residuals[:n]
-        runs_on = residuals[1:] @ residuals[:-1] > LEAST_AUTOCORRELATION * residuals @ residuals
-        for clusters in (each for each in ways if runs_on or not each.is_serial):
+        for clusters in ways:
             ratio, freedom, jackknife = fit.robust(clusters.codes[homes], clusters.counts)
             p_values = _adjusted(chdtrc(freedom, freedom * ratio), clusters, matrix, terms)
             is_inflated = (ratio > clusters.least_ratio) & (p_values < clusters.level)
+            if clusters.is_serial:
+                is_inflated &= _runs_on(fit, n)
             wald = fit.wald * len(data.y) / n / jackknife.clip(min=1.0)
             is_safe = (chdtrc(widths, wald) < STANDS_OUT) & (ratio < clusters.worst_ratio)
             lower_limits = ratio * freedom / chdtri(freedom, 1.0 - CONFIDENCE)
             for term in np.flatnonzero(is_inflated & (~is_safe | bool(data.treatment))):
                 yield Doubt(names[term], ratio[term], lower_limits[term], clusters)
+
+
+def _runs_on(fit: LeastSquares, n: int) -> np.ndarray:
+    """By term. A table that is merely sorted has alike stretches too, but not alike neighbours."""
+    series = np.vstack([fit.residuals[:n], fit.influence[:, :n]])
+    products = (series[:, 1:] * series[:, :-1]).sum(axis=1)
+    autocorrelations = products / np.square(series).sum(axis=1).clip(min=1e-300)
+    is_clear = autocorrelations[0] * np.sqrt(n) > CLEAR_AUTOCORRELATION
+    return np.asarray(
+        is_clear & (autocorrelations[0] * autocorrelations[1:] > LEAST_AUTOCORRELATION)
+    )
 
 
 def _adjusted(p_values: Floats, clusters: Clusters, matrix: Floats, terms: list[Ints]) -> Floats:
