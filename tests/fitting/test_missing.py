@@ -201,3 +201,10 @@ def test_past_its_limits_it_is_refused(shape, what):
     X[0, 1] = NAN
     with pytest.raises(ValueError, match=f"at most {what}"):
         fit(X, np.arange(len(X)), missing="impute")
+
+
+def test_what_needs_a_complete_table_refuses_it():
+    with pytest.raises(ValueError, match="can't be enumerated"):
+        asi.enumerate_models(FORMULA, TINY, g=1, h=0.5, missing="impute")
+    with pytest.raises(ValueError, match="no imputing"):
+        fit(FORMULA, TINY, g="zellner-siow", missing="impute")

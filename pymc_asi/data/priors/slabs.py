@@ -54,8 +54,8 @@ def read_slab(slab: Slab, g: Any, data: Data) -> tuple[Slab, dict[str, str]]:
     """With its g, and how to describe the two."""
     if slab.needs_full_rank and not data.conjugate:
         raise ValueError(
-            "Zellner's slab, which a named `g` implies, needs family='normal', and no random "
-            "effects. Leave `slab` out, and give `g` as a number or a distribution."
+            "Zellner's slab, which a named `g` implies, needs family='normal', no random "
+            "effects and no imputing. Leave `slab` out, and give `g` as a number or a distribution."
         )
     if slab.zellner:
         warn_of_redundant_groups(data)

@@ -88,6 +88,8 @@ def enumerate_models(
             "`slab` out."
         )
     namespace = {**caller.f_globals, **caller.f_locals}
+    if missing == "impute":
+        raise ValueError("Holes can't be enumerated. Use missing='drop', or `fit`.")
     data = read_data(
         X,
         second_argument(X, y, data),
