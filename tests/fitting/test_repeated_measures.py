@@ -172,3 +172,9 @@ def test_concordance_counts_the_pairs_that_can_be_told():
         asi.score_survival(idata, new)
     with pytest.raises(ValueError, match="is for family='cox'"):
         asi.score_survival(quick_fit(X, Y), X)
+
+
+@pytest.mark.parametrize("term", ["(1 | id)", "(t | id)", "rw(t)"])
+def test_enumeration_refuses_random_terms(term):
+    with pytest.raises(ValueError, match="can't be enumerated"):
+        asi.enumerate_models(f"y ~ a + {term}", TABLE, g=1, h=0.5)

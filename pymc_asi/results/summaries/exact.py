@@ -88,8 +88,6 @@ def enumerate_models(
             "`slab` out."
         )
     namespace = {**caller.f_globals, **caller.f_locals}
-    if missing == "impute":
-        raise ValueError("Holes can't be enumerated. Use missing='drop', or `fit`.")
     data = read_data(
         X,
         second_argument(X, y, data),
@@ -101,6 +99,10 @@ def enumerate_models(
         namespace=namespace,
         full_rank=chosen.needs_full_rank,
     )
+    if not data.conjugate:
+        raise ValueError(
+            "With random terms or imputed values, the models can't be enumerated. Use `fit`."
+        )
     names = data.layout.predictors
     if len(names) > MOST_PREDICTORS:
         size = f"{8 * 2 ** len(names) / 1e9:,.1f} GB" if len(names) < 64 else "over 1e11 GB"
