@@ -31,6 +31,8 @@ WINDOWS_OF_PATIENCE = 16
 NEAR_THE_END = 2.0  # Times the precision. With a smaller error, going on is the sooner way.
 # A shorter window shows little but where the replicas began.
 SHORTEST_JUDGED_WINDOW = 1024
+# A walk's sd starts from a guess, and takes this long to trade places with the noise.
+LEAST_TUNE_WITH_A_WALK = 4096
 
 INTERRUPTED = "was interrupted"
 
@@ -166,6 +168,9 @@ class Driver:
         return [window for window in windows if window is not None]
 
     def _tuned(self, before: list[Window], windows: list[Window]) -> bool:
+        has_walk = any(each.term.steps is not None for each in self.problem.data.random_terms)
+        if has_walk and self.runs[0].tuned < LEAST_TUNE_WITH_A_WALK:
+            return False
         surrogate = self.problem.surrogate
         if surrogate is not None and surrogate.is_outgrown(self._corrected_samplers()):
             return False
