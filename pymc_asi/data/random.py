@@ -91,14 +91,14 @@ def _require_informative(data: Data, grouping: Grouping, earlier: list[Grouping]
             f"`random` has one group in {name!r}: {grouping.labels[0]!r}. Its effect is the "
             "intercept. Leave it out."
         )
-    if data.family.has_scale and is_constant_within(data.y - data.offset, grouping):
+    if data.family.has_scale and is_constant_within(data.y - data.offset, grouping.codes):
         what = "a group for each row" if count == len(codes) else "no group in which `y` varies"
         raise ValueError(
             f"`random` has {what} in {name!r}, so its effects can't be told from the noise. "
             "Leave it out, and fit one row for each group."
         )
     for other in earlier:
-        if len(other.labels) == count and is_constant_within(other.codes, grouping):
+        if len(other.labels) == count and is_constant_within(other.codes, grouping.codes):
             raise ValueError(
                 f"`random` has {other.name!r} and {name!r}, which are the same groups. Drop one."
             )

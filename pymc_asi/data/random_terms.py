@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_asi.arrays import Floats
+from pymc_asi.arrays import Floats, Ints
 from pymc_asi.data.formula.design import Formula
 from pymc_asi.data.formula.terms import RandomPart
 from pymc_asi.engine import Term
@@ -107,17 +107,18 @@ def _slopes(
 
 
 def _require_varying_within(name: str, column: Floats, grouping: Grouping) -> None:
-    if is_constant_within(column, grouping):
+    if is_constant_within(column, grouping.codes):
         raise ValueError(
             f"{name!r} doesn't vary within any group of {grouping.name!r}, so a group has no slope "
             f"of its own in it. Leave it out of the random term."
         )
 
 
-def is_constant_within(values: np.ndarray, grouping: Grouping) -> bool:
-    some = np.zeros(len(grouping.labels), values.dtype)
-    some[grouping.codes] = values
-    return bool((some[grouping.codes] == values).all())
+def is_constant_within(values: np.ndarray, codes: Ints) -> np.ndarray:
+    """Within every group, for each column of `values`."""
+    some_row = np.zeros(codes.max() + 1, np.int64)
+    some_row[codes] = np.arange(len(codes))
+    return np.asarray((values[some_row[codes]] == values).all(axis=0))
 
 
 def times_of(column: pd.Series, name: str, argument: str) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.data.layout import dense
-from pymc_asi.data.random_terms import RandomTerm
+from pymc_asi.data.random_terms import RandomTerm, is_constant_within
 from pymc_asi.data.regression import Data
 
 STRETCHES = 12
@@ -45,7 +45,7 @@ def ways_to_cluster(data: Data, n: int) -> Iterator[Clusters]:
     if (counts != 1).any():  # Equal rows have been brought together, and their order is lost.
         return
     for name, codes in _undeclared(data, n):
-        if not any(is_constant(codes, term.term.codes[:n]) for term in data.random_terms):
+        if not any(is_constant_within(codes, term.term.codes[:n]) for term in data.random_terms):
             cause = f"rows with the same {name!r} are alike, and seem to be a group"
             cure = "Declare the groups, as `(1 | group)` in a formula or as `random=`."
             yield Clusters(codes, cause, cure)
@@ -88,7 +88,7 @@ def _undeclared(data: Data, n: int) -> Iterator[tuple[str, Ints]]:
             continue
         _, firsts, codes = np.unique(columns[:, at], return_index=True, return_inverse=True)
         coarser = np.flatnonzero((distinct > 1) & (distinct <= distinct[at]))
-        constant = coarser[is_constant(columns[:, coarser], codes)]
+        constant = coarser[is_constant_within(columns[:, coarser], codes)]
         is_open[constant[distinct[constant] == distinct[at]]] = False  # They give the same groups.
         if any(_turns(columns[firsts, each]) > 2 for each in constant):
             yield layout.shown(layout.predictors[screened[[at]]]).tolist()[0], codes
@@ -106,10 +106,3 @@ def _is_sorted_by_response(data: Data, n: int) -> bool:
 def _turns(values: Floats) -> int:
     steps = np.sign(np.diff(values))
     return int(np.count_nonzero(np.diff(steps[steps != 0])))
-
-
-def is_constant(columns: np.ndarray, codes: Ints) -> np.ndarray:
-    """Within every group."""
-    some_row = np.zeros(codes.max() + 1, np.int64)
-    some_row[codes] = np.arange(len(codes))
-    return np.asarray((columns[some_row[codes]] == columns).all(axis=0))

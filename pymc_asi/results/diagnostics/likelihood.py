@@ -15,9 +15,10 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.checks.names import some
 from pymc_asi.checks.notices import warn
 from pymc_asi.data.layout import dense
+from pymc_asi.data.random_terms import is_constant_within
 from pymc_asi.data.regression import Data, always_names
 from pymc_asi.engine import Elimination, Groupings, Predictors, laid_out
-from pymc_asi.results.diagnostics.clusters import Clusters, is_constant, ways_to_cluster
+from pymc_asi.results.diagnostics.clusters import Clusters, ways_to_cluster
 from pymc_asi.results.diagnostics.sandwich import LeastSquares
 from pymc_asi.results.stored.reading import Selection
 
@@ -113,7 +114,7 @@ def _adjusted(p_values: Floats, clusters: Clusters, matrix: Floats, terms: list[
     """For the number of terms. Random intercepts see to those that are constant in a group."""
     is_judged = np.ones(len(terms), bool)
     if clusters.is_declared:
-        constant = is_constant(matrix, clusters.codes)
+        constant = is_constant_within(matrix, clusters.codes)
         is_judged = np.array([not constant[own].all() for own in terms])
     adjusted = np.ones(len(terms))
     adjusted[is_judged] = false_discovery_control(np.nan_to_num(p_values[is_judged], nan=1.0))

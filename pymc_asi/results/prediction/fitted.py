@@ -188,12 +188,16 @@ def in_blocks(
         if "always_slopes" in stored:
             eta += selection.by_class("always_slopes") @ flat
         eta = np.moveaxis(eta, 0, -1) if CLASS in stored.dims else eta[0]
-        own = Observed._make(of_block(each, block) for each in rows)
+        own = observed_in(rows, block)
         part = function(eta, own, [of_block(each, block) if by_row else each for each in further])
         if values is None:
             values = np.empty((*part.shape[:2], n, *part.shape[3:]), part.dtype)
         values[:, :, block] = part
     return np.asarray(values)
+
+
+def observed_in(rows: Observed, block: Any) -> Observed:
+    return Observed._make(of_block(each, block) for each in rows)
 
 
 def of_block(values: Any, block: Any) -> Any:

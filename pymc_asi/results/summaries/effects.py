@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,15 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.checks.names import nearest
 from pymc_asi.checks.options import require_between, require_choice
 from pymc_asi.compat import Result
-from pymc_asi.families.base import Observed
 from pymc_asi.results.prediction.changes import Column, changeable_columns
-from pymc_asi.results.prediction.fitted import as_fitted, further_parameters, in_blocks, of_block
+from pymc_asi.results.prediction.fitted import (
+    as_fitted,
+    fitted_eta,
+    further_parameters,
+    in_blocks,
+    observed_in,
+    of_block,
+)
 from pymc_asi.results.stored.assembly import CLASS
 from pymc_asi.results.stored.reading import Selection
 
@@ -143,30 +150,22 @@ def _mean_responses(
     matrix, always, offset, observed, by_row = as_fitted(selection, X, context)
     places = np.unique(np.linspace(0, len(column.rows) - 1, MOST_ROWS).astype(np.int64))
     rows: Ints = column.rows[places]
+    own = observed_in(observed, rows)._replace(trials=np.ones(1))
     eta = in_blocks(
         lambda eta, *_: eta,
         selection,
         matrix[rows],
         always[rows],
         of_block(offset, rows),
-        _some(observed, rows),
+        own,
         lambda block: by_row(rows[block]),
         [],
     )
-    own = _some(observed, rows)._replace(trials=np.ones(1))
     further = further_parameters(selection)
-
-    def fitted() -> tuple[Observed, Floats]:
-        given = matrix, always, offset, observed, by_row
-        return observed, in_blocks(lambda eta, *_: eta, selection, *given, [])
-
+    fitted = partial(fitted_eta, selection, X, context)
     further = list(family.for_prediction(further, fitted, own, np.random.default_rng(0)))
     weights = np.ones(len(rows)) if family.precision_weights else own.weights * np.ones(len(rows))
     for value in values:
         change = column.coefficients @ (column.at(value) - column.fitted)[places].T
         means = family.expected(own, eta + np.moveaxis(change, 0, -1).reshape(eta.shape), further)
         yield np.average(means, 2, weights).reshape(change.shape[1], -1)
-
-
-def _some(observed: Observed, rows: Ints) -> Observed:
-    return Observed._make(of_block(each, rows) for each in observed)
