@@ -83,7 +83,7 @@ def _observed(
         if isinstance(each, str):
             if table.names is None or each not in table.names:
                 raise ValueError(f"`{name}` is {each!r}, which is no column of `X_new`. Add it.")
-            each = pd.DataFrame(table.values).iloc[:, table.names.index(each)].to_numpy()
+            each = table.column(table.names.index(each)).to_numpy()
         columns[name] = rows.column(each, name)
     ones = np.ones(rows.shape[0])
     y = family.read(columns["y"], ones)[0]
