@@ -37,8 +37,8 @@ def turnover(size: float) -> float:
 
 # The mix of moves. One accepted flip, jump or move of g costs as much as a turnover of swaps.
 FLIPS_PER_TURNOVER = 0.5  # Of the paper's move, which changes several indicators at once.
-SCALE_MOVES_PER_TURNOVER = 1.5  # With more, g keeps up with the model better.
-LOCAL_SCALES_SHARE = 0.67  # Of those, under Student's slab: the ones that draw every local scale.
+SCALE_MOVES_PER_TURNOVER = 1.1  # With more, g keeps up with the model better.
+LOCAL_SCALES_SHARE = 0.4  # Of those, under Student's slab: the ones that draw every local scale.
 JUMP_SHARE = 0.125  # With more, modes are crossed sooner and explored more slowly.
 RELATIVES_SHARE = 0.25  # Where some predictors require others.
 WALK_ACCEPT = 0.33  # Of the random walks. It is the best for Bactrian steps.

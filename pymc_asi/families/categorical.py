@@ -80,44 +80,47 @@ def _sum_rows(data: Floats, _: Floats, eta: Floats, out: Floats) -> float:
     count = len(eta) + 1
     values = out[0]
     by_class = out[1:]
-    running = out[count + 1]
+    top = out[count + 1]
+    running = out[count + 2]
     first = by_class[0]
     for i in range(len(y)):
         first[i] = 0.0
         values[i] = 0.0
-        running[i] = -math.inf
+        running[i] = 0.0
+        top[i] = 0.0  # The scores sum to 0.
     for k in range(count - 2, -1, -1):
         scores = by_class[k + 1]
         own = eta[k]
         unit = _unit(k)
         for i in range(len(y)):
-            scores[i] = first[i] - (k + 1) * unit * own[i]
+            score = first[i] - (k + 1) * unit * own[i]
+            scores[i] = score
             first[i] += unit * own[i]
-            running[i] = max(running[i], scores[i])
+            top[i] = score if score > top[i] else top[i]
     for i in range(len(y)):
-        running[i] = max(running[i], first[i])
+        top[i] = first[i] if first[i] > top[i] else top[i]
     for c in range(count):  # From scores to odds, against the likeliest class.
         scores = by_class[c]
         for i in range(len(y)):
-            values[i] += (y[i] == c) * (scores[i] - running[i])
-            scores[i] = exp(scores[i] - running[i])
-    for c in range(count):
-        odds = by_class[c]
-        for i in range(len(y)):
-            running[i] = odds[i] + (c > 0) * running[i]
+            score = scores[i] - top[i]
+            values[i] += score if y[i] == c else 0.0
+            odds = exp(score)
+            scores[i] = odds
+            running[i] += odds
     total = 0.0
+    inverses = top
     for i in range(len(y)):
         values[i] = weights[i] * (values[i] - log(running[i]))
         total += values[i]
-    for c in range(count):  # From odds to residuals.
-        odds = by_class[c]
-        for i in range(len(y)):
-            odds[i] = weights[i] * ((y[i] == c) - odds[i] / running[i])
-    for k in range(count - 1):  # From residuals to slopes.
+        inverses[i] = 1.0 / running[i]
+        running[i] = 0.0
+    for k in range(count - 1):  # From odds to slopes.
         own = by_class[k]
         following = by_class[k + 1]
         unit = _unit(k)
         for i in range(len(y)):
-            running[i] = own[i] + (k > 0) * running[i]
-            own[i] = unit * (running[i] - (k + 1) * following[i])
+            earlier = running[i] + (1.0 if y[i] == k else 0.0) - own[i] * inverses[i]
+            residual = (1.0 if y[i] == k + 1 else 0.0) - following[i] * inverses[i]
+            own[i] = weights[i] * unit * (earlier - (k + 1) * residual)
+            running[i] = earlier
     return total

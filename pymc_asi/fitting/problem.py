@@ -178,7 +178,7 @@ class Problem:
                 self.priors.models.slab.g_quantile(0.5) * self.surrogate.unit**2,
             )
             self.surrogate, scout = self.surrogate.approach(start, rng, halt)
-            self.surrogate = self.surrogate.subsampled(scout, halt)
+            self.surrogate = self.surrogate.subsampled(scout, rng, halt)
             self.target = self.surrogate.target
 
     def find_duplicates(self) -> Duplicates:

@@ -47,9 +47,12 @@ class SampleRecord:
         return self.batches * self.batch_length
 
     def next_task(self, growth: float, learning: bool) -> Sample:
-        """Lengthen the run by about `growth` times, and at most double it."""
+        """Lengthen the run towards `growth` times, and at most double it.
+
+        It goes only part of the way, since the largest of many errors is mostly too large.
+        """
         least = self.least_batches // 4
-        wanted = least * int(np.ceil(self.batches * (min(growth, 2.0) - 1.0) / least))
+        wanted = least * int(np.ceil(self.batches * (np.sqrt(min(growth, 4.0)) - 1.0) / least))
         count = int(np.clip(wanted, least, 2 * self.least_batches - self.batches))
         return replace(
             self.task,

@@ -69,6 +69,12 @@ class Draws(NamedTuple):
             slopes=resized(self.slopes, 0.0),
         )
 
+    def dense_slopes(self, n_columns: int) -> Floats:
+        """By draw and column."""
+        slopes = np.zeros((len(self.records), n_columns + 1))
+        np.put_along_axis(slopes, self.columns, self.slopes, axis=1)
+        return slopes[:, :-1]  # The last column has taken the padding.
+
     def trimmed(self) -> "Draws":
         return self.with_width(int((self.columns >= 0).any(axis=0).sum()))
 

@@ -87,7 +87,7 @@ def first_to_exchange(control: Record) -> int:
 
 
 @kernel
-def _is_time_to_sweep(memory: Memory) -> bool:
+def is_time_to_sweep(memory: Memory) -> bool:
     control = memory.control
     if control.sweep_period == 0 or control.iteration % control.sweep_period:
         return False
@@ -107,7 +107,7 @@ def _batch(control: Record) -> int:
 def can_start_round(memory: Memory) -> bool:
     """Factor any replica that has been moved. False if one needs more memory than it has."""
     n_temperatures, n_replicas = memory.ladder.state_index.shape
-    sweeping = _is_time_to_sweep(memory)
+    sweeping = is_time_to_sweep(memory)
     for temperature in range(n_temperatures):
         for index in range(n_replicas):
             head = memory.states.head[memory.ladder.state_index[temperature, index]]
@@ -158,7 +158,7 @@ def update_proposals(memory: Memory, temperature: int, rng: Generator) -> None:
     """After tuning only the coldest temperature sweeps, for the estimates of the PIPs."""
     proposals = proposals_at(memory.proposals, temperature)
     wants_sweep = proposals.tuning.adapting or temperature == 0
-    if wants_sweep and _is_time_to_sweep(memory) and not memory.halt[0]:
+    if wants_sweep and is_time_to_sweep(memory) and not memory.halt[0]:
         _make_sweep(memory, temperature, proposals, rng)
     if proposals.tuning.stale:
         set_proposals(proposals, memory.cold_shares)
@@ -254,17 +254,19 @@ def _choose_move(shares: Floats, level: float) -> int:
 
 @routine
 def perhaps_move_scales(memory: Memory, replica: Replica, temperature: int, rng: Generator) -> None:
-    """The chance may depend on the model, as the move leaves that alone."""
-    if not has_scales(replica.target):
-        return
-    control = memory.control
+    if has_scales(replica.target) and rng.random() < chance_of_scales(memory.control, replica):
+        move_scales(replica, memory.proposals.tuning[temperature], rng)
+
+
+@kernel
+def chance_of_scales(control: Record, replica: Replica) -> float:
+    """That a round ends with their move. It may depend on the model, which that leaves alone."""
+    if round_length(control) < ROUND_LENGTH:  # A caller who asks for so little must see g move.
+        return 1.0
     head = replica.state.head
     size = max(head.n_members, head.n_columns / 4)  # A new factor costs about k/3 additions.
-    moves = ROUND_LENGTH * control.moves_per_iteration
-    chance = SCALE_MOVES_PER_TURNOVER * moves / _turnover(size)
-    # A caller who asks for less than a round at a time must still see g move.
-    if round_length(control) < ROUND_LENGTH or rng.random() < chance:
-        move_scales(replica, memory.proposals.tuning[temperature], rng)
+    moves: float = max(ROUND_LENGTH * control.moves_per_iteration, 2.0)
+    return SCALE_MOVES_PER_TURNOVER * moves / _turnover(size)
 
 
 @routine

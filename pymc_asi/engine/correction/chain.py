@@ -9,14 +9,20 @@ from pymc_asi.arrays import Floats, Halt, Ints
 from pymc_asi.engine.collapsed.chain import Chain, Model
 from pymc_asi.engine.collapsed.costs import move_cost
 from pymc_asi.engine.collapsed.draws import Draws
+from pymc_asi.engine.collapsed.moves.table import INDEX
 from pymc_asi.engine.collapsed.posterior.target import Target
-from pymc_asi.engine.collapsed.tallies import N_COUNTS
+from pymc_asi.engine.collapsed.tallies import FLIPS, N_COUNTS, TRIED
 from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.joint import make_point_space
-from pymc_asi.engine.correction.likelihood.parts import OF_SUBSAMPLE, Likelihood, n_groupings
+from pymc_asi.engine.correction.likelihood.parts import (
+    OF_ROWS,
+    OF_SUBSAMPLE,
+    Likelihood,
+    n_groupings,
+)
 from pymc_asi.engine.correction.likelihood.space import make_row_space
 from pymc_asi.engine.correction.loop import advance_corrected
-from pymc_asi.engine.correction.memory import SUBCHAINS, Correction
+from pymc_asi.engine.correction.memory import BIRTH_DEATH, SUBCHAIN, SUBCHAINS, Correction
 from pymc_asi.engine.correction.notes import make_notes
 from pymc_asi.engine.correction.points import make_points, resized
 from pymc_asi.engine.correction.steps import first_steps
@@ -46,8 +52,8 @@ class CorrectedChain(Chain):
         rng: np.random.Generator,
     ) -> None:
         self.likelihood = likelihood
-        self.subchains = new_record(SUBCHAINS)
-        self.subchain_counts = np.zeros(N_COUNTS)
+        self.subchains = new_record(SUBCHAINS, refresh_chance=settings.LEAST_REFRESH_CHANCE)
+        self.correction_counts = np.zeros((2, N_COUNTS))
         self.points = make_points(likelihood, len(starts))
         self.steps = first_steps(len(likelihood.effects.base))
         self.notes = make_notes(likelihood)
@@ -58,7 +64,7 @@ class CorrectedChain(Chain):
     def correction(self) -> Correction:
         return Correction(
             subchains=self.subchains,
-            counts=self.subchain_counts,
+            counts=self.correction_counts,
             likelihood=self.likelihood,
             points=self.points,
             steps=self.steps,
@@ -81,6 +87,34 @@ class CorrectedChain(Chain):
         size = self.states.head["n_members"].mean()
         moves_per_evaluation = self._evaluation_cost() / move_cost(self.cold, self.mean_columns)
         self.limit_subchains(turnover(size) + settings.LONGEST_SUBCHAIN * moves_per_evaluation)
+        if self.likelihood.kind == OF_ROWS:
+            self._share_out_work()
+
+    def _share_out_work(self) -> None:
+        """Between subchains, new coefficients, and births and deaths."""
+        refresh_cost = settings.EVALUATIONS_PER_REFRESH * self._evaluation_cost()
+        chance = ROUND_LENGTH * super().iteration_cost() / refresh_cost
+        self.subchains.refresh_chance = np.clip(chance, settings.LEAST_REFRESH_CHANCE, 1.0)
+        if self.cold_shares[INDEX["swap"]] == 0.0:  # There are no candidates.
+            return
+        costs = self._round_costs()
+        counts = self.correction_counts
+        rounds_so_far = counts[:, TRIED] / [1, settings.BIRTH_DEATH_TRIES]
+        flips = counts[:, FLIPS] / rounds_so_far.clip(min=1.0) / costs
+        are_better = flips[BIRTH_DEATH] > settings.BIRTH_DEATH_ADVANTAGE * flips[SUBCHAIN]
+        share = settings.BIRTH_DEATH_SHARES[0 if are_better else 1]
+        rounds = np.array([1.0 - share, share]) / costs
+        self.subchains.birth_death_chance = rounds[BIRTH_DEATH] / rounds.sum()
+
+    def _round_costs(self) -> Floats:
+        """With a subchain, and with births and deaths."""
+        evaluation = self._evaluation_cost()
+        with_subchain = max(
+            ROUND_LENGTH * super().iteration_cost(), move_cost(self.cold, self.mean_columns)
+        )
+        evaluations = 0.5 * settings.BIRTH_DEATH_TRIES + 1.5 * settings.DIAGONAL_LEAPFROG_STEPS
+        without_factor = evaluation - (self.mean_columns + self.likelihood.n_flat) ** 2
+        return np.array([with_subchain + 2.0 * evaluation, evaluations * without_factor])
 
     def limit_subchains(self, moves: float) -> None:
         """To this mean length."""
@@ -90,14 +124,15 @@ class CorrectedChain(Chain):
 
     def note_enough_of(self, iterations: int) -> None:
         """Have enough of the next iterations count towards a revision of the surrogate."""
-        refreshes = settings.REFRESH_CHANCE * self.replicas * iterations / ROUND_LENGTH
+        chance = max(self.subchains.refresh_chance, self.subchains.birth_death_chance)
+        refreshes = chance * self.replicas * iterations / ROUND_LENGTH
         self.subchains.noted_share = settings.ENOUGH_NOTES / refreshes
 
     def iteration_cost(self) -> float:
-        cost = super().iteration_cost()
-        if self.subchains.n_corrected:
-            cost += 2.0 / ROUND_LENGTH * self._evaluation_cost()
-        return cost
+        if not self.subchains.n_corrected:
+            return super().iteration_cost()
+        chance = self.subchains.birth_death_chance
+        return float(np.average(self._round_costs(), weights=[1.0 - chance, chance])) / ROUND_LENGTH
 
     def _evaluation_cost(self) -> float:
         """Of the true likelihood at one point, in rough nanoseconds."""
@@ -150,6 +185,7 @@ class CorrectedChain(Chain):
         super().move_to(model, replica, temperature)
         if temperature == 0:
             self.points.head["placed"][replica] = False
+            self.points.head["is_diagonal"][replica] = False
 
     def take_place_of(self, other: Self) -> None:
         super().take_place_of(other)
@@ -158,7 +194,7 @@ class CorrectedChain(Chain):
 
     def frozen(self, replicas: int) -> Self:
         chain = super().frozen(replicas)
-        chain.subchain_counts = self.subchain_counts.copy()
+        chain.correction_counts = self.correction_counts.copy()
         chain.subchains = copy_record(self.subchains)
         chain.subchains.n_corrected = min(self.subchains.n_corrected, replicas)
         chain.subchains.noted_share = 0.0

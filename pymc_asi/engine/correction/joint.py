@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.collapsed.posterior.factor import add_predictor
+from pymc_asi.engine.collapsed.posterior.factor import add_predictor, build_diagonal, rebuild
 from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.state import (
     State,
@@ -164,12 +164,34 @@ def remainder(joint: Joint, state: State, values: Floats, log_likelihood: float)
 
 
 @routine
+def refactor(joint: Joint, g: float) -> None:
+    """For this g and the present local scales, a factor of the kind that the replica has."""
+    state = joint.replica.state
+    if joint.point.head.is_diagonal:
+        build_diagonal(state, joint.replica.target, g)
+    else:
+        rebuild(state, joint.replica.target, g, state)
+
+
+@kernel
+def complete_factor(joint: Joint) -> None:
+    """Before anything that reads the surrogate's evidence."""
+    if joint.point.head.is_diagonal:
+        joint.point.head.is_diagonal = False
+        refactor(joint, joint.replica.state.head.g)
+
+
+@routine
 def prepare(joint: Joint, rng: Generator) -> None:
     """Place and evaluate a point that needs it."""
     state = joint.replica.state
     likelihood = joint.likelihood
     point = joint.point
     head = point.head
+    parameters = joint.replica.target.parameters
+    # A replica that has been moved has the target's fixed g, which is for the surrogate's σ.
+    if parameters.scaled and not parameters.random_g and not (head.placed and head.evaluated):
+        refactor(joint, parameters.g * math.exp(log_unit_of_g(joint)))
     if not head.placed:
         standard = joint.space.standard
         for i in range(likelihood.n_flat + state.head.n_columns):

@@ -15,6 +15,7 @@ from pymc_asi.engine.collapsed.loop import (
     first_to_exchange,
     is_finished,
     is_time_to_exchange,
+    is_time_to_sweep,
     keep_draw_if_due,
     perhaps_move_scales,
     round_length,
@@ -25,11 +26,18 @@ from pymc_asi.engine.collapsed.memory import Memory, replica_at
 from pymc_asi.engine.collapsed.moves.metropolis import acceptance_probability
 from pymc_asi.engine.collapsed.proposals.tuned import proposals_at
 from pymc_asi.engine.collapsed.tallies import EXCHANGE, count_decision
-from pymc_asi.engine.correction.joint import Joint, correct, evaluate_point
+from pymc_asi.engine.correction.joint import (
+    Joint,
+    complete_factor,
+    correct,
+    evaluate_point,
+    prepare,
+)
 from pymc_asi.engine.correction.likelihood.parts import OF_MODEL, has_holes
-from pymc_asi.engine.correction.memory import Correction, joint_at
+from pymc_asi.engine.correction.memory import BIRTH_DEATH, Correction, joint_at
+from pymc_asi.engine.correction.moves.birth_death import births_and_deaths
 from pymc_asi.engine.correction.points import point_at
-from pymc_asi.engine.correction.refresh import refresh
+from pymc_asi.engine.correction.refresh import flip_where_misjudged, refresh
 from pymc_asi.engine.correction.subchain import run_subchain
 from pymc_asi.engine.jit import entry, kernel, routine
 from pymc_asi.engine.jit.variates import random_index
@@ -51,6 +59,9 @@ def _run(memory: Memory, correction: Correction, rng: Generator) -> bool:
             _keep_point(memory, correction, rng)
         if is_finished(memory):
             return True
+        if is_time_to_sweep(memory):
+            for index in range(n_corrected):
+                complete_factor(joint_at(memory, correction, index))
         for temperature in range(n_temperatures):
             update_proposals(memory, temperature, rng)
             for index in range(n_replicas):
@@ -72,12 +83,20 @@ def _run(memory: Memory, correction: Correction, rng: Generator) -> bool:
 @routine
 def _update_corrected(memory: Memory, correction: Correction, index: int, rng: Generator) -> None:
     joint = joint_at(memory, correction, index)
-    run_subchain(memory, correction, joint, rng)
+    proposals = proposals_at(memory.proposals, 0)
+    prepare(joint, rng)
+    joint.point.head.age += 1
     if correction.likelihood.kind == OF_MODEL:  # The slopes stay integrated out.
+        run_subchain(memory, correction, joint, rng)
         perhaps_move_scales(memory, joint.replica, 0, rng)
     else:
-        proposals = proposals_at(memory.proposals, 0)
-        refresh(joint, correction, proposals.candidates, proposals.tuning.adapting, rng)
+        if rng.random() < correction.subchains.birth_death_chance:
+            births_and_deaths(joint, proposals.candidates, correction.counts[BIRTH_DEATH], rng)
+        else:
+            complete_factor(joint)
+            run_subchain(memory, correction, joint, rng)
+            flip_where_misjudged(joint, proposals.candidates, rng)
+        refresh(memory, correction, joint, rng)
     finish_replica(memory, joint.replica, 0, index)
 
 
@@ -90,6 +109,7 @@ def _offer_coldest_exchange(
     Slopes can be carried from model to model only at one g, so each temperature keeps its own.
     """
     joint = joint_at(memory, correction, index)
+    complete_factor(joint)
     colder = joint.replica
     hotter = replica_at(memory, 1, index)
     cold_head = colder.state.head

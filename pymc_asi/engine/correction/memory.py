@@ -19,14 +19,19 @@ SUBCHAINS = record_type(
     n_corrected=np.int64,  # The first so many cold replicas follow the true likelihood.
     most_moves_per_iteration=np.float64,
     updates=np.int64,  # Of their length.
+    birth_death_chance=np.float64,  # That a round makes births and deaths in place of a subchain.
+    refresh_chance=np.float64,  # Of new coefficients after a subchain.
     noted_share=np.float64,  # Of the new coefficients, those that count towards the next surrogate.
 )
+
+
+SUBCHAIN, BIRTH_DEATH = range(2)
 
 
 @lent_by_python
 class Correction(NamedTuple):
     subchains: Record
-    counts: Floats  # Of the subchains that changed the model.
+    counts: Floats  # Of those two. A subchain counts as proposed if it changed the model.
     likelihood: Likelihood
     points: Point
     steps: Steps

@@ -15,6 +15,7 @@ POINT = record_type(
     log_normaliser=np.float64,
     placed=np.bool_,  # If not, it is yet to be drawn from the surrogate.
     evaluated=np.bool_,  # Whether the first two are up to date.
+    is_diagonal=np.bool_,  # Whether its replica's factor is only that of `build_diagonal`.
     age=np.int64,  # Rounds since it was placed.
     # For a subsample.
     n_counted=np.int64,

@@ -2,6 +2,8 @@
 
 from numpy.random import Generator
 
+from pymc_asi.engine.collapsed.loop import chance_of_scales
+from pymc_asi.engine.collapsed.memory import Memory
 from pymc_asi.engine.collapsed.moves.scales import has_scales
 from pymc_asi.engine.collapsed.proposals.candidates import Candidates, any_candidate
 from pymc_asi.engine.correction import settings
@@ -26,7 +28,7 @@ from pymc_asi.engine.correction.moves.effects import (
 )
 from pymc_asi.engine.correction.moves.hamiltonian import move_coefficients
 from pymc_asi.engine.correction.moves.holes import move_holes
-from pymc_asi.engine.correction.moves.parameters import move_parameters
+from pymc_asi.engine.correction.moves.parameters import move_parameters, move_shape
 from pymc_asi.engine.correction.moves.scales import move_g_with_slopes, move_scales_given_slopes
 from pymc_asi.engine.correction.notes import take_notes
 from pymc_asi.engine.correction.steps import RIGHT_ANGLE, adapt, jittered
@@ -35,19 +37,27 @@ from pymc_asi.engine.settings import WALK_ACCEPT
 
 
 @routine
-def refresh(
-    joint: Joint, correction: Correction, candidates: Candidates, adapting: bool, rng: Generator
-) -> None:
-    target = joint.replica.target
-    reads_all_rows = joint.likelihood.kind == OF_ROWS
+def flip_where_misjudged(joint: Joint, candidates: Candidates, rng: Generator) -> None:
+    likelihood = joint.likelihood
     if rng.random() < settings.DIRECT_CHANCE:
         flip_directly(joint, any_candidate(candidates, rng), rng)
-    if reads_all_rows and joint.likelihood.rows.by_column and rng.random() < settings.COLUMN_CHANCE:
+    if (
+        likelihood.kind == OF_ROWS
+        and likelihood.rows.by_column
+        and rng.random() < settings.COLUMN_CHANCE
+    ):
         _move_columns(joint, candidates, rng)
 
+
+@routine
+def refresh(memory: Memory, correction: Correction, joint: Joint, rng: Generator) -> None:
+    adapting = memory.proposals.tuning[0].adapting
+    is_diagonal = joint.point.head.is_diagonal  # Then a new factor costs little.
+    target = joint.replica.target
+    reads_all_rows = joint.likelihood.kind == OF_ROWS
     if not reads_all_rows:
         _rotate(joint, correction, adapting, rng)
-    elif rng.random() < settings.REFRESH_CHANCE:
+    elif is_diagonal or rng.random() < correction.subchains.refresh_chance:
         # Each of these leaves the rows at the point, for the next.
         evaluate_point(joint)
         if has_holes(joint.likelihood):
@@ -59,9 +69,10 @@ def refresh(
         _move_own_parameters(joint, correction, adapting, rng)
         _follow_gradient(joint, correction, adapting, rng)
 
-    if has_scales(target) and rng.random() < settings.SCALES_CHANCE:
+    chance = 1.0 if is_diagonal else chance_of_scales(memory.control, joint.replica)
+    if has_scales(target) and rng.random() < chance:
         move_scales_given_slopes(joint, rng)
-    if target.parameters.random_g and rng.random() < settings.G_WITH_SLOPES_CHANCE:
+    if target.parameters.random_g and rng.random() < min(chance, settings.G_WITH_SLOPES_CHANCE):
         with_flat = rng.random() < 0.5
         step = correction.steps.g_with_all if with_flat else correction.steps.g_with_slopes
         probability = move_g_with_slopes(joint, jittered(step, rng), with_flat, rng)
@@ -94,8 +105,12 @@ def _follow_gradient(joint: Joint, correction: Correction, adapting: bool, rng: 
     if rng.random() < settings.GRADIENT_FREE_SHARE:
         move_coefficients(joint, RIGHT_ANGLE * rng.random(), 0, rng)
         return
-    angle = correction.steps.angle
-    leapfrog_steps = min(round(RIGHT_ANGLE / angle["size"]), settings.MOST_LEAPFROG_STEPS)
+    if joint.point.head.is_diagonal:  # The slopes' correlations are then left to the path.
+        angle = correction.steps.diagonal_angle
+        leapfrog_steps = settings.DIAGONAL_LEAPFROG_STEPS
+    else:
+        angle = correction.steps.angle
+        leapfrog_steps = min(round(RIGHT_ANGLE / angle["size"]), settings.MOST_LEAPFROG_STEPS)
     probability = move_coefficients(joint, jittered(angle, rng), leapfrog_steps, rng)
     if adapting:
         adapt(angle, probability - settings.HAMILTONIAN_ACCEPT)
@@ -133,6 +148,12 @@ def _move_own_parameters(
             probability = move_parameters(joint, which, jittered(step, rng), rng)
             if adapting:
                 adapt(step, probability - WALK_ACCEPT)
+
+    if len(further.pivot) and is_random(further, 0):
+        step = correction.steps.stretch
+        probability = move_shape(joint, jittered(step, rng), rng)
+        if adapting:
+            adapt(step, probability - WALK_ACCEPT)
 
     # A rejected proposal, or the notes, may have left the rows elsewhere.
     if len(further.pulls):

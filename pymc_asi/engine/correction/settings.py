@@ -6,12 +6,22 @@ FIRST_MOVES_PER_ITERATION = 4.0  # In the first window.
 LONGEST_SUBCHAIN = 2.0  # Its cost, to that of the likelihood evaluation that judges it.
 MOVES_PER_SWEEP = 64  # In the sample, as a ratio of costs. A surrogate's conditionals are rough.
 
+# A round of births and deaths, which ends with new coefficients.
+BIRTH_DEATH_TRIES = 32
+DIAGONAL_LEAPFROG_STEPS = 8
+# Their share of the work: if they make this many times the subchains' flips for it, and if not.
+# A subchain's flip is worth more, since the other slopes follow it.
+BIRTH_DEATH_ADVANTAGE = 2.5
+BIRTH_DEATH_SHARES = (0.85, 0.02)
+
 # The chances of the other moves after a subchain.
-REFRESH_CHANCE = 0.2  # Of the coefficients, the random effects and the further parameters.
-DIRECT_CHANCE = 0.2
+# Of the coefficients, the random effects and the further parameters. It is higher if they would
+# then cost less than the subchains.
+LEAST_REFRESH_CHANCE = 0.2
+EVALUATIONS_PER_REFRESH = 8.0
+DIRECT_CHANCE = 0.1
 COLUMN_CHANCE = 0.2
-SCALES_CHANCE = 0.5  # Of g and the local scales, given the slopes. It needs no likelihood.
-G_WITH_SLOPES_CHANCE = 0.2
+G_WITH_SLOPES_CHANCE = 0.2  # At most.
 
 HAMILTONIAN_ACCEPT = 0.7
 MOST_LEAPFROG_STEPS = 4
@@ -44,6 +54,7 @@ MOST_NEWTON_STEPS = 40
 NEWTON_NANOSECONDS = 2e7  # That a step may spend on new weights without need.
 
 # Later surrogates.
+NORMAL_SHARE = 0.3  # Of a fitted parabola, the most that takes η to be normal.
 SETTLED_AGE = 16  # Rounds, before which a new point doesn't count towards the next one.
 FEWEST_NOTES = 32  # Points that a revision needs.
 ENOUGH_NOTES = 512  # From one chain.
@@ -59,3 +70,7 @@ REGION_MARGIN = 3.0  # Standard deviations beyond the draws seen. More gives lar
 # Before a subchain: of new counts, and of leave to cross the region's edge.
 RECOUNT_CHANCE = 0.1
 CROSSING_CHANCE = 0.02
+# The rows that are always read get new parabolas from a short run, if it accepts too few subchains.
+PILOT_DRAWS = 512
+PILOT_ACCEPT = 0.5
+MOST_PILOTS = 2

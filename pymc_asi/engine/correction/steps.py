@@ -18,8 +18,10 @@ LEAST_STEP = 1e-6
 
 class Steps(NamedTuple):
     angle: Record  # Of the Hamiltonian move.
+    diagonal_angle: Record  # The same, with a diagonal factor.
     g_with_slopes: Record
     g_with_all: Record
+    stretch: Record  # Of `move_shape`.
     parameters: Records
 
     def restart_adaptation(self) -> None:
@@ -35,8 +37,10 @@ def first_steps(n_effects: int) -> Steps:
     parameters["largest"] = LARGEST_LOG_STEP
     return Steps(
         angle=new_record(STEP, size=1.0, largest=RIGHT_ANGLE),
+        diagonal_angle=new_record(STEP, size=0.5, largest=RIGHT_ANGLE),
         g_with_slopes=new_record(STEP, size=1.0, largest=LARGEST_LOG_STEP),
         g_with_all=new_record(STEP, size=1.0, largest=LARGEST_LOG_STEP),
+        stretch=new_record(STEP, size=0.5, largest=LARGEST_LOG_STEP),
         parameters=parameters,
     )
 

@@ -10,15 +10,14 @@ from numpy.random import Generator
 
 from pymc_asi.engine.collapsed.loop import make_moves, round_length
 from pymc_asi.engine.collapsed.memory import Memory
-from pymc_asi.engine.collapsed.posterior.factor import rebuild
 from pymc_asi.engine.collapsed.posterior.inverse import copy_inverse
 from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.state import State, copy_state, members_of
 from pymc_asi.engine.collapsed.proposals.learning import step_size
-from pymc_asi.engine.collapsed.tallies import FLIPS, count_decision
+from pymc_asi.engine.collapsed.tallies import FLIPS, TRIED, count_decision
 from pymc_asi.engine.correction import settings
-from pymc_asi.engine.correction.joint import Decision, Joint, correct, log_unit_of_g, prepare
-from pymc_asi.engine.correction.memory import Correction
+from pymc_asi.engine.correction.joint import Decision, Joint, correct
+from pymc_asi.engine.correction.memory import SUBCHAIN, Correction
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.jit.lending import lend
 from pymc_asi.engine.linalg.vectors import contains
@@ -31,8 +30,6 @@ def run_subchain(memory: Memory, correction: Correction, joint: Joint, rng: Gene
     replica = joint.replica
     state = replica.state
     before = joint.space.before
-    _suit_g_to_the_point(joint)
-    prepare(joint, rng)
     _copy_with_inverse(state, before)
 
     mean = round_length(memory.control) * memory.control.moves_per_iteration
@@ -45,26 +42,16 @@ def run_subchain(memory: Memory, correction: Correction, joint: Joint, rng: Gene
 
     decision = Decision(False, 1.0)
     flips = _count_differences(before, state)
+    counts = correction.counts[SUBCHAIN]
+    counts[TRIED] += 1
     if flips:
         decision = correct(joint, before, state, rng)
-        count_decision(correction.counts, decision.probability)
-        correction.counts[FLIPS] += flips * decision.probability
+        count_decision(counts, decision.probability)
+        counts[FLIPS] += flips * decision.probability
     if not decision.accepted:
         _copy_with_inverse(before, state)
     if memory.proposals.tuning[0].adapting:
         _adapt_length(memory, correction, decision.probability)
-    joint.point.head.age += 1
-
-
-@kernel
-def _suit_g_to_the_point(joint: Joint) -> None:
-    """A replica that has been moved has the target's fixed g, which is for the surrogate's σ."""
-    target = joint.replica.target
-    head = joint.point.head
-    is_fixed_multiple = target.parameters.scaled and not target.parameters.random_g
-    if is_fixed_multiple and not (head.placed and head.evaluated):
-        state = joint.replica.state
-        rebuild(state, target, target.parameters.g * math.exp(log_unit_of_g(joint)), state)
 
 
 @kernel

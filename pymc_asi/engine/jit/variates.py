@@ -20,15 +20,15 @@ def log_uniform(rng: Generator) -> float:
 
 @routine
 def standard_normal(rng: Generator) -> float:
-    return math.sqrt(-2.0 * log_uniform(rng)) * math.cos(2.0 * math.pi * rng.random())
-
-
-@kernel
-def normal_pair(rng: Generator) -> tuple[float, float]:
-    """Two for little more than the price of one, by Box and Muller's method."""
-    radius = math.sqrt(-2.0 * log_uniform(rng))
-    angle = 2.0 * math.pi * rng.random()
-    return radius * math.cos(angle), radius * math.sin(angle)
+    """By a ratio of uniforms. Leva's (1992) two ellipses spare nearly all the logarithms."""
+    while True:
+        u = 1.0 - rng.random()
+        v = 1.7156 * (rng.random() - 0.5)
+        x = u - 0.449871
+        y = abs(v) + 0.386595
+        ellipse = x * x + y * (0.196 * y - 0.25472 * x)
+        if ellipse < 0.27597 or (ellipse < 0.27846 and v * v < -4.0 * u * u * math.log(u)):
+            return v / u
 
 
 @kernel
@@ -40,16 +40,23 @@ def bactrian_step(rng: Generator) -> float:
 
 @routine
 def chi_square(degrees_of_freedom: float, rng: Generator) -> float:
-    """By Marsaglia and Tsang's method, for a shape that is greater by 1, and then brought down."""
+    """By Marsaglia and Tsang's (2000) method."""
     if degrees_of_freedom == 2.0:  # As most swaps need under Student's slab.
         return -2.0 * log_uniform(rng) + 1e-300
     shape = 0.5 * degrees_of_freedom
-    d = shape + 2.0 / 3.0
+    factor = 2.0
+    if shape < 1.0:
+        factor *= (1.0 - rng.random()) ** (1.0 / shape)
+        shape += 1.0
+    d = shape - 1.0 / 3.0
     while True:
         x = standard_normal(rng)
         v = (1.0 + x / math.sqrt(9.0 * d)) ** 3
-        if v > 0.0 and log_uniform(rng) < 0.5 * x * x + d * (1.0 - v + math.log(v)):
-            return 2.0 * d * v * (1.0 - rng.random()) ** (1.0 / shape)  # type: ignore[no-any-return]
+        u = 1.0 - rng.random()
+        if v > 0.0 and (
+            u < 1.0 - 0.0331 * x**4 or math.log(u) < 0.5 * x * x + d * (1.0 - v + math.log(v))
+        ):
+            return factor * d * v
 
 
 def poisson_bound(mean: float) -> int:

@@ -8,7 +8,7 @@ from pymc_asi.arrays import Floats, Ints
 from pymc_asi.engine.jit import Records, kernel, record_type, routine
 from pymc_asi.engine.linalg.packed import Packed, packed_cross_products, packed_products
 from pymc_asi.engine.linalg.source import GIVEN, Source, load_column, products, read_given
-from pymc_asi.engine.linalg.vectors import copy, dot
+from pymc_asi.engine.linalg.vectors import copy, dot, four_dots
 
 CACHE_BYTES = 2**27
 # Up to this many columns, all of X'X costs less than the rows that a run would ask for.
@@ -137,13 +137,16 @@ def _work_out_products(
     if is_packed(design):
         packed_cross_products(design.packed, n_rows(design), column, others, out)
         return
+    if _has_short_columns(design):
+        _multiply_short_columns(design.columns, others, column, out)
+        return
     source = design.source
     columns = design.columns
     for i in range(len(others)):
         slot = design.slot_of[others[i]]
         if is_given(design):  # The members' rows stay in the processor's cache.
             read_given(source, others[i], column, out[i : i + 1])
-        elif slot >= 0 and not _has_short_columns(design):
+        elif slot >= 0:
             out[i] = design.gram_rows[slot, column]
         elif is_copied(design):
             out[i] = dot(columns[others[i]], columns[column])
@@ -152,6 +155,20 @@ def _work_out_products(
                 load_column(source, column, source.buffers[0])
                 loaded = True
             products(source, source.buffers[0], others[i], out[i : i + 1])
+
+
+@kernel
+def _multiply_short_columns(columns: Floats, others: Ints, column: int, out: Floats) -> None:
+    last = len(others) - 1
+    for i0 in range(0, len(others), 4):
+        i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
+        a, b, c, d = (
+            columns[others[i0]],
+            columns[others[i1]],
+            columns[others[i2]],
+            columns[others[i3]],
+        )
+        out[i0], out[i1], out[i2], out[i3] = four_dots(columns[column], a, b, c, d)
 
 
 @kernel

@@ -10,6 +10,7 @@ from pymc_asi.engine.jit.lending import lend
 from pymc_asi.engine.linalg.design import Design, is_copied, is_given, is_packed, n_rows
 from pymc_asi.engine.linalg.packed import packed_products
 from pymc_asi.engine.linalg.source import STREAMED_CHUNK, load_column, products
+from pymc_asi.engine.linalg.vectors import four_dots
 
 PACKED_CHUNK = 256
 
@@ -174,14 +175,9 @@ def _fill_whole(columns: Floats, gram: Floats) -> None:
 
 @kernel
 def _four_products(columns: Floats, j0: int, x: Floats, row: Floats) -> None:
-    """Of x with the columns from j0 on. Four share one read of x."""
+    """Of x with the columns from j0 on."""
     last = len(columns) - 1
     j1, j2, j3 = min(j0 + 1, last), min(j0 + 2, last), min(j0 + 3, last)
-    x0, x1, x2, x3 = columns[j0], columns[j1], columns[j2], columns[j3]
-    s0 = s1 = s2 = s3 = 0.0
-    for i in range(len(x)):
-        s0 += x[i] * x0[i]
-        s1 += x[i] * x1[i]
-        s2 += x[i] * x2[i]
-        s3 += x[i] * x3[i]
-    row[j0], row[j1], row[j2], row[j3] = s0, s1, s2, s3
+    row[j0], row[j1], row[j2], row[j3] = four_dots(
+        x, columns[j0], columns[j1], columns[j2], columns[j3]
+    )

@@ -18,6 +18,18 @@ def dot(a: Floats, b: Floats) -> float:
 
 
 @kernel
+def four_dots(x: Floats, a: Floats, b: Floats, c: Floats, d: Floats) -> tuple[float, ...]:
+    """They share one read of x, and none waits for another's sum."""
+    s0 = s1 = s2 = s3 = 0.0
+    for i in range(len(x)):
+        s0 += x[i] * a[i]
+        s1 += x[i] * b[i]
+        s2 += x[i] * c[i]
+        s3 += x[i] * d[i]
+    return s0, s1, s2, s3
+
+
+@kernel
 def copy(values: NDArray[Any], out: NDArray[Any], count: int) -> None:
     for i in range(count):
         out[i] = values[i]

@@ -13,6 +13,7 @@ from pymc_asi.engine.collapsed.posterior.state import copy_state, members_of
 from pymc_asi.engine.collapsed.posterior.target import Target, log_g_density
 from pymc_asi.engine.collapsed.proposals.learning import step_size
 from pymc_asi.engine.jit import Record, kernel, routine
+from pymc_asi.engine.jit.elementary import vector_log
 from pymc_asi.engine.jit.variates import bactrian_step, chi_square, log_uniform
 from pymc_asi.engine.linalg.design import width_of
 from pymc_asi.engine.linalg.vectors import dot
@@ -87,11 +88,13 @@ def draw_scales(
     target = replica.target
     members = members_of(replica.state)
     nu = target.parameters.nu
-    squares = replica.workspace.slope_squares
+    squares = replica.workspace.slope_squares[: len(members)]
+    widths = replica.workspace.widths
     first = 0
     for i in range(len(members)):
         own = slopes[first : first + width_of(target.design, members[i])]
         squares[i] = dot(own, own)
+        widths[i] = len(own)
         first += len(own)
 
     g: float = replica.state.head.g
@@ -108,21 +111,22 @@ def draw_scales(
 
     if nu > 0.0:
         for i in range(len(members)):
-            width = width_of(target.design, members[i])
-            local_scales[i] = (nu + squares[i] / g) / chi_square(nu + width, rng)
+            local_scales[i] = (nu + squares[i] / g) / chi_square(nu + widths[i], rng)
     return g
 
 
 @routine
 def _log_density_of_g(replica: Replica, squares: Floats, g: float, log_unit: float) -> float:
     """Of log g given each member's sum of squared slopes, up to a constant."""
-    target = replica.target
-    members = members_of(replica.state)
-    nu = target.parameters.nu
+    nu = replica.target.parameters.nu
+    widths = replica.workspace.widths
+    misfit = 0.0
+    if nu > 0.0:
+        for i in range(len(squares)):
+            misfit += (nu + widths[i]) * vector_log(1.0 + squares[i] / (nu * g))
+    else:
+        for i in range(len(squares)):
+            misfit += squares[i] / g
     log_g = math.log(g)
-    total = log_g_density(target, log_g - log_unit)
-    for i in range(len(members)):
-        width = width_of(target.design, members[i])
-        misfit = (nu + width) * math.log1p(squares[i] / (nu * g)) if nu > 0.0 else squares[i] / g
-        total -= 0.5 * (width * log_g + misfit)
-    return total
+    log_prior = log_g_density(replica.target, log_g - log_unit)
+    return log_prior - 0.5 * (replica.state.head.n_columns * log_g + misfit)  # type: ignore[no-any-return]

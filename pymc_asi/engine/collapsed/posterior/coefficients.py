@@ -16,7 +16,7 @@ from pymc_asi.engine.collapsed.posterior.state import State
 from pymc_asi.engine.collapsed.posterior.target import Target
 from pymc_asi.engine.jit import Record, entry, routine
 from pymc_asi.engine.jit.lending import lend
-from pymc_asi.engine.jit.variates import chi_square, normal_pair
+from pymc_asi.engine.jit.variates import chi_square, standard_normal
 from pymc_asi.engine.linalg.triangular import solve_transposed
 from pymc_asi.engine.linalg.vectors import copy, index_of
 
@@ -37,11 +37,8 @@ def draw_slopes(
         variance = residual / chi_square(residual_freedom(parameters, k), rng)
 
     sd = math.sqrt(shrink * variance)
-    for i in range(0, k, 2):
-        first, second = normal_pair(rng)
-        slopes[i] = shrink * state.fitted[i] + sd * first
-        if i + 1 < k:
-            slopes[i + 1] = shrink * state.fitted[i + 1] + sd * second
+    for i in range(k):
+        slopes[i] = shrink * state.fitted[i] + sd * standard_normal(rng)
     solve_transposed(state.factor, slopes[:k])
     return math.sqrt(variance), g
 

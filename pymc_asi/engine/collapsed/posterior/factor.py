@@ -10,7 +10,7 @@ from pymc_asi.engine.collapsed.posterior.target import Target, measure_column
 from pymc_asi.engine.jit import Record, kernel, routine
 from pymc_asi.engine.linalg.design import cross_products, width_of
 from pymc_asi.engine.linalg.triangular import row_start, solve_lower
-from pymc_asi.engine.linalg.vectors import copy, dot, index_of, remove_at
+from pymc_asi.engine.linalg.vectors import copy, dot, fill, index_of, remove_at
 
 
 @routine
@@ -161,6 +161,27 @@ def build(out: State, target: Target, members: Ints, local_scales: Floats, g: fl
 def rebuild(state: State, target: Target, g: float, out: State) -> bool:
     """The same model at another g. `out` may be `state` itself."""
     return build(out, target, members_of(state), state.local_scales, g)
+
+
+@routine
+def build_diagonal(state: State, target: Target, g: float) -> None:
+    """In O(k²), a factor that treats the columns as orthogonal. It gives no evidence."""
+    design = target.design
+    head = state.head
+    fill(state.factor[: row_start(head.n_columns)], 0.0)
+    k = 0
+    for i in range(head.n_members):
+        precision = 1.0 / (g * state.local_scales[i])
+        for _ in range(width_of(design, state.members[i])):
+            pivot = design.squared_norms[state.columns[k]] + precision
+            state.factor[row_start(k) + k] = 1.0 / math.sqrt(pivot)
+            state.precisions[k] = precision
+            state.fitted[k] = 0.0
+            k += 1
+    head.g = g
+    head.explained = 0.0
+    head.log_evidence = -math.inf
+    head.has_inverse = False
 
 
 @kernel

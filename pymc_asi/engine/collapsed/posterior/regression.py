@@ -175,7 +175,7 @@ class Regression:
 
     def loadings(self, columns: Ints) -> Floats:
         """Of each of these on the flat columns' basis."""
-        new = columns[np.isnan(self.known_loadings[columns]).any(axis=1)]
+        new = np.unique(columns[np.isnan(self.known_loadings[columns]).any(axis=1)])
         step = max(1, 2**22 // len(self.projection.root_weights))
         for some in (new[first : first + step] for first in range(0, len(new), step)):
             self.known_loadings[some] = self.projection.loadings(self.predictors.columns(some))
@@ -228,9 +228,8 @@ class Regression:
 
     def flat_part(self, response: Floats, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
         """By draw, the flat coefficients that lie `noise` from their mean given the slopes."""
-        used, where = np.unique(columns, return_inverse=True)
-        loadings = np.zeros((len(used), len(self.projection.basis)))
-        loadings[used >= 0] = self.loadings(used[used >= 0])
-        explained = np.einsum("dk,dkq->dq", slopes, loadings[where.reshape(columns.shape)])
+        draw, slot = np.nonzero(columns >= 0)
+        parts = self.loadings(columns[draw, slot]).T * slopes[draw, slot]
+        explained = np.transpose([np.bincount(draw, part, len(columns)) for part in parts])
         left = self.projection.loadings(response) - explained + noise
         return self.projection.flat_coefficients(left)

@@ -66,7 +66,8 @@ class Workspace(NamedTuple):
     block_slopes: Floats
     # For the moves of g.
     slopes: Floats
-    slope_squares: Floats  # By member.
+    slope_squares: Floats  # By member, as is the next.
+    widths: Floats
 
 
 def make_states(count: int, capacity: int, widest: int = 1) -> State:
@@ -111,6 +112,7 @@ def make_workspace(capacity: int, widest: int = 1) -> Workspace:
         block_slopes=np.zeros(widest),
         slopes=np.zeros(capacity),
         slope_squares=np.zeros(capacity),
+        widths=np.zeros(capacity),
     )
 
 
@@ -148,18 +150,24 @@ def local_scale_of(state: State, member: int) -> float:
     return state.local_scales[index_of(state.members, member)]  # type: ignore[no-any-return]
 
 
+@kernel
+def copy_model(source: State, out: State) -> None:
+    """Only the members, with their local scales and columns."""
+    copy(source.members, out.members, source.head.n_members)
+    copy(source.local_scales, out.local_scales, source.head.n_members)
+    copy(source.columns, out.columns, source.head.n_columns)
+    out.head.n_members = source.head.n_members
+    out.head.n_columns = source.head.n_columns
+
+
 @routine
 def copy_state(source: State, out: State) -> None:
     """Without the inverse."""
     k = source.head.n_columns
-    copy(source.members, out.members, source.head.n_members)
-    copy(source.local_scales, out.local_scales, source.head.n_members)
-    copy(source.columns, out.columns, k)
+    copy_model(source, out)
     copy(source.precisions, out.precisions, k)
     copy(source.fitted, out.fitted, k)
     copy(source.factor, out.factor, row_start(k))
-    out.head.n_members = source.head.n_members
-    out.head.n_columns = k
     out.head.g = source.head.g
     out.head.explained = source.head.explained
     out.head.log_evidence = source.head.log_evidence

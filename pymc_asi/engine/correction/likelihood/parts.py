@@ -64,6 +64,8 @@ class FurtherParameters(NamedTuple):
     axes: Floats = np.zeros((0, 0))  # Along which the logs of the family's own move.
     # If they are correlated with the coefficients: how the rows' slopes change along each axis.
     pulls: Floats = np.zeros((0, 0))
+    # If the first is a shape, which multiplies η less this: the pivot, by row.
+    pivot: Floats = np.zeros(0)
 
 
 class RandomTerms(NamedTuple):

@@ -64,6 +64,7 @@ class FewRows(NamedTuple):
 class RowSpace(NamedTuple):
     eta: Floats  # At the point last evaluated, as are the next.
     outputs: Floats  # Each row's log likelihood, and then its slopes in η.
+    residuals: Floats  # Those slopes at the chain's point, while others are evaluated.
     distances: Floats  # Of η from the surrogate's centre.
     cached: Floats  # Columns of an X that isn't copied, each in the slot that its number gives.
     cached_columns: Ints
@@ -82,6 +83,7 @@ def make_row_space(likelihood: Likelihood) -> RowSpace:
     return RowSpace(
         eta=np.zeros(size),
         outputs=np.zeros(size + (1 + SPARE_OUTPUTS) * n),
+        residuals=np.zeros(size),
         distances=np.zeros(size),
         cached=np.zeros((slots, n)),
         cached_columns=np.full(slots, -1),

@@ -11,7 +11,6 @@ from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.collapsed.posterior.densities import log_density_at
-from pymc_asi.engine.collapsed.posterior.factor import rebuild
 from pymc_asi.engine.collapsed.posterior.state import columns_of
 from pymc_asi.engine.collapsed.posterior.target import log_g_density
 from pymc_asi.engine.correction.joint import (
@@ -22,6 +21,7 @@ from pymc_asi.engine.correction.joint import (
     evaluate,
     log_slab,
     log_unit_of_g,
+    refactor,
     slopes_of,
 )
 from pymc_asi.engine.correction.likelihood.effects import groups_of
@@ -42,7 +42,7 @@ from pymc_asi.engine.correction.settings import HELD_SLAB_SHARE
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.jit.variates import bactrian_step
 from pymc_asi.engine.linalg.triangular import solve_lower, solve_transposed
-from pymc_asi.engine.linalg.vectors import add_multiple, copy, fill
+from pymc_asi.engine.linalg.vectors import add_multiple, copy, dot, fill
 
 
 @routine
@@ -87,7 +87,37 @@ def move_parameters(joint: Joint, axis: int, scale: float, rng: Generator) -> fl
         if moves_effects:
             go_to(joint, term, joint.rows.effects.saved)
     elif log_growth != 0.0:
-        rebuild(state, target, state.head.g * math.exp(log_growth), state)
+        refactor(joint, state.head.g * math.exp(log_growth))
+    return decision.probability
+
+
+@routine
+def move_shape(joint: Joint, scale: float, rng: Generator) -> float:
+    """Keep shape × (η - pivot) as it is. Returns the probability of acceptance.
+
+    With few events, that product is all that the data tell, and no shear follows the curve.
+    """
+    state = joint.replica.state
+    linear = joint.likelihood.linear
+    further = joint.likelihood.further
+    parameters = joint.point.parameters
+    n_flat = joint.likelihood.n_flat
+    step = scale * bactrian_step(rng)
+    shape = parameters[0]
+    log_ratio = -log_parameter_prior(further, parameters)
+    parameters[0] = shape * math.exp(step)
+    log_ratio += log_parameter_prior(further, parameters)
+
+    proposed = joint.space.proposed[: n_flat + state.head.n_columns]
+    log_ratio -= step * len(proposed)  # The Jacobian.
+    for i in range(len(proposed)):
+        pivot = 0.0
+        if i < n_flat:
+            pivot = dot(linear.loadings[i], further.pivot) - dot(linear.loadings[i], linear.base)
+        proposed[i] = pivot + (joint.point.values[i] - pivot) * math.exp(-step)
+    decision = _decide(joint, Proposal(evaluate(joint, state, proposed), log_ratio), 0.0, rng)
+    if not decision.accepted:
+        parameters[0] = shape
     return decision.probability
 
 

@@ -5,7 +5,6 @@ import math
 from numpy.random import Generator
 
 from pymc_asi.engine.collapsed.moves.scales import draw_scales
-from pymc_asi.engine.collapsed.posterior.factor import rebuild
 from pymc_asi.engine.collapsed.posterior.target import log_g_density
 from pymc_asi.engine.correction.joint import (
     Joint,
@@ -13,6 +12,7 @@ from pymc_asi.engine.correction.joint import (
     accept,
     evaluate,
     log_unit_of_g,
+    refactor,
     slopes_of,
 )
 from pymc_asi.engine.jit import routine
@@ -28,7 +28,7 @@ def move_scales_given_slopes(joint: Joint, rng: Generator) -> None:
     slopes = slopes_of(joint, joint.point.values)
     g = draw_scales(replica, slopes, log_unit_of_g(joint), state.local_scales, rng)
     if replica.target.parameters.nu > 0.0 or g != state.head.g:
-        rebuild(state, replica.target, g, state)
+        refactor(joint, g)
 
 
 @routine
@@ -63,5 +63,5 @@ def move_g_with_slopes(joint: Joint, scale: float, with_flat: bool, rng: Generat
     log_ratio += value - joint.point.head.log_likelihood
     decision = accept(joint, state, Proposal(value, log_ratio), rng)
     if decision.accepted:
-        rebuild(state, target, math.exp(log_g + step), state)
+        refactor(joint, math.exp(log_g + step))
     return decision.probability

@@ -31,6 +31,7 @@ from pymc_asi.engine.correction.surrogate.whitening import Readable, Whitened, r
 from pymc_asi.engine.linalg.design import is_packed
 from pymc_asi.engine.linalg.predictors import Predictors
 from pymc_asi.engine.sampler import Sampler
+from pymc_asi.engine.settings import ROUND_LENGTH, Settings
 
 LEAST_SPREAD = 1e-3  # Of η, in its unit. Differences over less would be rounding error.
 LONGEST_STEP = 8.0  # Of an η that has no unit.
@@ -132,12 +133,20 @@ class FamilySurrogate(Surrogate):
             normaliser_data=observations.distinct,
             axes=as_floats(self.shape.axes),
             pulls=observations.pulls(self.centre, self.parameters, self.shape.axes),
+            pivot=self._pivot(linear),
         )
         rows = RowTerms(n, observations.data, separable, by_column)
         holes = self._holes(whitened.directions)
         return Likelihood(
             OF_ROWS, address, n_flat, rows, linear, further, whitened.effects, holes=holes
         )
+
+    def _pivot(self, linear: LinearPredictors) -> Floats:
+        """The observations' own, as nearly as the flat columns can follow it."""
+        if self.observations.pivot is None:
+            return np.zeros(0)
+        noise = np.einsum("qi,i->q", linear.loadings, self.observations.pivot - linear.base)
+        return linear.base + np.einsum("q,qi->i", noise, linear.directions)  # type: ignore[no-any-return]
 
     def _holes(self, directions: Floats) -> Holes:
         """With each forced column's coefficient in these flat directions."""
@@ -247,7 +256,7 @@ class FamilySurrogate(Surrogate):
         cheap = self._with_cheap_weights(shape.expansion, settings.NEWTON_NANOSECONDS)
         return self.with_shape(shape._replace(expansion=cheap), halt)
 
-    def subsampled(self, scout: Sampler, halt: Halt = NEVER) -> Self:
+    def subsampled(self, scout: Sampler, rng: np.random.Generator, halt: Halt = NEVER) -> Self:
         """Where it pays, one that reads few rows, and is not revised. `scout` has approached it."""
         n = self.centre.shape[1]
         matrix = self.predictors.matrix
@@ -261,16 +270,26 @@ class FamilySurrogate(Surrogate):
             or Bounds.are_hopeless(self.shape.expansion.weights, matrix.shape[1])
         ):
             return self
-        exact = self.with_shape(self._shape_at(self.centre, self.parameters), halt)
+        shape = self._shape_at(self.centre, self.parameters)
+        surrogate = self._bounded(shape, scout, halt)
+        for _ in range(settings.MOST_PILOTS):
+            expansion = surrogate._refitted_where_always_read(rng, halt)
+            if expansion is None:
+                break
+            surrogate = surrogate._bounded(shape._replace(expansion=expansion), scout, halt)
+        return surrogate
+
+    def _bounded(self, shape: Shape, scout: Sampler, halt: Halt) -> Self:
+        """Of this shape, with bounds for a subsample if they are small enough."""
+        n, width = self.predictors.matrix.shape
+        exact = self.with_shape(shape, halt)
         if not halt[0]:
             scout.retarget(exact.target)
             draws = scout.draw(SCOUTED_DRAWS, settings.NEWTON_MOVES // settings.NEWTON_DRAWS, halt)
         if halt[0]:
             return self
         n_flat = self.likelihood.n_flat
-        slopes = np.zeros((SCOUTED_DRAWS, matrix.shape[1] + 1))
-        np.put_along_axis(slopes, draws.columns, draws.slopes, axis=1)
-        slopes = slopes[:, :-1]  # The last column has taken the padding.
+        slopes = draws.dense_slopes(width)
         mean = slopes.mean(axis=0)
         eta = exact.eta(np.flatnonzero(mean), mean[mean != 0], np.zeros(n_flat))
         points = np.pad(slopes, [(0, 0), (n_flat, 0)])
@@ -278,6 +297,34 @@ class FamilySurrogate(Surrogate):
             points, eta, exact.approximation(), settings.SUBSAMPLED_SHARE * n, halt
         )
         return exact.with_shape(exact.shape._replace(bounds=bounds))
+
+    def _refitted_where_always_read(self, rng: np.random.Generator, halt: Halt) -> Expansion | None:
+        """Those rows' η can go far from Newton's, as under a rare column. None if all is well."""
+        rows = self.likelihood.subsample.always
+        if len(rows) == 0:
+            return None
+        pilot = CorrectedSampler(self.target, self.likelihood, Settings(restarts=False), rng)
+        pilot.run(settings.NEWTON_MOVES, halt)
+        pilot.stop_tuning()
+        draws = pilot.draw(settings.PILOT_DRAWS, ROUND_LENGTH, halt)
+        if halt[0] or pilot.statistics()["stretch_acceptance"] > settings.PILOT_ACCEPT:
+            return None
+
+        predictors = self.predictors
+        linear = self.likelihood.linear
+        slopes = draws.dense_slopes(len(predictors.scales))
+        columns = (predictors.matrix[rows] - predictors.centres) * predictors.scales
+        shifts = draws.flat - np.einsum("dj,qj->dq", slopes, self.likelihood.subsample.loadings)
+        eta = linear.base[rows] + np.einsum("dj,ij->di", slopes, columns)
+        eta += np.einsum("dq,qi->di", shifts, linear.directions[:, rows])
+        few = replace(self.observations, data=as_floats(self.observations.data[:, rows]))
+        by_row = partial(few.by_row, parameters=self.parameters)
+        expansion = Expansion._make(each.copy() for each in self.shape.expansion)
+        for whole, part in zip(
+            expansion, Expansion.through(by_row, eta, LEAST_SPREAD), strict=True
+        ):
+            whole[..., rows] = part
+        return expansion
 
     def approximation(self) -> Approximation:
         return Approximation(

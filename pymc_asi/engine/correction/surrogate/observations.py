@@ -36,6 +36,7 @@ class Observations:
     tables: Sequence[Floats | None]
     scaled: bool = False  # The first is the unit of the slab and of the random effects.
     tied: bool = False  # They are correlated with the coefficients.
+    pivot: Floats | None = None  # If the first is a shape: it multiplies η less this.
     refit: Callable[["Observations", Floats], Floats] | None = None
     groupings: Groupings | None = None  # Their sds and correlations are the last parameters.
     holes: Holes | None = None
