@@ -99,7 +99,8 @@ class Baseline:
         state = make_state(min(self.p, 300))
         start_at(state, target, problem.prior_draw(rng), float(target.parameters.g))
         workspace = make_workspace(min(self.p, 300))
-        self.replica = Replica(state, target, 1.0, np.zeros(self.p, np.float32), False, workspace)
+        zeros = np.zeros(self.p, np.float32)
+        self.replica = Replica(state, target, 1.0, zeros, zeros + 1.0, False, workspace)
 
 
 class HammingBall(Baseline):

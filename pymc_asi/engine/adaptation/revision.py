@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from pymc_asi.arrays import Floats
 from pymc_asi.engine import settings
 from pymc_asi.engine.collapsed.chain import Chain
+from pymc_asi.engine.collapsed.proposals.local_scales import stretches_from
 from pymc_asi.engine.collapsed.proposals.modes import Reweigh, extend_table, make_visits
 
 ErrorWeights = NDArray[np.float32]  # By predictor. They sum to 1, or are all 0.
@@ -15,10 +16,13 @@ def revise_candidates(chain: Chain, shares: np.ndarray) -> None:
     """From each predictor's share of the iterations, which sees what the sweeps miss.
 
     In tuning the shares can only raise a predictor, as a short run may have missed it.
+    The local scales that they are proposed with are revised too.
     """
     estimates = chain.proposals.candidate_pips[0]
     gaps = shares - estimates
     estimates += 0.5 * (gaps.clip(min=0.0) if chain.adapting else gaps)
+    if nu := chain.cold.parameters["nu"]:
+        chain.stretches = stretches_from(chain.mean_log_scales, nu)
     chain.mark_stale()
 
 

@@ -14,6 +14,7 @@ from pymc_asi.engine.adaptation.restarts import Restarts
 from pymc_asi.engine.adaptation.revision import note_visits, revise_candidates, revise_table
 from pymc_asi.engine.adaptation.windows import Window
 from pymc_asi.engine.collapsed.chain import Chain
+from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.sizes import typical_log_odds
 from pymc_asi.engine.collapsed.proposals.modes import weigh
 from pymc_asi.engine.collapsed.tallies import COLD_END, EXCHANGE, mean_acceptance
@@ -163,8 +164,12 @@ class Tuner:
 def _reweigh(chain: Chain, halt: Halt, models: Records, members: Ints) -> None:
     """Under the chain's present target. Those that time leaves no chance to weigh are left out."""
     models["log_weight"] = -np.inf
+    space = chain.workspace
+    replica = Replica(
+        space.trial, chain.cold, 1.0, chain.ladder.hot_log_odds, chain.stretches, False, space
+    )
     for first in range(0, len(models), WEIGHED_AT_ONCE):
         if halt[0]:
             return
         some = models[first : first + WEIGHED_AT_ONCE]
-        weigh(some, members, chain.cold, chain.g(), chain.workspace.trial)
+        weigh(some, members, replica, chain.g())

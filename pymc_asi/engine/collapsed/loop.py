@@ -21,6 +21,10 @@ from pymc_asi.engine.collapsed.posterior.state import columns_of, copy_state, me
 from pymc_asi.engine.collapsed.posterior.target import measure_column
 from pymc_asi.engine.collapsed.proposals.candidates import set_candidates
 from pymc_asi.engine.collapsed.proposals.learning import average_sweep, count_sweep
+from pymc_asi.engine.collapsed.proposals.local_scales import (
+    log_proposal_over_prior,
+    note_local_scales,
+)
 from pymc_asi.engine.collapsed.proposals.modes import note_visit
 from pymc_asi.engine.collapsed.proposals.tuned import Proposals, proposals_at
 from pymc_asi.engine.collapsed.tallies import COLD_END, HOT_END, count_move
@@ -286,7 +290,10 @@ def finish_replica(memory: Memory, replica: Replica, temperature: int, index: in
     if len(memory.visits.models) or len(tallies.log_posteriors):
         value = log_posterior(state, replica.target)
         if len(memory.visits.models):
-            note_visit(memory.visits, memory.proposals.table, members, value)
+            weight = value - log_proposal_over_prior(replica, state)
+            note_visit(memory.visits, memory.proposals.table, members, weight)
+            if temperature == 0 and replica.target.parameters.nu > 0.0:
+                note_local_scales(memory.mean_log_scales, state)
         if len(tallies.log_posteriors):
             tallies.log_posteriors[index] += value
             tallies.log_posterior_squares[index] += value * value

@@ -39,7 +39,10 @@ from pymc_asi.engine.settings import WALK_ACCEPT
 @routine
 def flip_where_misjudged(joint: Joint, candidates: Candidates, rng: Generator) -> None:
     likelihood = joint.likelihood
-    if rng.random() < settings.DIRECT_CHANCE:
+    if len(likelihood.subsample.always):  # These stand in for the moves of a rare column.
+        for _ in range(settings.SUBSAMPLED_DIRECT_FLIPS):
+            flip_directly(joint, any_candidate(candidates, rng), rng)
+    elif rng.random() < settings.DIRECT_CHANCE:
         flip_directly(joint, any_candidate(candidates, rng), rng)
     if (
         likelihood.kind == OF_ROWS

@@ -70,7 +70,8 @@ REGION_MARGIN = 3.0  # Standard deviations beyond the draws seen. More gives lar
 # Before a subchain: of new counts, and of leave to cross the region's edge.
 RECOUNT_CHANCE = 0.1
 CROSSING_CHANCE = 0.02
-# The rows that are always read get new parabolas from a short run, if it accepts too few subchains.
+SUBSAMPLED_DIRECT_FLIPS = 4  # After a subchain, if some rows are always read.
+# Those rows get new parabolas from a short run, if it accepts too few subchains.
 PILOT_DRAWS = 512
 PILOT_ACCEPT = 0.5
 MOST_PILOTS = 2

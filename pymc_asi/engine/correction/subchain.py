@@ -36,7 +36,13 @@ def run_subchain(memory: Memory, correction: Correction, joint: Joint, rng: Gene
     count = math.ceil(2.0 * mean * (1.0 - rng.random()))
     # Slopes can be carried from model to model only at one g.
     holding_g = Replica(
-        state, replica.target, replica.power, replica.hot_log_odds, False, replica.workspace
+        state,
+        replica.target,
+        replica.power,
+        replica.hot_log_odds,
+        replica.stretches,
+        False,
+        replica.workspace,
     )
     make_moves(memory, lend(holding_g), 0, count, rng)
 

@@ -10,9 +10,12 @@ from pymc_asi.engine.collapsed.moves.trial import log_prior_change, try_change
 from pymc_asi.engine.collapsed.posterior.factor import add_predictor, score
 from pymc_asi.engine.collapsed.posterior.inverse import drop_with_inverse, extend_inverse
 from pymc_asi.engine.collapsed.posterior.replica import Replica
-from pymc_asi.engine.collapsed.posterior.slab import draw_local_scale
 from pymc_asi.engine.collapsed.posterior.state import copy_state
 from pymc_asi.engine.collapsed.proposals.change import Change
+from pymc_asi.engine.collapsed.proposals.local_scales import (
+    log_proposal_over_prior,
+    propose_local_scale,
+)
 from pymc_asi.engine.jit import kernel, routine
 
 
@@ -46,11 +49,13 @@ def _decide(replica: Replica, change: Change, rng: Generator) -> Outcome:
     if log_ratio == -math.inf:
         return Outcome(True, 0.0, 0)
 
-    # The new members' local scales come from their prior, which then cancels in the ratio.
     workspace = replica.workspace
     for i in range(len(change.adds)):
-        workspace.added_scales[i] = draw_local_scale(replica.target.parameters, rng)
+        workspace.added_scales[i] = propose_local_scale(replica, change.adds[i], rng)
     gain = try_change(replica, change)
+    if replica.target.parameters.nu > 0.0 and gain > -math.inf:
+        log_ratio += log_proposal_over_prior(replica, replica.state)
+        log_ratio -= log_proposal_over_prior(replica, workspace.trial)
     if replica.moves_g and gain > -math.inf and rng.random() < 0.5:
         log_ratio += rescale(replica, change, rng)
         gain = workspace.trial.head.log_evidence - replica.state.head.log_evidence

@@ -26,7 +26,6 @@ from pymc_asi.engine.collapsed.posterior.inverse import (
 )
 from pymc_asi.engine.collapsed.posterior.replica import Replica, tempered_log_odds
 from pymc_asi.engine.collapsed.posterior.sizes import count_nested, log_nested_odds, log_size_odds
-from pymc_asi.engine.collapsed.posterior.slab import draw_local_scale
 from pymc_asi.engine.collapsed.posterior.state import members_of
 from pymc_asi.engine.collapsed.proposals.candidates import (
     NO_CANDIDATE,
@@ -35,6 +34,10 @@ from pymc_asi.engine.collapsed.proposals.candidates import (
     draw_candidate,
 )
 from pymc_asi.engine.collapsed.proposals.change import Change, no_change
+from pymc_asi.engine.collapsed.proposals.local_scales import (
+    proposal_over_prior,
+    propose_local_scale,
+)
 from pymc_asi.engine.collapsed.proposals.tuned import Proposals
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.jit.elementary import vector_exp
@@ -61,7 +64,9 @@ def swap(replica: Replica, proposals: Proposals, rng: Generator) -> Outcome:
     if not head.has_inverse:
         extend_inverse(state, 0, workspace)
     if entering:
-        if not add_predictor(state, target, candidate, draw_local_scale(target.parameters, rng)):
+        if not add_predictor(
+            state, target, candidate, propose_local_scale(replica, candidate, rng)
+        ):
             change = _propose_blind_swap(replica, proposals.candidates, candidate, rng)
             return decide(replica, change, rng)
         copy_inverse(state, workspace.trial, old_columns)
@@ -109,6 +114,7 @@ def _weigh_options(replica: Replica, candidates: Candidates, weights: Floats) ->
         log_ratios[i] = replica.power * log_ratios[i] - prior_odds
         weights[i] = chance_of(candidates, members[i])
         weights[size] += weights[i]
+        weights[i] *= proposal_over_prior(replica, members[i], replica.state.local_scales[i])
     if target.parameters.nested or has_interactions(target.constraints):
         _charge_joint_prior(replica, log_ratios)
     log_ratios[size] = 0.0 if size <= target.constraints.most else -math.inf

@@ -8,11 +8,11 @@ import numpy as np
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.engine import settings
 from pymc_asi.engine.collapsed.posterior.factor import build, log_posterior
-from pymc_asi.engine.collapsed.posterior.state import State
-from pymc_asi.engine.collapsed.posterior.target import Target
+from pymc_asi.engine.collapsed.posterior.replica import Replica
+from pymc_asi.engine.collapsed.proposals.local_scales import log_proposal_over_prior
 from pymc_asi.engine.jit import Records, entry, kernel, record_type, routine
 from pymc_asi.engine.jit.lending import lend
-from pymc_asi.engine.linalg.vectors import copy, fill, first_above
+from pymc_asi.engine.linalg.vectors import copy, first_above
 
 # A model's members are members[start:stop], in the array that goes with it.
 MODEL = record_type(key=np.int64, start=np.int64, stop=np.int64, log_weight=np.float64)
@@ -79,15 +79,21 @@ def extend_table(table: ModeTable, visits: Visits, reweigh: Reweigh | None = Non
 
 
 @entry
-def weigh(models: Records, members: Ints, target: Target, g: float, space: State) -> None:
-    """Set each model's weight to its log posterior under `target`, with local scales of 1."""
-    state = lend(space)
-    lent = lend(target)
-    fill(space.local_scales, 1.0)
+def weigh(models: Records, members: Ints, replica: Replica, g: float) -> None:
+    """Set each model's weight under the replica's target, with the stretches as local scales.
+
+    The replica's state serves as space.
+    """
+    lent = lend(replica)
+    state = lent.state
     for i in range(len(models)):
         own = members[models[i].start : models[i].stop]
-        possible = build(state, lent, own, space.local_scales, g)
-        models[i].log_weight = log_posterior(state, lent) if possible else -np.inf
+        for j in range(len(own)):
+            state.local_scales[j] = replica.stretches[own[j]]
+        models[i].log_weight = -np.inf
+        if build(state, lent.target, own, state.local_scales, g):
+            value = log_posterior(state, lent.target)
+            models[i].log_weight = value - log_proposal_over_prior(lent, state)
 
 
 @kernel

@@ -16,7 +16,12 @@ from pymc_asi.engine.collapsed.moves.metropolis import NOTHING_PROPOSED, Outcome
 from pymc_asi.engine.collapsed.moves.trial import log_prior_change
 from pymc_asi.engine.collapsed.posterior.constraints import is_allowed
 from pymc_asi.engine.collapsed.posterior.inverse import is_too_wide
-from pymc_asi.engine.collapsed.posterior.state import columns_of, copy_model, members_of
+from pymc_asi.engine.collapsed.posterior.state import (
+    columns_of,
+    copy_model,
+    local_scale_of,
+    members_of,
+)
 from pymc_asi.engine.collapsed.proposals.candidates import (
     NO_CANDIDATE,
     Candidates,
@@ -24,6 +29,10 @@ from pymc_asi.engine.collapsed.proposals.candidates import (
     draw_candidate,
 )
 from pymc_asi.engine.collapsed.proposals.change import flip_of
+from pymc_asi.engine.collapsed.proposals.local_scales import (
+    proposal_over_prior,
+    propose_local_scale,
+)
 from pymc_asi.engine.collapsed.tallies import count_move
 from pymc_asi.engine.correction.joint import (
     Joint,
@@ -35,7 +44,6 @@ from pymc_asi.engine.correction.joint import (
     slopes_of,
 )
 from pymc_asi.engine.correction.likelihood.rows import gradient, read_column, row_slopes
-from pymc_asi.engine.correction.moves.direct import own_or_drawn_scale
 from pymc_asi.engine.correction.settings import BIRTH_DEATH_TRIES
 from pymc_asi.engine.jit import kernel, routine, view
 from pymc_asi.engine.jit.variates import log_uniform, random_index, standard_normal
@@ -77,7 +85,10 @@ def _flip_of(joint: Joint, predictor: int, rng: Generator) -> Flip:
     state = joint.replica.state
     design = joint.replica.target.design
     is_birth = not contains(members_of(state), predictor)
-    local_scale = own_or_drawn_scale(joint.replica, predictor, rng)
+    if is_birth:
+        local_scale = propose_local_scale(joint.replica, predictor, rng)
+    else:
+        local_scale = local_scale_of(state, predictor)
     variance = state.head.g * local_scale
     first = design.starts[predictor]
     at = state.head.n_columns if is_birth else index_of(columns_of(state), first)
@@ -93,6 +104,7 @@ def _try_flip(joint: Joint, flip: Flip, candidates: Candidates, rng: Generator) 
     change = flip_of(flip.predictor, not flip.is_birth, replica.workspace)
     log_odds = sign * log_prior_change(replica, change)
     log_odds += _log_death_over_birth(candidates, flip, replica.state.head.n_members)
+    log_odds -= math.log(proposal_over_prior(replica, flip.predictor, flip.local_scale))
 
     # The slopes lie in the values of the larger model, and the pulls are the smaller one's.
     values = joint.space.proposed if flip.is_birth else joint.point.values
