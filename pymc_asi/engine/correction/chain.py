@@ -11,7 +11,7 @@ from pymc_asi.engine.collapsed.costs import move_cost
 from pymc_asi.engine.collapsed.draws import Draws
 from pymc_asi.engine.collapsed.moves.table import INDEX
 from pymc_asi.engine.collapsed.posterior.target import Target
-from pymc_asi.engine.collapsed.tallies import FLIPS, N_COUNTS, TRIED
+from pymc_asi.engine.collapsed.tallies import N_COUNTS
 from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.joint import make_point_space
 from pymc_asi.engine.correction.likelihood.parts import (
@@ -22,7 +22,7 @@ from pymc_asi.engine.correction.likelihood.parts import (
 )
 from pymc_asi.engine.correction.likelihood.space import make_row_space
 from pymc_asi.engine.correction.loop import advance_corrected
-from pymc_asi.engine.correction.memory import BIRTH_DEATH, SUBCHAIN, SUBCHAINS, Correction
+from pymc_asi.engine.correction.memory import SUBCHAINS, Correction
 from pymc_asi.engine.correction.notes import make_notes
 from pymc_asi.engine.correction.points import make_points, resized
 from pymc_asi.engine.correction.steps import first_steps
@@ -53,7 +53,7 @@ class CorrectedChain(Chain):
     ) -> None:
         self.likelihood = likelihood
         self.subchains = new_record(SUBCHAINS, refresh_chance=settings.LEAST_REFRESH_CHANCE)
-        self.correction_counts = np.zeros((2, N_COUNTS))
+        self.subchain_counts = np.zeros(N_COUNTS)
         self.points = make_points(likelihood, len(starts))
         self.steps = first_steps(len(likelihood.effects.base))
         self.notes = make_notes(likelihood)
@@ -64,7 +64,7 @@ class CorrectedChain(Chain):
     def correction(self) -> Correction:
         return Correction(
             subchains=self.subchains,
-            counts=self.correction_counts,
+            counts=self.subchain_counts,
             likelihood=self.likelihood,
             points=self.points,
             steps=self.steps,
@@ -92,29 +92,15 @@ class CorrectedChain(Chain):
 
     def _share_out_work(self) -> None:
         """Between subchains, new coefficients, and births and deaths."""
-        refresh_cost = settings.EVALUATIONS_PER_REFRESH * self._evaluation_cost()
-        chance = ROUND_LENGTH * super().iteration_cost() / refresh_cost
+        moves = ROUND_LENGTH * float(self.control.moves_per_iteration)
+        one_move = move_cost(self.cold, self.mean_columns)
+        chance = moves * one_move / (settings.EVALUATIONS_PER_REFRESH * self._evaluation_cost())
         self.subchains.refresh_chance = np.clip(chance, settings.LEAST_REFRESH_CHANCE, 1.0)
-        if self.cold_shares[INDEX["swap"]] == 0.0:  # There are no candidates.
-            return
-        costs = self._round_costs()
-        counts = self.correction_counts
-        rounds_so_far = counts[:, TRIED] / [1, settings.BIRTH_DEATH_TRIES]
-        flips = counts[:, FLIPS] / rounds_so_far.clip(min=1.0) / costs
-        are_better = flips[BIRTH_DEATH] > settings.BIRTH_DEATH_ADVANTAGE * flips[SUBCHAIN]
-        share = settings.BIRTH_DEATH_SHARES[0 if are_better else 1]
-        rounds = np.array([1.0 - share, share]) / costs
-        self.subchains.birth_death_chance = rounds[BIRTH_DEATH] / rounds.sum()
 
-    def _round_costs(self) -> Floats:
-        """With a subchain, and with births and deaths."""
-        evaluation = self._evaluation_cost()
-        with_subchain = max(
-            ROUND_LENGTH * super().iteration_cost(), move_cost(self.cold, self.mean_columns)
-        )
-        evaluations = 0.5 * settings.BIRTH_DEATH_TRIES + 1.5 * settings.DIAGONAL_LEAPFROG_STEPS
-        without_factor = evaluation - (self.mean_columns + self.likelihood.n_flat) ** 2
-        return np.array([with_subchain + 2.0 * evaluation, evaluations * without_factor])
+        has_candidates = self.cold_shares[INDEX["swap"]] > 0.0
+        is_dear = one_move > settings.DEAR_MOVE * self._rows_cost()
+        do_pay = has_candidates and is_dear and moves < settings.SHORT_SUBCHAIN
+        self.subchains.birth_death_chance = settings.BIRTH_DEATH_CHANCE if do_pay else 0.0
 
     def limit_subchains(self, moves: float) -> None:
         """To this mean length."""
@@ -129,22 +115,29 @@ class CorrectedChain(Chain):
         self.subchains.noted_share = settings.ENOUGH_NOTES / refreshes
 
     def iteration_cost(self) -> float:
-        if not self.subchains.n_corrected:
-            return super().iteration_cost()
-        chance = self.subchains.birth_death_chance
-        return float(np.average(self._round_costs(), weights=[1.0 - chance, chance])) / ROUND_LENGTH
+        cost = super().iteration_cost()
+        if self.subchains.birth_death_chance:
+            return float(settings.BIRTH_DEATH_TRIES * self._rows_cost() / ROUND_LENGTH)
+        if self.subchains.n_corrected:
+            cost += 2.0 / ROUND_LENGTH * self._evaluation_cost()
+        return cost
 
     def _evaluation_cost(self) -> float:
-        """Of the true likelihood at one point, in rough nanoseconds."""
+        """Of the true likelihood at the end of a subchain, in rough nanoseconds."""
         likelihood = self.likelihood
         if not likelihood.has_rows:
             return LOGP_NANOSECONDS
         k = self.mean_columns + likelihood.n_flat
         if likelihood.kind == OF_SUBSAMPLE:
             return 500.0 + 3.0 * k**2 + (20.0 + 2.0 * k) * likelihood.subsample.usual_rows
+        return k**2 + self._rows_cost()
+
+    def _rows_cost(self) -> float:
+        """The part of that which needs no factor."""
+        likelihood = self.likelihood
         by_column = 0.25 * (likelihood.rows.n + len(likelihood.effects.base))
         by_rows = 4.0 * len(likelihood.linear.base) * (1 + n_groupings(likelihood))
-        return 500.0 + k**2 + by_rows + k * by_column
+        return 500.0 + by_rows + (self.mean_columns + likelihood.n_flat) * by_column
 
     # Its points.
 
@@ -194,7 +187,7 @@ class CorrectedChain(Chain):
 
     def frozen(self, replicas: int) -> Self:
         chain = super().frozen(replicas)
-        chain.correction_counts = self.correction_counts.copy()
+        chain.subchain_counts = self.subchain_counts.copy()
         chain.subchains = copy_record(self.subchains)
         chain.subchains.n_corrected = min(self.subchains.n_corrected, replicas)
         chain.subchains.noted_share = 0.0

@@ -34,7 +34,7 @@ from pymc_asi.engine.correction.joint import (
     prepare,
 )
 from pymc_asi.engine.correction.likelihood.parts import OF_MODEL, has_holes
-from pymc_asi.engine.correction.memory import BIRTH_DEATH, Correction, joint_at
+from pymc_asi.engine.correction.memory import Correction, joint_at
 from pymc_asi.engine.correction.moves.birth_death import births_and_deaths
 from pymc_asi.engine.correction.points import point_at
 from pymc_asi.engine.correction.refresh import flip_where_misjudged, refresh
@@ -91,7 +91,7 @@ def _update_corrected(memory: Memory, correction: Correction, index: int, rng: G
         perhaps_move_scales(memory, joint.replica, 0, rng)
     else:
         if rng.random() < correction.subchains.birth_death_chance:
-            births_and_deaths(joint, proposals.candidates, correction.counts[BIRTH_DEATH], rng)
+            births_and_deaths(joint, proposals.candidates, rng)
         else:
             complete_factor(joint)
             run_subchain(memory, correction, joint, rng)

@@ -25,13 +25,10 @@ SUBCHAINS = record_type(
 )
 
 
-SUBCHAIN, BIRTH_DEATH = range(2)
-
-
 @lent_by_python
 class Correction(NamedTuple):
     subchains: Record
-    counts: Floats  # Of those two. A subchain counts as proposed if it changed the model.
+    counts: Floats  # Of the subchains that changed the model.
     likelihood: Likelihood
     points: Point
     steps: Steps

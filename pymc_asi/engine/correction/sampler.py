@@ -12,7 +12,6 @@ from pymc_asi.engine.collapsed.tallies import ACCEPTANCE, FLIPS, PROPOSED
 from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.chain import CorrectedChain, Position
 from pymc_asi.engine.correction.likelihood.parts import Likelihood
-from pymc_asi.engine.correction.memory import SUBCHAIN
 from pymc_asi.engine.correction.notes import Notes
 from pymc_asi.engine.jit.closures import Handle
 from pymc_asi.engine.sampler import Sampler
@@ -113,7 +112,7 @@ class CorrectedSampler(Sampler):
 
     def subchain_counts(self) -> tuple[float, float, float]:
         """Those so far that proposed a change, and how many acceptances and flips they expected."""
-        counts = self._chain.correction_counts[SUBCHAIN]
+        counts = self._chain.subchain_counts
         return float(counts[PROPOSED]), float(counts[ACCEPTANCE]), float(counts[FLIPS])
 
     # What it adds to the collapsed sampler.

@@ -6,13 +6,13 @@ FIRST_MOVES_PER_ITERATION = 4.0  # In the first window.
 LONGEST_SUBCHAIN = 2.0  # Its cost, to that of the likelihood evaluation that judges it.
 MOVES_PER_SWEEP = 64  # In the sample, as a ratio of costs. A surrogate's conditionals are rough.
 
-# A round of births and deaths, which ends with new coefficients.
-BIRTH_DEATH_TRIES = 32
-DIAGONAL_LEAPFROG_STEPS = 8
-# Their share of the work: if they make this many times the subchains' flips for it, and if not.
-# A subchain's flip is worth more, since the other slopes follow it.
-BIRTH_DEATH_ADVANTAGE = 2.5
-BIRTH_DEATH_SHARES = (0.85, 0.02)
+# Births and deaths take over most rounds where a move on the surrogate costs as much as so many
+# evaluations of the likelihood, and subchains have had to shrink to fewer than so many moves.
+DEAR_MOVE = 3.0
+SHORT_SUBCHAIN = 4.0
+BIRTH_DEATH_CHANCE = 0.98
+BIRTH_DEATH_TRIES = 32  # In a round, which ends with new coefficients.
+DIAGONAL_LEAPFROG_STEPS = 8  # For those.
 
 # The chances of the other moves after a subchain.
 # Of the coefficients, the random effects and the further parameters. It is higher if they would

@@ -14,10 +14,10 @@ from pymc_asi.engine.collapsed.posterior.inverse import copy_inverse
 from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.state import State, copy_state, members_of
 from pymc_asi.engine.collapsed.proposals.learning import step_size
-from pymc_asi.engine.collapsed.tallies import FLIPS, TRIED, count_decision
+from pymc_asi.engine.collapsed.tallies import FLIPS, count_decision
 from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.joint import Decision, Joint, correct
-from pymc_asi.engine.correction.memory import SUBCHAIN, Correction
+from pymc_asi.engine.correction.memory import Correction
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.jit.lending import lend
 from pymc_asi.engine.linalg.vectors import contains
@@ -48,12 +48,10 @@ def run_subchain(memory: Memory, correction: Correction, joint: Joint, rng: Gene
 
     decision = Decision(False, 1.0)
     flips = _count_differences(before, state)
-    counts = correction.counts[SUBCHAIN]
-    counts[TRIED] += 1
     if flips:
         decision = correct(joint, before, state, rng)
-        count_decision(counts, decision.probability)
-        counts[FLIPS] += flips * decision.probability
+        count_decision(correction.counts, decision.probability)
+        correction.counts[FLIPS] += flips * decision.probability
     if not decision.accepted:
         _copy_with_inverse(before, state)
     if memory.proposals.tuning[0].adapting:

@@ -13,7 +13,8 @@ from pymc_asi.engine.linalg.vectors import copy, dot, four_dots
 CACHE_BYTES = 2**27
 # Up to this many columns, all of X'X costs less than the rows that a run would ask for.
 FULL_GRAM_COLUMNS = 1024
-SHORT_COLUMN = 128  # Up to this length, a product is quicker than a read from a large cache.
+SHORT_COLUMN = 256  # Up to this length, a product is quicker than a read from a large cache.
+SHORT_COLUMNS_CACHED = 256  # Only sweeps read their rows, and more would cost more in new memory.
 # Packed rows are cheap to work out, and a smaller cache would seldom hold them for two sweeps.
 FEWEST_PACKED_ROWS = 64
 
@@ -65,6 +66,8 @@ def with_own_cache(design: Design, least_rows: int = 0) -> Design:
         return design
     width = len(design.slot_of)
     affordable = min(CACHE_BYTES // (8 * width), width // 2)
+    if _has_short_columns(design):
+        affordable = min(affordable, SHORT_COLUMNS_CACHED)
     rows = min(width, max(least_rows, affordable))
     if is_packed(design) and rows < min(FEWEST_PACKED_ROWS, width // 2):
         rows = 0

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.collapsed.moves.metropolis import NOTHING_PROPOSED, Outcome
 from pymc_asi.engine.collapsed.moves.trial import log_prior_change
 from pymc_asi.engine.collapsed.posterior.constraints import is_allowed
 from pymc_asi.engine.collapsed.posterior.inverse import is_too_wide
@@ -33,7 +32,6 @@ from pymc_asi.engine.collapsed.proposals.local_scales import (
     proposal_over_prior,
     propose_local_scale,
 )
-from pymc_asi.engine.collapsed.tallies import count_move
 from pymc_asi.engine.correction.joint import (
     Joint,
     Proposal,
@@ -62,7 +60,7 @@ class Flip(NamedTuple):
 
 
 @routine
-def births_and_deaths(joint: Joint, candidates: Candidates, counts: Floats, rng: Generator) -> None:
+def births_and_deaths(joint: Joint, candidates: Candidates, rng: Generator) -> None:
     """It leaves the replica with a diagonal factor."""
     state = joint.replica.state
     evaluate_point(joint)
@@ -71,11 +69,9 @@ def births_and_deaths(joint: Joint, candidates: Candidates, counts: Floats, rng:
         predictor = draw_candidate(candidates, rng)
         if predictor == NO_CANDIDATE and state.head.n_members > 0:
             predictor = state.members[random_index(state.head.n_members, rng)]
-        outcome = NOTHING_PROPOSED
         starts = joint.replica.target.design.starts
         if predictor != NO_CANDIDATE and not is_too_wide(starts, predictor):
-            outcome = _try_flip(joint, _flip_of(joint, predictor, rng), candidates, rng)
-        count_move(counts, outcome)
+            _try_flip(joint, _flip_of(joint, predictor, rng), candidates, rng)
     joint.point.head.is_diagonal = True
     refactor(joint, state.head.g)
 
@@ -96,8 +92,8 @@ def _flip_of(joint: Joint, predictor: int, rng: Generator) -> Flip:
 
 
 @kernel
-def _try_flip(joint: Joint, flip: Flip, candidates: Candidates, rng: Generator) -> Outcome:
-    """It counts as proposed if the likelihood is evaluated. Odds are of the larger model."""
+def _try_flip(joint: Joint, flip: Flip, candidates: Candidates, rng: Generator) -> None:
+    """Odds and Bayes factors are of the larger model over the smaller."""
     replica = joint.replica
     trial = replica.workspace.trial
     sign = 1.0 if flip.is_birth else -1.0
@@ -113,7 +109,7 @@ def _try_flip(joint: Joint, flip: Flip, candidates: Candidates, rng: Generator) 
     _find_pulls(joint, flip, joint.rows.residuals, slopes, not flip.is_birth)
     log_passing = min(0.0, sign * (log_odds + _log_bayes_factor(joint, flip, pulls)))
     if not (log_uniform(rng) < log_passing and _propose_model(joint, flip)):
-        return NOTHING_PROPOSED
+        return
 
     log_slab_ratio = 0.0
     if flip.is_birth:
@@ -128,11 +124,9 @@ def _try_flip(joint: Joint, flip: Flip, candidates: Candidates, rng: Generator) 
 
     log_ratio = value - joint.point.head.log_likelihood + sign * (log_odds + log_slab_ratio)
     log_ratio += log_passing_back - log_passing
-    decision = accept(joint, trial, Proposal(value, log_ratio), rng)
-    if decision.accepted:
+    if accept(joint, trial, Proposal(value, log_ratio), rng).accepted:
         copy_model(trial, replica.state)
         copy(residuals, joint.rows.residuals, len(residuals))
-    return Outcome(True, decision.probability, int(decision.accepted))
 
 
 @kernel
