@@ -13,8 +13,9 @@ from pymc_asi.data.priors.inclusion import draw_h
 from pymc_asi.data.priors.random import correlation_name
 from pymc_asi.data.regression import CrossProducts, Data
 from pymc_asi.engine import Draws
+from pymc_asi.fitting.advice import advice
 from pymc_asi.fitting.driver import Driver
-from pymc_asi.fitting.problem import Problem, RunSettings
+from pymc_asi.fitting.problem import Problem
 from pymc_asi.fitting.record import RunOutcome
 from pymc_asi.results.convergence.estimates import Estimates
 from pymc_asi.results.priors.fitted import with_prior, with_slab_squares
@@ -45,7 +46,9 @@ def make_output(
 
     notes = _notes(driver, outcome) | more_notes
     stored = _stored(driver, kept, outcome.estimates, notes, rng)
-    posterior = _posterior(stored, problem, kept.records["g"].reshape(shape).copy(), rng)
+    selection = Selection(make_result({"posterior": stored[["intercept"]], GROUP: stored}))
+    stored.attrs["advice"] = advice(driver, outcome, selection.names)
+    posterior = _posterior(stored, selection, problem, kept.records["g"].reshape(shape).copy(), rng)
     posterior.attrs |= {"inference_library": "pymc_asi", "sampling_time": driver.seconds}
     statistics = outcome.statistics | _statistics(problem, kept.records.reshape(shape))
     sample_stats = xr.Dataset(
@@ -70,7 +73,6 @@ def _notes(driver: Driver, outcome: RunOutcome) -> dict[str, Any]:
         "iterations": outcome.iterations,
         "tuning_iterations": driver.tuned,
         "stopped": driver.stopped,
-        "advice": _advice(driver.settings),
         "unbounded": int(driver.problem.data.unbounded),
     }
 
@@ -137,11 +139,10 @@ def _on_users_scale(
 
 
 def _posterior(
-    stored: xr.Dataset, problem: Problem, g: Floats, rng: np.random.Generator
+    stored: xr.Dataset, selection: Selection, problem: Problem, g: Floats, rng: np.random.Generator
 ) -> xr.Dataset:
     """The draws as ArviZ expects them. `stored` gets a note of which were made dense."""
     prior = problem.priors.models
-    selection = Selection(make_result({"posterior": stored[["intercept"]], GROUP: stored}))
     gamma = dense_indicators(selection)
     coefficients = dense_coefficients(selection, gamma)
     stored.attrs["dense_variables"] = json.dumps(list(coefficients))
@@ -169,14 +170,3 @@ def _observed(data: Data, stored: xr.Dataset) -> xr.Dataset:
         return xr.Dataset({"z": stored["z"].rename(predictor="variant")})
     y = data.y.astype(np.int64) if data.family.discrete else data.y
     return xr.Dataset({"y": ("row", y)}, {"row": stored["row"].values})
-
-
-def _advice(settings: RunSettings) -> str:
-    tries = ["a larger `max_time`" if settings.precision else "`precision=0.01`"]
-    if not settings.sampler.swaps:
-        tries.append("`swaps=True`")
-    if settings.sampler.temperatures != "auto":
-        tries.append("`temperatures='auto'`")
-    if settings.tune is not None:
-        tries.append("`tune=None`")
-    return f"Don't rely on these probabilities yet. Try {', '.join(tries)}."

@@ -18,6 +18,7 @@ class RunOutcome(NamedTuple):
     iterations: int
     kept: Draws  # The same number of draws from each chain, one chain after another.
     statistics: dict[str, np.ndarray]  # By chain and draw.
+    from_tuning: bool = False  # The run was cut short before it had a better sample.
 
 
 class SampleRecord:
@@ -109,9 +110,8 @@ def outcome_of_tuning(tuning_samples: list[TuningSample], draws: int) -> RunOutc
     estimates = estimate([each.window.cold for each in tuning_samples])
     iterations = min(each.window.iterations for each in tuning_samples)
     statistics = _by_draw([[each.statistics] for each in tuning_samples], np.zeros(draws, int))
-    return RunOutcome(
-        estimates, iterations, _evenly([g.kept for g in tuning_samples], draws), statistics
-    )
+    kept = _evenly([each.kept for each in tuning_samples], draws)
+    return RunOutcome(estimates, iterations, kept, statistics, from_tuning=True)
 
 
 def _evenly(chains: list[Draws], draws: int) -> Draws:

@@ -54,7 +54,8 @@ MOST_NEWTON_STEPS = 40
 NEWTON_NANOSECONDS = 2e7  # That a step may spend on new weights without need.
 
 # Later surrogates.
-NORMAL_SHARE = 0.3  # Of a fitted parabola, the most that takes η to be normal.
+NORMAL_SHARE = 0.35  # Of a fitted parabola, the most that takes η to be normal.
+NOTABLE_LEVERAGE = 0.03  # Of the median row. There the share is half of that.
 SETTLED_AGE = 16  # Rounds, before which a new point doesn't count towards the next one.
 FEWEST_NOTES = 32  # Points that a revision needs.
 ENOUGH_NOTES = 512  # From one chain.

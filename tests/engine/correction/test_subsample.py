@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 from pymc_asi.engine import Coefficients, FamilySurrogate, Predictors, Regression
@@ -14,6 +15,7 @@ from pymc_asi.engine.correction.likelihood.rows import predict_rows, sum_rows
 from pymc_asi.engine.correction.likelihood.space import make_row_space
 from pymc_asi.engine.correction.points import make_points, point_at
 from pymc_asi.engine.correction.surrogate.bounds import Bounds
+from pymc_asi.engine.correction.surrogate.expansion import Expansion
 from pymc_asi.families.base import FAMILIES, Observed
 from tests import exact, problems
 from tests.engine.collapsed.test_broken_moves import run_loop_as_python
@@ -199,6 +201,37 @@ def test_a_tall_table_with_a_rare_column_and_twins(family, store, monkeypatch):
             here, there = (quick_fit(X, y, executor=each, **options) for each in (None, pool))
         assert here.posterior["beta"].equals(there.posterior["beta"])
     assert_pip(idata, expected.pip, oracle=exact.IMPORTANCE_ERROR)
+
+
+@pytest.mark.long
+def test_rare_columns_whose_slopes_go_far_get_new_parabolas(monkeypatch):
+    """The slab is on standardised columns, so it lets a rare one's η fall by hundreds."""
+    rng, n = np.random.default_rng(0), 30_000
+    X = np.column_stack([rng.integers(2, size=n), np.arange(n) == 0, np.arange(n) % 5000 == 1])
+    y = (rng.random(n) < expit(X[:, 0] - 1.0)) & ~X[:, 1:].any(axis=1)
+    refits, right = [], Expansion.through
+    monkeypatch.setattr(Expansion, "through", lambda *given: refits.append(1) or right(*given))
+    idata = fit(X, y, g=1.0, h=0.5)
+    rows, counts = np.unique(np.column_stack([X / X.std(axis=0), y]), axis=0, return_counts=True)
+
+    def log_joint(model, theta):
+        eta = theta[:, :1] + theta[:, 1:] @ rows[:, :-1][:, model == 1].T
+        fit = exact.log_likelihood("bernoulli", rows[:, -1], eta, 1) @ counts
+        return fit + stats.norm.logpdf(theta[:, 1:]).sum(axis=1)
+
+    def start(model):
+        means, sds = np.array([[-1.0, 0.5, -0.8, -0.8], [0.02, 0.02, 0.7, 0.7]])[
+            :, np.r_[1, 1, model] == 1
+        ]
+        return means, np.diag(sds**2)
+
+    def given_the_first(model, theta):
+        return log_joint(np.r_[1, model], theta)
+
+    expected = exact.by_importance(2, 0.5, given_the_first, lambda m: 2 + m.sum(), 200_000, start)
+    assert refits
+    assert_pip(idata, np.r_[1.0, expected.pip], 0.035, oracle=exact.IMPORTANCE_ERROR)
+    assert idata["selection"].attrs["iterations"] <= 2**17
 
 
 @pytest.mark.parametrize("store", [np.ascontiguousarray, np.asfortranarray, np.float32])

@@ -14,7 +14,7 @@ from pymc_asi.engine import (
     target_from_products,
 )
 from pymc_asi.engine.collapsed.moves import scales as collapsed_scales
-from pymc_asi.engine.correction import joint, loop, subchain
+from pymc_asi.engine.correction import joint, loop, refresh, subchain
 from pymc_asi.engine.correction import settings as judgement
 from pymc_asi.engine.correction.likelihood.rows import log_normaliser
 from pymc_asi.engine.correction.moves import column, direct, hamiltonian, parameters, scales
@@ -137,11 +137,14 @@ def test_a_broken_part_fails(name, monkeypatch):
         monkeypatch.setattr(subchain, "make_moves", lambda *_: None)
     if name not in ("nothing", "a column's move"):  # As would these.
         monkeypatch.setattr(judgement, "COLUMN_CHANCE", 0.0)
+    monkeypatch.setattr(refresh, "chance_of_scales", lambda *_: 0.5)
     if name == "g with the slopes":  # As would these.
-        monkeypatch.setattr(judgement, "SCALES_CHANCE", 0.0)
+        monkeypatch.setattr(refresh, "move_scales_given_slopes", lambda *_: None)
     if name != "the carried slopes":  # Which these would make up for.
-        monkeypatch.setattr(judgement, "REFRESH_CHANCE", 0.8)
+        chain.subchains.refresh_chance = 0.8
         monkeypatch.setattr(judgement, "DIRECT_CHANCE", 0.8)
+    else:
+        chain.subchains.refresh_chance = 0.2
     monkeypatch.setattr(module, function, breaking(getattr(module, function)))
     if name == "nothing":
         check(chain, 1600, 8, 0.1)

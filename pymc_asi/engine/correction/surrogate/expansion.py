@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine.correction.settings import NORMAL_SHARE
+from pymc_asi.engine.correction.settings import NORMAL_SHARE, NOTABLE_LEVERAGE
 
 ByRow = Callable[[Floats], Floats]  # From η, by linear predictor and row, to each row's term.
 LEAST_WEIGHT = 1e-7  # Of the mean weight.
@@ -50,8 +50,7 @@ class Expansion(NamedTuple):
         """From the means of `Notes.rows`. Least squares keep the remainder most level.
 
         Where a column that few rows speak about comes and goes, their η is far from normal, and
-        the curvature at its mean would lock the chain in. But a chain is never seen where a row is
-        fitted very badly, and the moves do propose that. So a part comes from a normal η.
+        the curvature at its mean would lock the chain in.
         """
         if len(centre) > 1:
             return _fitted_to_slopes(centre, moments, least)
@@ -67,17 +66,28 @@ class Expansion(NamedTuple):
             slopes = (with_shift - bend * third) / variance
         local = cls.about(by_row, centre + m1, least)
         wide = (variance > (FITTED_SPREAD * least) ** 2) & (unexplained > 0.01 * variance**2)
-        weights = np.where(wide, (-2.0 * bend).clip(min=0.0), local.weights)
-        slopes = np.where(wide, slopes, local.slopes)
-        normal = cls.about(by_row, local.centre, np.sqrt(variance).clip(min=least))
-        share = NORMAL_SHARE / (1.0 + 0.5 * variance * normal.weights[0])  # So that none locks.
-        weights += share * (normal.weights - weights)
-        slopes += share * (normal.slopes - slopes)
-        return _concave(local.centre, slopes, weights)
+        weights = np.where(wide, -2.0 * bend, local.weights)
+        return _concave(local.centre, np.where(wide, slopes, local.slopes), weights)
+
+    def steadied(self, by_row: ByRow, variance: Floats, least: float) -> "Expansion":
+        """In part as if η were normal with this variance, where most rows' η moves far.
+
+        Between separated classes, a chain is never seen where a row is fitted badly. A fit to what
+        it saw is then too flat, and the moves keep proposing such places.
+        """
+        normal = self.about(by_row, self.centre, np.sqrt(variance.clip(min=least**2)))
+        leverages = variance.clip(min=0.0) * normal.weights[0]
+        usual = np.median(leverages)
+        share = NORMAL_SHARE * usual / (usual + NOTABLE_LEVERAGE)
+        share /= 1.0 + 0.5 * leverages  # No row is to hold the chain alone.
+        slopes = self.slopes + share * (normal.slopes - self.slopes)
+        return Expansion(
+            self.centre, slopes, self.weights + share * (normal.weights - self.weights)
+        )
 
     @classmethod
     def through(cls, by_row: ByRow, eta: Floats, least: float) -> "Expansion":
-        """The same, from values of one linear predictor, by draw and row."""
+        """As `fitted`, from values of one linear predictor, by draw and row."""
         centre = eta.mean(axis=0, keepdims=True)
         powers = (eta - centre) ** np.arange(5)[:, None, None]
         values = np.array([by_row(each[None]) for each in eta])

@@ -355,11 +355,13 @@ class FamilySurrogate(Surrogate):
         noted = np.append(self.unit, parameters[1:]) if observations.scaled else parameters
         by_row = partial(observations.by_row, parameters=noted)
         expansion = Expansion.fitted(by_row, self.centre, of_rows, LEAST_SPREAD * self.unit)
+        variances = of_rows[1] - of_rows[0] ** 2  # If there is one linear predictor.
+        if len(self.centre) == 1:
+            expansion = expansion.steadied(by_row, variances[None], LEAST_SPREAD * self.unit)
         expansion = expansion.times((self.unit / observations.unit(parameters)) ** 2)
 
         data = None
         if observations.refit is not None:  # About the log of the mean of exp η, near enough.
-            variances = of_rows[1] - of_rows[0] ** 2
             data = observations.refitted(expansion.centre + 0.5 * variances.clip(0.0, 2.0)).data
         # A scale follows the other parameters by a rule of its own, so those keep plain axes.
         correlated = observations.free[: observations.n_own] & (not observations.scaled)
