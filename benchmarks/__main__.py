@@ -31,7 +31,9 @@ SUITES = {
     "heredity": "what constraints cost",
     "fine_mapping": "summary statistics: calibration and mishaps, against SuSiE, and a large locus",
     "scorecard": "how well the default prior selects and predicts, beside others and the lasso",
-    "wide_defaults": "the default priors with far more predictors than rows",
+    "wide": "tables with more predictors than rows, against the cross-validated lasso",
+    "diffuse": "a random g and h, with thousands of predictors more than rows",
+    "little_information": "few events and rare columns, each beside an easy neighbour",
     "named_priors": "what the choices of g that papers name cost",
     "sensitivity": "PIPs under other priors, against separate fits",
     "ablation": "what each mechanism of the sampler is worth",
@@ -46,7 +48,7 @@ SUITES = {
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:18}{about}" for name, about in SUITES.items())
+    listing = "\n".join(f"  {name:20}{about}" for name, about in SUITES.items())
     parser = argparse.ArgumentParser(
         epilog=f"suites:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -53,7 +53,7 @@ FITS = {
     ),
     "cutpoints": partial(test_responses.test_ordinal, next(iter(test_responses.ORDERS))),
     "Cox": partial(test_responses.test_cox, next(iter(test_responses.COX))),
-    "random effects": partial(test_random_effects.test_other_families, "poisson"),
+    "random effects": partial(test_random_effects.test_other_families, "bernoulli"),
     "holes": partial(test_missing.test_the_posterior_over_models_and_holes, None),
     "rules": with_a_rule,
 }
