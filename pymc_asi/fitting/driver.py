@@ -24,6 +24,7 @@ FIXED_TUNE = 2**16
 FIXED_SAMPLE = 2**17
 BATCHES = 16
 BATCHES_FOR_WIDE = 8
+SWEEPS_IN_A_LONG_BATCH = 16  # As a cost.
 # Tuning resumes if the worst error has stayed within this factor while the sample grew eightfold,
 # to at least this many times the last window.
 STALLED = 1.4
@@ -87,7 +88,8 @@ class Driver:
         hottest = 1.0
         while self._tune(hottest):
             rough = self.problem.surrogate is not None
-            record = SampleRecord(self._first_sample(), settings.chains, settings.draws, rough)
+            first = self._first_sample()
+            record = SampleRecord(first, settings.chains, settings.draws, rough, self._long_batch())
             self.records = [*self.records[-1:], record]
             task = replace(record.task, error_weights=self._weights_from_tuning())
             while True:
@@ -225,6 +227,13 @@ class Driver:
             length *= 2
         period = min(draw_period(length * batches, settings.draws), length)
         return Sample(batches, length, sweep_period, period, settings.sampler.replicas)
+
+    def _long_batch(self) -> float:
+        """In iterations. Judging a batch costs about as much as a sweep."""
+        if self.wide:  # More batches would take too much memory.
+            return np.inf
+        sweep_costs = [run.sampler.pace().sweep_cost for run in self.runs]
+        return SWEEPS_IN_A_LONG_BATCH * statistics.median_low(sweep_costs)
 
     def _sample(self, task: Sample, record: SampleRecord) -> bool:
         self._perform(task)

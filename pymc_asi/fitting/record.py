@@ -10,6 +10,8 @@ from pymc_asi.engine import Draws
 from pymc_asi.fitting.chains import Batch, Sample, TuningSample
 from pymc_asi.results.convergence.estimates import Estimates, estimate
 
+BATCHES_OF_A_LONG_RUN = 64  # In a chain, and up to twice as many.
+
 
 class RunOutcome(NamedTuple):
     """What a result is made from."""
@@ -22,13 +24,23 @@ class RunOutcome(NamedTuple):
 
 
 class SampleRecord:
-    """Batches merge in pairs and draws are thinned by half as the run goes on."""
+    """Batches merge in pairs and draws are thinned by half as the run goes on.
 
-    def __init__(self, first: Sample, chains: int, draws: int, rough: bool) -> None:
-        """`rough` says that the conditionals are only a surrogate's."""
+    A long run keeps more batches. It stops by the largest of many errors, and the noise in each
+    makes that too large.
+    """
+
+    def __init__(
+        self, first: Sample, chains: int, draws: int, rough: bool, long_batch: float
+    ) -> None:
+        """`rough` says that the conditionals are only a surrogate's.
+
+        A batch of `long_batch` iterations is worth the time that it takes to judge.
+        """
         self.task = first
         self.draws = draws
         self.rough = rough
+        self.long_batch = long_batch
         self.least_batches = first.batches
         self.occupancy: list[list[Any]] = [[] for _ in range(chains)]
         self.conditionals: list[list[np.ndarray]] = [[] for _ in range(chains)]
@@ -75,7 +87,10 @@ class SampleRecord:
             self.statistics[chain] += [batch.statistics for batch in batches[:count]]
             self.kept[chain] += kept[chain]
         self.__dict__.pop("estimates", None)
-        if self.batches == 2 * self.least_batches:
+        may_be_more = self.batch_length >= self.long_batch and self.batches <= BATCHES_OF_A_LONG_RUN
+        if self.batches == 2 * self.least_batches and may_be_more:
+            self.least_batches *= 2
+        elif self.batches == 2 * self.least_batches:
             self.batch_length *= 2
             for series in (*self.occupancy, *self.conditionals):
                 series[:] = [0.5 * (a + b) for a, b in zip(series[::2], series[1::2], strict=True)]
