@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib import metadata
 from itertools import combinations
 from typing import Any
@@ -30,6 +31,7 @@ from benchmarks.measuring import (
 
 HELD_OUT_PRECISION = 0.03  # Predictions need less than inclusion probabilities do.
 NOTABLE_PIP = 0.05
+FURTHER_SECONDS = 15.0  # For each fit of a further response.
 
 
 def packaged_cases() -> Iterator[Case]:
@@ -145,6 +147,6 @@ def run(options: Options) -> None:
     tables = [
         case for case in cases if case.name != "seven_tissues"
     ]  # It has the genes of another.
-    report(
-        options, "Further responses of the wide tables", list(map(with_another_response, tables))
-    )
+    shorter = replace(options, limit=min(options.max_time, FURTHER_SECONDS))
+    further = list(map(with_another_response, tables))
+    report(shorter, "Further responses of the wide tables", further)
