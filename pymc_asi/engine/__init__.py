@@ -20,6 +20,7 @@ from pymc_asi.engine.correction.surrogate.base import Surrogate
 from pymc_asi.engine.correction.surrogate.families import FamilySurrogate
 from pymc_asi.engine.correction.surrogate.groupings import Elimination, Groupings
 from pymc_asi.engine.correction.surrogate.observations import Observations
+from pymc_asi.engine.correction.surrogate.subsampling import subsampled
 from pymc_asi.engine.correction.surrogate.terms import Term, laid_out
 from pymc_asi.engine.jit.closures import Closure, ForeignClosure, Handle, call_closure
 from pymc_asi.engine.linalg.predictors import Predictors

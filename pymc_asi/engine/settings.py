@@ -56,10 +56,10 @@ LEAST_DOUBT = 0.1  # So that a member that looks certain comes back if it leaves
 # twice the mean number, with these as the least and the most.
 WIDEST_SWAPPED = (48, 128)
 
-# The local scales that are proposed. A predictor's stretch comes from about so many rounds as a
-# member. A stretch that is less than the least isn't worth its arithmetic.
+# The local scales that are proposed. A predictor's typical scale comes from about so many rounds
+# as a member. One that is less than the least isn't worth its arithmetic.
 SCALE_MEMORY = 64
-LEAST_STRETCH = 2.0
+LEAST_TYPICAL_SCALE = 2.0
 
 # Sweeps over all predictors. More of them sharpen small PIPs, and leave fewer iterations.
 MOVES_PER_SWEEP = (6, 16)  # The ratio of their costs, where sweeps are cheap and where dear.

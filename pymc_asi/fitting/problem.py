@@ -23,6 +23,7 @@ from pymc_asi.engine import (
     Predictors,
     Regression,
     Settings,
+    subsampled,
     warm_up,
 )
 from pymc_asi.families.rotated import Rotated
@@ -178,7 +179,7 @@ class Problem:
                 self.priors.models.slab.g_quantile(0.5) * self.surrogate.unit**2,
             )
             self.surrogate, scout = self.surrogate.approach(start, rng, halt)
-            self.surrogate = self.surrogate.subsampled(scout, rng, halt)
+            self.surrogate = subsampled(self.surrogate, scout, rng, halt)
             self.target = self.surrogate.target
 
     def find_duplicates(self) -> Duplicates:

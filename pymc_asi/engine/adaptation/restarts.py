@@ -112,7 +112,7 @@ def _explorer(chain: Chain) -> Chain:
     roots = np.sqrt(learnt + np.float32(0.1 / chain.p))
     flattened = roots * (learnt.sum() + 0.1) / roots.sum()
     explorer.proposals.candidate_pips[0] = (0.5 * (learnt + flattened)).clip(max=0.5)
-    explorer.stretches = chain.stretches
+    explorer.typical_scales = chain.typical_scales
     # It makes no jumps. The table only tells it which models are known.
     explorer.proposals = explorer.proposals._replace(table=chain.proposals.table)
     return explorer

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pymc_asi.arrays import Floats
 from pymc_asi.engine import settings
 from pymc_asi.engine.collapsed.chain import Chain
-from pymc_asi.engine.collapsed.proposals.local_scales import stretches_from
+from pymc_asi.engine.collapsed.proposals.local_scales import typical_scales_from
 from pymc_asi.engine.collapsed.proposals.modes import Reweigh, extend_table, make_visits
 
 ErrorWeights = NDArray[np.float32]  # By predictor. They sum to 1, or are all 0.
@@ -22,7 +22,7 @@ def revise_candidates(chain: Chain, shares: np.ndarray) -> None:
     gaps = shares - estimates
     estimates += 0.5 * (gaps.clip(min=0.0) if chain.adapting else gaps)
     if nu := chain.cold.parameters["nu"]:
-        chain.stretches = stretches_from(chain.mean_log_scales, nu)
+        chain.typical_scales = typical_scales_from(chain.mean_log_scales, nu)
     chain.mark_stale()
 
 

@@ -166,7 +166,7 @@ def _reweigh(chain: Chain, halt: Halt, models: Records, members: Ints) -> None:
     models["log_weight"] = -np.inf
     space = chain.workspace
     replica = Replica(
-        space.trial, chain.cold, 1.0, chain.ladder.hot_log_odds, chain.stretches, False, space
+        space.trial, chain.cold, 1.0, chain.ladder.hot_log_odds, chain.typical_scales, False, space
     )
     for first in range(0, len(models), WEIGHED_AT_ONCE):
         if halt[0]:

@@ -57,7 +57,7 @@ class Chain:
         self.hot = target
         self.control = new_record(CONTROL, moves_per_iteration=1.0)
         self.proposals = first_proposals(target.inclusion(), settings)
-        self.stretches = np.ones(self.p, np.float32)
+        self.typical_scales = np.ones(self.p, np.float32)
         self.mean_log_scales = np.zeros(self.p, np.float32)
         self.mix_moves(method_share=1.0)
 
@@ -127,7 +127,7 @@ class Chain:
             states=self.states,
             ladder=self.ladder,
             proposals=self.proposals,
-            stretches=self.stretches,
+            typical_scales=self.typical_scales,
             mean_log_scales=self.mean_log_scales,
             tallies=self.tallies,
             visits=self.visits,

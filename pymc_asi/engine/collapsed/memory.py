@@ -54,8 +54,8 @@ class Memory(NamedTuple):
     states: State
     ladder: Ladder
     proposals: Proposals
-    stretches: NDArray[np.float32]
-    mean_log_scales: NDArray[np.float32]  # By predictor, for the next stretches.
+    typical_scales: NDArray[np.float32]
+    mean_log_scales: NDArray[np.float32]  # By predictor, from which those are revised.
     tallies: Tallies
     visits: Visits
     trace: Trace
@@ -76,7 +76,7 @@ def replica_at(memory: Memory, temperature: int, index: int) -> Replica:
             target_at(memory, temperature),
             memory.ladder.powers[temperature],
             memory.ladder.hot_log_odds,
-            memory.stretches,
+            memory.typical_scales,
             target_at(memory, temperature).parameters.random_g,
             memory.workspace,
         )

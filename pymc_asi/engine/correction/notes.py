@@ -43,9 +43,9 @@ def take_notes(joint: Joint, notes: Notes) -> None:
     likelihood = joint.likelihood
     space = joint.rows
     pivot = likelihood.further.pivot
-    stretch = joint.point.parameters[0] / likelihood.further.usual[0]
+    ratio = joint.point.parameters[0] / likelihood.further.usual[0]
     for i in range(len(pivot)):  # η follows a shape, as in `move_shape`.
-        space.eta[i] = pivot[i] + stretch * (space.eta[i] - pivot[i])
+        space.eta[i] = pivot[i] + ratio * (space.eta[i] - pivot[i])
     sum_rows(likelihood, likelihood.further.usual, space)
     copy(space.eta, space.distances, len(space.eta))
     add_multiple(space.distances, -1.0, likelihood.linear.centre)

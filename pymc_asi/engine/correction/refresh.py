@@ -17,6 +17,7 @@ from pymc_asi.engine.correction.likelihood.parts import (
     n_terms,
 )
 from pymc_asi.engine.correction.likelihood.rows import sum_rows
+from pymc_asi.engine.correction.likelihood.subsample import has_rare_rows
 from pymc_asi.engine.correction.memory import Correction
 from pymc_asi.engine.correction.moves.column import move_column
 from pymc_asi.engine.correction.moves.direct import flip_directly
@@ -39,7 +40,7 @@ from pymc_asi.engine.settings import WALK_ACCEPT
 @routine
 def flip_where_misjudged(joint: Joint, candidates: Candidates, rng: Generator) -> None:
     likelihood = joint.likelihood
-    if len(likelihood.subsample.always):  # These stand in for the moves of a rare column.
+    if has_rare_rows(likelihood.subsample):  # These stand in for the moves of a rare column.
         for _ in range(settings.SUBSAMPLED_DIRECT_FLIPS):
             flip_directly(joint, any_candidate(candidates, rng), rng)
     elif rng.random() < settings.DIRECT_CHANCE:
@@ -153,7 +154,7 @@ def _move_own_parameters(
                 adapt(step, probability - WALK_ACCEPT)
 
     if len(further.pivot) and is_random(further, 0):
-        step = correction.steps.stretch
+        step = correction.steps.shape
         probability = move_shape(joint, jittered(step, rng), rng)
         if adapting:
             adapt(step, probability - WALK_ACCEPT)

@@ -71,7 +71,8 @@ REGION_MARGIN = 3.0  # Standard deviations beyond the draws seen. More gives lar
 # Before a subchain: of new counts, and of leave to cross the region's edge.
 RECOUNT_CHANCE = 0.1
 CROSSING_CHANCE = 0.02
-SUBSAMPLED_DIRECT_FLIPS = 4  # After a subchain, if some rows are always read.
+MOST_RARE_ROWS = 1024  # If no more are always read, evaluations are cheap enough for the next.
+SUBSAMPLED_DIRECT_FLIPS = 4  # After a subchain.
 # Those rows get new parabolas from a short run, if it accepts too few subchains.
 PILOT_DRAWS = 512
 PILOT_ACCEPT = 0.5

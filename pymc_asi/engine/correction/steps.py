@@ -21,7 +21,7 @@ class Steps(NamedTuple):
     diagonal_angle: Record  # The same, with a diagonal factor.
     g_with_slopes: Record
     g_with_all: Record
-    stretch: Record  # Of `move_shape`.
+    shape: Record
     parameters: Records
 
     def restart_adaptation(self) -> None:
@@ -40,7 +40,7 @@ def first_steps(n_effects: int) -> Steps:
         diagonal_angle=new_record(STEP, size=0.5, largest=RIGHT_ANGLE),
         g_with_slopes=new_record(STEP, size=1.0, largest=LARGEST_LOG_STEP),
         g_with_all=new_record(STEP, size=1.0, largest=LARGEST_LOG_STEP),
-        stretch=new_record(STEP, size=0.5, largest=LARGEST_LOG_STEP),
+        shape=new_record(STEP, size=0.5, largest=LARGEST_LOG_STEP),
         parameters=parameters,
     )
 

@@ -40,7 +40,7 @@ def run_subchain(memory: Memory, correction: Correction, joint: Joint, rng: Gene
         replica.target,
         replica.power,
         replica.hot_log_odds,
-        replica.stretches,
+        replica.typical_scales,
         False,
         replica.workspace,
     )

@@ -24,7 +24,7 @@ from tests.harness import assert_exact, assert_mean, limit_for, regression, tune
 # The hash of a model wraps around on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered")
 GROUPS, STARTS = np.array([0, 1, 1, 2]), np.array([0, 1, 3, 4])
-STRETCHES = np.array([20.0, 5.0, 1.0], np.float32)
+TYPICAL_SCALES = np.array([20.0, 5.0, 1.0], np.float32)
 G = {"number": 0.1, "half_cauchy": stats.halfcauchy(scale=0.2)}
 H = {
     "vector": np.array([0.2, 0.5, 0.7]),
@@ -55,7 +55,7 @@ def test_every_combination_of_options(method, g, h):
     for seed, (swapping, temperatures) in enumerate(itertools.product([False, True], [1, 3])):
         settings = {"swaps": swapping, "temperatures": temperatures, "replicas": 1 + swapping}
         chain = tuned_chain(target, 4096, seed, method=method, **settings)
-        chain.stretches = STRETCHES
+        chain.typical_scales = TYPICAL_SCALES
         check(chain, answer, 20_000, 16, 0.01, limit_for(18 * 4 * 11))
 
 
@@ -72,14 +72,14 @@ def test_the_conditionals_average_to_the_inclusion_probabilities(h):
     assert_mean(np.repeat(means, length, axis=0), answer.pip, 0.003)
 
 
-def test_only_a_strong_predictor_learns_a_stretch():
+def test_only_a_strong_predictor_learns_a_typical_scale():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((60, 30))
     y = 10 * X[:, 0] + rng.standard_normal(60)
     target = regression(X, np.arange(31)).target(y, prior_of(30, 0.1, 0.1, "student"))
-    stretches = tuned_chain(target).stretches
-    assert stretches[0] > 100
-    assert (stretches[1:] == 1).all()
+    typical_scales = tuned_chain(target).typical_scales
+    assert typical_scales[0] > 100
+    assert (typical_scales[1:] == 1).all()
 
 
 def times(factor):
@@ -90,8 +90,8 @@ BREAKAGES = {
     "nothing": (scales, "chi_square", times(1.0)),
     "a flip's local scale": (metropolis, "propose_local_scale", times(300.0)),
     "a swap's local scale": (swap, "propose_local_scale", times(300.0)),
-    "a flip's stretch": (metropolis, "log_proposal_over_prior", returning(0.0)),
-    "a swap's stretch": (swap, "proposal_over_prior", returning(1.0)),
+    "a flip's typical scale": (metropolis, "log_proposal_over_prior", returning(0.0)),
+    "a swap's typical scale": (swap, "proposal_over_prior", returning(1.0)),
     "the members' local scales": (scales, "chi_square", times(20.0)),
     "g given the slopes": (
         scales,
@@ -108,8 +108,8 @@ def test_a_broken_move_fails(name, monkeypatch):
     chain = tuned_chain(target, swaps="a flip's" not in name)
     if "a swap's" in name:
         only_swaps(chain)
-    if name == "nothing" or "stretch" in name:
-        chain.stretches = np.full(3, 300.0, np.float32)
+    if name == "nothing" or "typical" in name:
+        chain.typical_scales = np.full(3, 300.0, np.float32)
     check_after_breaking(BREAKAGES, name, chain, answer, monkeypatch)
 
 
@@ -167,7 +167,7 @@ def check_poisson(chain, draws, period, sharpness):
 @pytest.mark.long
 def test_a_poor_surrogate_still_gives_the_right_answer(method, swapping, settings):
     chain = with_a_poor_surrogate(method=method, swaps=swapping, **settings)
-    chain.stretches = STRETCHES
+    chain.typical_scales = TYPICAL_SCALES
     check_poisson(chain, 10_000, 64, 0.015)
 
 

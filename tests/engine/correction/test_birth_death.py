@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered")
 def test_they_are_exact_alone_and_between_subchains(chance, settings):
     """The first has a block and Student's slab, and the second a dispersion."""
     chain = poisson.with_a_poor_surrogate(**settings)
-    chain.stretches = poisson.STRETCHES
+    chain.typical_scales = poisson.TYPICAL_SCALES
     chain.subchains.birth_death_chance = chance
     poisson.check_poisson(chain, 10_000, 32, 0.015)
 
@@ -81,7 +81,7 @@ BREAKAGES = {
     "the new slopes": (birth_death, "standard_normal", poisson.times(0.05)),
     "the slab over the proposal": (birth_death, "_log_slab_over_proposal", returning(0.0)),
     "the choice of a predictor": (birth_death, "_log_death_over_birth", returning(2.0)),
-    "the stretch": (birth_death, "proposal_over_prior", returning(1.0)),
+    "the typical scale": (birth_death, "proposal_over_prior", returning(1.0)),
     "the first stage": (birth_death, "log_uniform", returning(-np.inf)),
     "the diagonal factor": (joint, "build_diagonal", without_the_slab),
 }
@@ -93,8 +93,8 @@ def test_a_broken_part_fails(name, monkeypatch):
     module, function, breaking = BREAKAGES[name]
     chain = poisson.with_a_poor_surrogate()
     chain.subchains.birth_death_chance = 1.0
-    if name in ("nothing", "the stretch"):
-        chain.stretches = np.full(3, 300.0, np.float32)
+    if name in ("nothing", "the typical scale"):
+        chain.typical_scales = np.full(3, 300.0, np.float32)
     run_loop_as_python(monkeypatch)
     monkeypatch.setattr(birth_death, "BIRTH_DEATH_TRIES", 6)
     monkeypatch.setattr(judgement, "DIAGONAL_LEAPFROG_STEPS", 2)

@@ -21,7 +21,7 @@ class Replica(NamedTuple):
     target: Target
     power: float
     hot_log_odds: NDArray[np.float32]
-    stretches: NDArray[np.float32]  # By predictor: see `local_scales`.
+    typical_scales: NDArray[np.float32]  # By predictor: see `local_scales`.
     moves_g: bool  # Whether a change of model may take g along.
     workspace: Workspace
 

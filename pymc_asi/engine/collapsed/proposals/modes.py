@@ -80,7 +80,7 @@ def extend_table(table: ModeTable, visits: Visits, reweigh: Reweigh | None = Non
 
 @entry
 def weigh(models: Records, members: Ints, replica: Replica, g: float) -> None:
-    """Set each model's weight under the replica's target, with the stretches as local scales.
+    """Set each model's weight under the replica's target, at its members' typical scales.
 
     The replica's state serves as space.
     """
@@ -89,7 +89,7 @@ def weigh(models: Records, members: Ints, replica: Replica, g: float) -> None:
     for i in range(len(models)):
         own = members[models[i].start : models[i].stop]
         for j in range(len(own)):
-            state.local_scales[j] = replica.stretches[own[j]]
+            state.local_scales[j] = replica.typical_scales[own[j]]
         models[i].log_weight = -np.inf
         if build(state, lent.target, own, state.local_scales, g):
             value = log_posterior(state, lent.target)

@@ -11,7 +11,7 @@ import math
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats, Ints
-from pymc_asi.engine.correction.likelihood.parts import Likelihood
+from pymc_asi.engine.correction.likelihood.parts import Likelihood, Subsample
 from pymc_asi.engine.correction.likelihood.rows import (
     gather_data,
     predict_rows,
@@ -20,7 +20,7 @@ from pymc_asi.engine.correction.likelihood.rows import (
 )
 from pymc_asi.engine.correction.likelihood.space import RowSpace
 from pymc_asi.engine.correction.points import Point
-from pymc_asi.engine.correction.settings import CROSSING_CHANCE, RECOUNT_CHANCE
+from pymc_asi.engine.correction.settings import CROSSING_CHANCE, MOST_RARE_ROWS, RECOUNT_CHANCE
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.jit.variates import log_uniform
 from pymc_asi.engine.linalg.source import read_rows
@@ -81,6 +81,12 @@ def perhaps_recount(
             kept += 1
     point.head.n_counted = len(subsample.always) + kept
     point.head.evaluated = False
+
+
+@kernel
+def has_rare_rows(subsample: Subsample) -> bool:
+    """Whether a few rows are always read, as those of a rare column are."""
+    return 0 < len(subsample.always) <= MOST_RARE_ROWS
 
 
 @kernel

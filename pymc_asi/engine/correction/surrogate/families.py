@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints, as_floats
 from pymc_asi.engine.collapsed.draws import Draws
@@ -30,13 +29,10 @@ from pymc_asi.engine.correction.surrogate.observations import Observations, padd
 from pymc_asi.engine.correction.surrogate.whitening import Readable, Whitened, readable
 from pymc_asi.engine.linalg.design import is_packed
 from pymc_asi.engine.linalg.predictors import Predictors
-from pymc_asi.engine.sampler import Sampler
-from pymc_asi.engine.settings import ROUND_LENGTH, Settings
 
 LEAST_SPREAD = 1e-3  # Of η, in its unit. Differences over less would be rounding error.
 LONGEST_STEP = 8.0  # Of an η that has no unit.
 CACHED_ENTRIES = 2**17
-SCOUTED_DRAWS = 128
 
 
 class Shape(NamedTuple):
@@ -64,7 +60,7 @@ class FamilySurrogate(Surrogate):
         self.predictors = predictors
         self.observations = observations
         self.prior = prior
-        self.shape = shape or self._shape_at(observations.start, observations.parameters)
+        self.shape = shape or self.shape_at(observations.start, observations.parameters)
         if self.shape.data is not None:
             self.observations = replace(observations, data=self.shape.data)
         self.parameters = self.shape.parameters
@@ -243,7 +239,7 @@ class FamilySurrogate(Surrogate):
         return eta.reshape(self.centre.shape)
 
     def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
-        shape = self._shape_at(centre, self.parameters)
+        shape = self.shape_at(centre, self.parameters)
         observations = self.observations
         if observations.groupings is not None:
             effects = self._mean_effects(columns, slopes, np.zeros(self.likelihood.n_flat))
@@ -255,76 +251,6 @@ class FamilySurrogate(Surrogate):
             sds[:] = np.where(np.isnan(best), sds, best)
         cheap = self._with_cheap_weights(shape.expansion, settings.NEWTON_NANOSECONDS)
         return self.with_shape(shape._replace(expansion=cheap), halt)
-
-    def subsampled(self, scout: Sampler, rng: np.random.Generator, halt: Halt = NEVER) -> Self:
-        """Where it pays, one that reads few rows, and is not revised. `scout` has approached it."""
-        n = self.centre.shape[1]
-        matrix = self.predictors.matrix
-        if (
-            n < settings.MANY_ROWS
-            or not self.likelihood.rows.by_column
-            or self.observations.free.any()
-            or self.elimination is not None
-            or sparse.issparse(matrix)
-            or not self.target.design.has_all_rows
-            or Bounds.are_hopeless(self.shape.expansion.weights, matrix.shape[1])
-        ):
-            return self
-        shape = self._shape_at(self.centre, self.parameters)
-        surrogate = self._bounded(shape, scout, halt)
-        for _ in range(settings.MOST_PILOTS):
-            expansion = surrogate._refitted_where_always_read(rng, halt)
-            if expansion is None:
-                break
-            surrogate = surrogate._bounded(shape._replace(expansion=expansion), scout, halt)
-        return surrogate
-
-    def _bounded(self, shape: Shape, scout: Sampler, halt: Halt) -> Self:
-        """Of this shape, with bounds for a subsample if they are small enough."""
-        n, width = self.predictors.matrix.shape
-        exact = self.with_shape(shape, halt)
-        if not halt[0]:
-            scout.retarget(exact.target)
-            draws = scout.draw(SCOUTED_DRAWS, settings.NEWTON_MOVES // settings.NEWTON_DRAWS, halt)
-        if halt[0]:
-            return self
-        n_flat = self.likelihood.n_flat
-        slopes = draws.dense_slopes(width)
-        mean = slopes.mean(axis=0)
-        eta = exact.eta(np.flatnonzero(mean), mean[mean != 0], np.zeros(n_flat))
-        points = np.pad(slopes, [(0, 0), (n_flat, 0)])
-        bounds = Bounds.around(
-            points, eta, exact.approximation(), settings.SUBSAMPLED_SHARE * n, halt
-        )
-        return exact.with_shape(exact.shape._replace(bounds=bounds))
-
-    def _refitted_where_always_read(self, rng: np.random.Generator, halt: Halt) -> Expansion | None:
-        """Those rows' η can go far from Newton's, as under a rare column. None if all is well."""
-        rows = self.likelihood.subsample.always
-        if len(rows) == 0:
-            return None
-        pilot = CorrectedSampler(self.target, self.likelihood, Settings(restarts=False), rng)
-        pilot.run(settings.NEWTON_MOVES, halt)
-        pilot.stop_tuning()
-        draws = pilot.draw(settings.PILOT_DRAWS, ROUND_LENGTH, halt)
-        if halt[0] or pilot.statistics()["stretch_acceptance"] > settings.PILOT_ACCEPT:
-            return None
-
-        predictors = self.predictors
-        linear = self.likelihood.linear
-        slopes = draws.dense_slopes(len(predictors.scales))
-        columns = (predictors.matrix[rows] - predictors.centres) * predictors.scales
-        shifts = draws.flat - np.einsum("dj,qj->dq", slopes, self.likelihood.subsample.loadings)
-        eta = linear.base[rows] + np.einsum("dj,ij->di", slopes, columns)
-        eta += np.einsum("dq,qi->di", shifts, linear.directions[:, rows])
-        few = replace(self.observations, data=as_floats(self.observations.data[:, rows]))
-        by_row = partial(few.by_row, parameters=self.parameters)
-        expansion = Expansion._make(each.copy() for each in self.shape.expansion)
-        for whole, part in zip(
-            expansion, Expansion.through(by_row, eta, LEAST_SPREAD), strict=True
-        ):
-            whole[..., rows] = part
-        return expansion
 
     def approximation(self) -> Approximation:
         return Approximation(
@@ -373,7 +299,7 @@ class FamilySurrogate(Surrogate):
             shape = shape._replace(imputed=imputed.reshape(self.centre.shape))
         return self.with_shape(shape, halt)
 
-    def _shape_at(self, centre: Floats, parameters: Floats) -> Shape:
+    def shape_at(self, centre: Floats, parameters: Floats) -> Shape:
         observations = self.observations.refitted(centre)
         best = observations.best_parameters(centre, parameters)
         by_row = partial(observations.by_row, parameters=best)
