@@ -91,7 +91,8 @@ def held_out(case: Case, seed: int, max_time: float) -> tuple[float, float]:
     )
     fitted = case._replace(X=X, y=y)
     idata = fit_case(fitted, seed, precision=HELD_OUT_PRECISION, max_time=max_time, cores=1).idata
-    ours = asi.predict(idata, new_X).mean(("chain", "draw")).values
+    with warnings.catch_warnings(action="ignore", category=asi.ConvergenceWarning):
+        ours = asi.predict(idata, new_X).mean(("chain", "draw")).values
     if not is_normal:
         return log_loss(new_y, ours), log_loss(new_y, lasso(fitted).predict_proba(new_X))
 
