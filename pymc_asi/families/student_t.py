@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.jit.external import kernel, log
-from pymc_asi.families.base import DefaultPrior, Observed, Parameters
+from pymc_asi.families.base import DefaultPrior, Family, Observed, Parameters
 from pymc_asi.families.normal import Normal
 from pymc_asi.families.special import log_rising
 
@@ -16,6 +16,7 @@ from pymc_asi.families.special import log_rising
 class StudentT(Normal):
     name = "student_t"
     aliases = ()
+    for_wild_rows = Family.for_wild_rows
     parameters: ClassVar = Normal.parameters | {
         "nu": DefaultPrior(
             lambda nu: np.where(nu >= 2.0, np.log(nu) - 0.1 * nu, -np.inf),

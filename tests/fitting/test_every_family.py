@@ -215,3 +215,16 @@ def test_a_wide_sparse_x_on_an_executor(family):
     assert there.posterior["beta"].equals(
         quick_fit(wide, response(family), **options).posterior["beta"]
     )
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_heavy_tails_on_a_wide_table_leave_sigma_near_the_noise(seed):
+    """A surrogate that followed its own overfit would take σ to 0, and hundreds of predictors."""
+    rng = np.random.default_rng(seed)
+    wide = rng.standard_normal((60, 3)) @ rng.standard_normal((3, 600)) / 3
+    wide += rng.standard_normal(wide.shape)
+    y = 3 * wide[:, 0] + 2 * wide[:, 1] + rng.standard_t(2, 60)
+    idata = quick_fit(wide, y, family="student_t", max_time=20)
+    assert idata["selection"]["pip"][:2].min() > 0.9
+    assert idata["selection"]["pip"].sum() < 15
+    assert 0.4 < idata.posterior["sigma"].median() < 2.5

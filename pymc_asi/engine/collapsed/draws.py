@@ -69,6 +69,12 @@ class Draws(NamedTuple):
             slopes=resized(self.slopes, 0.0),
         )
 
+    def mean_slopes(self) -> tuple[Ints, Floats]:
+        """The columns that any draw holds, and their means."""
+        held = self.columns >= 0
+        columns, which = np.unique(self.columns[held], return_inverse=True)
+        return columns, np.bincount(which, self.slopes[held]) / len(held)
+
     def dense_slopes(self, n_columns: int) -> Floats:
         """By draw and column."""
         slopes = np.zeros((len(self.records), n_columns + 1))

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_asi.arrays import NEVER, Floats, Halt, Ints
 from pymc_asi.engine.collapsed.chain import Model
+from pymc_asi.engine.collapsed.draws import Draws
 from pymc_asi.engine.collapsed.posterior.target import Target
 from pymc_asi.engine.correction.likelihood.parts import Likelihood
 from pymc_asi.engine.correction.settings import MOST_NEWTON_STEPS, NEWTON_DRAWS, NEWTON_MOVES
@@ -36,8 +37,8 @@ class Surrogate(ABC):
         """At one point of the engine."""
 
     @abstractmethod
-    def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
-        """Expanded about another η, which lies on the way to these slopes."""
+    def moved_to(self, centre: Floats, draws: Draws, halt: Halt) -> Self:
+        """Expanded about another η, which lies on the way to the mean of these draws."""
 
     def approach(
         self, start: Model | None, rng: np.random.Generator, halt: Halt = NEVER
@@ -53,12 +54,9 @@ class Surrogate(ABC):
             draws = sampler.draw(NEWTON_DRAWS, NEWTON_MOVES // NEWTON_DRAWS, halt)
             if halt[0]:
                 break
-            held = draws.columns >= 0
-            columns, which = np.unique(draws.columns[held], return_inverse=True)
-            slopes = np.bincount(which, draws.slopes[held]) / NEWTON_DRAWS
-            aim = surrogate.eta(columns, slopes, np.zeros(self.likelihood.n_flat))
+            aim = surrogate.eta(*draws.mean_slopes(), np.zeros(self.likelihood.n_flat))
             gain, step = surrogate._damped(aim - surrogate.centre)
-            moved = surrogate.moved_to(surrogate.centre + step, columns, slopes, halt)
+            moved = surrogate.moved_to(surrogate.centre + step, draws, halt)
             if halt[0]:  # Its cross products may be unfinished, and the last one's are whole.
                 break
             surrogate = moved

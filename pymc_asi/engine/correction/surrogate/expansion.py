@@ -85,6 +85,15 @@ class Expansion(NamedTuple):
             self.centre, slopes, self.weights + share * (normal.weights - self.weights)
         )
 
+    def capped(self, by_row: ByRow) -> "Expansion":
+        """For terms that are at most 0: no parabola promises much more than its row can gain.
+
+        In a heavy tail the curvature is nil and the slope is not. Where the predictors are enough
+        to move one row alone, a model would gain without limit there.
+        """
+        most_gain = 1.0 - 2.0 * by_row(self.centre)
+        return self._replace(weights=np.maximum(self.weights, 0.5 * self.slopes**2 / most_gain))
+
     @classmethod
     def through(cls, by_row: ByRow, eta: Floats, least: float) -> "Expansion":
         """As `fitted`, from values of one linear predictor, by draw and row."""

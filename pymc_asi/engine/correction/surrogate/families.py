@@ -238,8 +238,9 @@ class FamilySurrogate(Surrogate):
         eta += linear.base + np.einsum("q,qi->i", flat, linear.directions)
         return eta.reshape(self.centre.shape)
 
-    def moved_to(self, centre: Floats, columns: Ints, slopes: Floats, halt: Halt) -> Self:
-        shape = self.shape_at(centre, self.parameters)
+    def moved_to(self, centre: Floats, draws: Draws, halt: Halt) -> Self:
+        columns, slopes = draws.mean_slopes()
+        shape = self.shape_at(centre, self.parameters, self._scatter(draws))
         observations = self.observations
         if observations.groupings is not None:
             effects = self._mean_effects(columns, slopes, np.zeros(self.likelihood.n_flat))
@@ -251,6 +252,18 @@ class FamilySurrogate(Surrogate):
             sds[:] = np.where(np.isnan(best), sds, best)
         cheap = self._with_cheap_weights(shape.expansion, settings.NEWTON_NANOSECONDS)
         return self.with_shape(shape._replace(expansion=cheap), halt)
+
+    def _scatter(self, draws: Draws) -> Floats | float:
+        """The last draw's η less the mean's.
+
+        A mean over many models fits better than any of them. A σ that suited it would let more
+        predictors in, and on a wide table each step would shrink it further.
+        """
+        if not self.observations.free[: self.observations.n_own].any():
+            return 0.0
+        noise = np.zeros(self.likelihood.n_flat)
+        last = draws.take(slice(-1, None))
+        return self.eta(*last.mean_slopes(), noise) - self.eta(*draws.mean_slopes(), noise)
 
     def approximation(self) -> Approximation:
         return Approximation(
@@ -284,6 +297,8 @@ class FamilySurrogate(Surrogate):
         variances = of_rows[1] - of_rows[0] ** 2  # If there is one linear predictor.
         if len(self.centre) == 1:
             expansion = expansion.steadied(by_row, variances[None], LEAST_SPREAD * self.unit)
+        if observations.scaled:
+            expansion = expansion.capped(by_row)
         expansion = expansion.times((self.unit / observations.unit(parameters)) ** 2)
 
         data = None
@@ -299,12 +314,14 @@ class FamilySurrogate(Surrogate):
             shape = shape._replace(imputed=imputed.reshape(self.centre.shape))
         return self.with_shape(shape, halt)
 
-    def shape_at(self, centre: Floats, parameters: Floats) -> Shape:
+    def shape_at(self, centre: Floats, parameters: Floats, scatter: Floats | float = 0.0) -> Shape:
         observations = self.observations.refitted(centre)
-        best = observations.best_parameters(centre, parameters)
+        best = observations.best_parameters(centre + scatter, parameters)
         by_row = partial(observations.by_row, parameters=best)
         spread = observations.unit(best)
         expansion = Expansion.about(by_row, centre, LEAST_SPREAD * spread)
+        if observations.scaled:
+            expansion = expansion.capped(by_row)
         data = None if observations.refit is None else observations.data
         return Shape(expansion, best, np.eye(observations.n_own), data)
 
