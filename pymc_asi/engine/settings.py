@@ -64,6 +64,7 @@ LEAST_TYPICAL_SCALE = 2.0
 # Sweeps over all predictors. More of them sharpen small PIPs, and leave fewer iterations.
 MOVES_PER_SWEEP = (6, 16)  # The ratio of their costs, where sweeps are cheap and where dear.
 SWEEPS_PER_WINDOW = (8, 128)  # The least and the most.
+MOST_TURNOVERS_IN_A_SWEEP = 4.0  # The sum of its conditionals, as far as the proposals heed them.
 
 # So that draws are nearly independent, they lie so much work apart, or so many turnovers.
 DRAW_SPACING_NANOSECONDS = 16_000

@@ -28,7 +28,7 @@ from pymc_asi.engine.linalg.triangular import row_start
 from pymc_asi.engine.settings import ROUND_LENGTH, Settings
 
 LEAST_RESERVED = 16
-# Memory is set aside for no more in one round. An early sweep can call for tens of thousands.
+# Memory is set aside for no more in one round. A large h can call for tens of thousands.
 MOST_ADDITIONS = 512
 
 

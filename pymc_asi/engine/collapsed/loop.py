@@ -31,7 +31,12 @@ from pymc_asi.engine.collapsed.tallies import COLD_END, HOT_END, count_move
 from pymc_asi.engine.jit import Record, entry, kernel, routine
 from pymc_asi.engine.linalg.gram import cache_rows, can_cache
 from pymc_asi.engine.linalg.vectors import add_multiple, contains, copy
-from pymc_asi.engine.settings import ROUND_LENGTH, SCALE_MOVES_PER_TURNOVER, turnover
+from pymc_asi.engine.settings import (
+    MOST_TURNOVERS_IN_A_SWEEP,
+    ROUND_LENGTH,
+    SCALE_MOVES_PER_TURNOVER,
+    turnover,
+)
 
 REFACTOR_PERIOD = 4096  # Iterations, after which a factor is worked out afresh.
 ASI = INDEX["asi"]
@@ -188,8 +193,9 @@ def _make_sweep(memory: Memory, temperature: int, proposals: Proposals, rng: Gen
     conditionals = memory.sweep_space.probabilities
     if tuning.adapting:
         count_sweep(tuning)
-        average_sweep(proposals.pips, conditionals, tuning.sweeps)
-        average_sweep(proposals.candidate_pips, conditionals, tuning.sweeps)
+        most = MOST_TURNOVERS_IN_A_SWEEP * _turnover(replica.state.head.n_members)
+        average_sweep(proposals.pips, conditionals, tuning.sweeps, most)
+        average_sweep(proposals.candidate_pips, conditionals, tuning.sweeps, most)
     if len(memory.tallies.conditionals):
         add_multiple(memory.tallies.conditionals[_batch(control)], 1.0, conditionals)
 
