@@ -79,7 +79,7 @@ def without_the_slab(right):
 BREAKAGES = {
     "nothing": (birth_death, "standard_normal", lambda right: right),
     "the new slopes": (birth_death, "standard_normal", poisson.times(0.05)),
-    "the slab over the proposal": (birth_death, "_log_slab_over_proposal", returning(0.0)),
+    "the slab over the proposal": (birth_death, "_parabola", returning(0.0)),
     "the choice of a predictor": (birth_death, "_log_death_over_birth", returning(2.0)),
     "the typical scale": (birth_death, "proposal_over_prior", returning(1.0)),
     "the first stage": (birth_death, "log_uniform", returning(-np.inf)),

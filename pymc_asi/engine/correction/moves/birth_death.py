@@ -14,6 +14,7 @@ from numpy.random import Generator
 from pymc_asi.arrays import Floats
 from pymc_asi.engine.collapsed.moves.trial import log_prior_change
 from pymc_asi.engine.collapsed.posterior.constraints import is_allowed
+from pymc_asi.engine.collapsed.posterior.factor import strike_off
 from pymc_asi.engine.collapsed.posterior.inverse import is_too_wide
 from pymc_asi.engine.collapsed.posterior.state import (
     columns_of,
@@ -46,7 +47,7 @@ from pymc_asi.engine.correction.settings import BIRTH_DEATH_TRIES
 from pymc_asi.engine.jit import kernel, routine, view
 from pymc_asi.engine.jit.variates import log_uniform, random_index, standard_normal
 from pymc_asi.engine.linalg.design import width_of
-from pymc_asi.engine.linalg.vectors import contains, copy, dot, index_of, remove_at
+from pymc_asi.engine.linalg.vectors import contains, copy, dot, index_of
 
 
 class Flip(NamedTuple):
@@ -107,20 +108,23 @@ def _try_flip(joint: Joint, flip: Flip, candidates: Candidates, rng: Generator) 
     slopes = slopes_of(joint, values)[flip.at : flip.at + flip.width]
     pulls = joint.space.force[: flip.width]
     _find_pulls(joint, flip, joint.rows.residuals, slopes, not flip.is_birth)
-    log_passing = min(0.0, sign * (log_odds + _log_bayes_factor(joint, flip, pulls)))
+    log_factor = _log_bayes_factor(joint, flip, pulls)
+    log_passing = min(0.0, sign * (log_odds + log_factor))
     if not (log_uniform(rng) < log_passing and _propose_model(joint, flip)):
         return
 
+    # By Bayes's rule, the slab over the proposal is the Bayes factor over the parabola.
     log_slab_ratio = 0.0
     if flip.is_birth:
         _draw_slopes(joint, flip, pulls, slopes, rng)
-        log_slab_ratio = _log_slab_over_proposal(joint, flip, pulls, slopes)
+        log_slab_ratio = log_factor - _parabola(joint, flip, pulls, slopes)
     value = evaluate(joint, trial, joint.space.proposed)
     residuals = _residuals(joint)
     _find_pulls(joint, flip, residuals, slopes, flip.is_birth)
+    log_factor = _log_bayes_factor(joint, flip, pulls)
     if not flip.is_birth:
-        log_slab_ratio = _log_slab_over_proposal(joint, flip, pulls, slopes)
-    log_passing_back = min(0.0, -sign * (log_odds + _log_bayes_factor(joint, flip, pulls)))
+        log_slab_ratio = log_factor - _parabola(joint, flip, pulls, slopes)
+    log_passing_back = min(0.0, -sign * (log_odds + log_factor))
 
     log_ratio = value - joint.point.head.log_likelihood + sign * (log_odds + log_slab_ratio)
     log_ratio += log_passing_back - log_passing
@@ -182,12 +186,12 @@ def _draw_slopes(joint: Joint, flip: Flip, pulls: Floats, out: Floats, rng: Gene
 
 
 @routine
-def _log_slab_over_proposal(joint: Joint, flip: Flip, pulls: Floats, slopes: Floats) -> float:
-    """By Bayes's rule, that is the Bayes factor over the parabola's likelihood."""
+def _parabola(joint: Joint, flip: Flip, pulls: Floats, slopes: Floats) -> float:
+    """Its height at these slopes, over that at 0."""
     curvatures = _curvatures(joint, flip)
-    total = _log_bayes_factor(joint, flip, pulls)
+    total = 0.0
     for i in range(flip.width):
-        total -= slopes[i] * (pulls[i] - 0.5 * curvatures[i] * slopes[i])
+        total += slopes[i] * (pulls[i] - 0.5 * curvatures[i] * slopes[i])
     return total
 
 
@@ -208,10 +212,7 @@ def _propose_model(joint: Joint, flip: Flip) -> bool:
         head.n_members += 1
         head.n_columns += flip.width
     else:
-        place = index_of(members_of(trial), flip.predictor)
-        remove_at(members_of(trial), place)
-        remove_at(trial.local_scales[: head.n_members], place)
-        head.n_members -= 1
+        strike_off(trial, joint.replica.target, flip.predictor)
         head.n_columns -= flip.width
         slopes = slopes_of(joint, joint.space.proposed)
         for i in range(flip.at, head.n_columns):
