@@ -32,6 +32,7 @@ from benchmarks.measuring import (
 HELD_OUT_PRECISION = 0.03  # Predictions need less than inclusion probabilities do.
 NOTABLE_PIP = 0.05
 FURTHER_SECONDS = 15.0  # For each fit of a further response.
+ADVISED_G = 0.1  # By the warning.
 
 
 def packaged_cases() -> Iterator[Case]:
@@ -112,7 +113,9 @@ def gaps_in_errors(runs: list[DefaultRun]) -> np.ndarray:
     )
 
 
-def report(options: Options, title: str, cases: list[Case]) -> None:
+def report(options: Options, title: str, cases: list[Case]) -> list[Case]:
+    """Returns the cases in which some run was warned of."""
+    unsolved = []
     rows = []
     ratios = []
     gaps = []
@@ -124,6 +127,7 @@ def report(options: Options, title: str, cases: list[Case]) -> None:
         row.append(", ".join(f"{each:.1f}" for each in seconds))
         row.append(f"{np.ptp([each.run.pip for each in runs], axis=0).max():.3f}")
         row.append(sum(each.warned for each in runs))
+        unsolved += [case] if row[-1] else []
         if case.family == "cox":  # scikit-learn has no such lasso.
             rows.append([*row, "", "", "", ""])
             continue
@@ -139,15 +143,17 @@ def report(options: Options, title: str, cases: list[Case]) -> None:
     publish(options, "performance", title, header, rows)
     share = np.mean(np.abs(gaps) < 2.5)
     print(f"Gaps between seeds within 2.5 standard errors: {share:.1%} of {len(gaps)}.\n")
+    return unsolved
 
 
 def run(options: Options) -> None:
     cases = [*stored_cases(options), *packaged_cases()]
     cases = [case for case in cases if not options.only or case.name in options.only]
     report(options, "Wide tables", cases)
-    tables = [
-        case for case in cases if case.name != "seven_tissues"
-    ]  # It has the genes of another.
+    tables = [case for case in cases if case.name != "seven_tissues"]  # Its X is `tissues`.
     shorter = replace(options, limit=min(options.max_time, FURTHER_SECONDS))
     further = list(map(with_another_response, tables))
-    report(shorter, "Further responses of the wide tables", further)
+    unsolved = report(shorter, "Further responses of the wide tables", further)
+    if unsolved:
+        advised = [case._replace(g=ADVISED_G) for case in unsolved]
+        report(shorter, "The unsolved ones with a small g", advised)

@@ -27,7 +27,7 @@ from pymc_asi.engine.linalg.predictors import Predictors
 from pymc_asi.engine.linalg.projection import Projection
 from pymc_asi.engine.linalg.triangular import row_start, solve_lower, solve_transposed
 from pymc_asi.engine.linalg.vectors import add_multiple, copy, dot, fill
-from pymc_asi.engine.sampler import RATES, STATISTICS, Sampler
+from pymc_asi.engine.sampler import RATES, STATISTICS, Pace, Sampler
 from pymc_asi.engine.settings import ROUND_LENGTH, Settings
 from pymc_asi.engine.uncompiled import PaperMoves
 from pymc_asi.engine.warming import warm_up

@@ -14,7 +14,9 @@ from pymc_asi.results.stored.assembly import spread_out
 MANY_COLUMNS = 64  # In the mean model.
 POOR_ACCEPTANCE = 0.5  # Of subchains, which tuning shortens until more are accepted.
 NOTABLE_CORRELATION = 0.5  # Between two indicators.
-WIDE_SIGMA = 3.0  # The median of σ over its 0.5% point.
+# An indicator is slow if its error is so many times that of independent draws, and near the worst.
+SLOW_ERROR = 2.0
+MANY_SLOW = 4
 SPARE_TIME = 1.5  # Errors from a short run tend to be too small.
 
 
@@ -72,13 +74,14 @@ def _obstacle(driver: Driver, outcome: RunOutcome, names: pd.Index) -> str:
     kept = outcome.kept
     if len(np.unique(kept.records["iteration"])) < 32:
         return ""
-    acceptance = float(outcome.statistics["stretch_acceptance"].mean())
+    acceptance = driver.subchain_acceptance
     columns = float((kept.columns >= 0).sum(axis=1).mean())
-    if driver.problem.surrogate is not None and acceptance < POOR_ACCEPTANCE:
+    if acceptance < POOR_ACCEPTANCE:
         return (
             f"It is slow because the likelihood is far from normal, so only {acceptance:.0%} of "
-            "the proposed models are kept. That comes of classes that the predictors separate, or "
-            "of very few events. Merging classes helps, and so does a small fixed `g`, such as 0.3."
+            "the proposed models are kept. That comes of very few events, or of a response that "
+            "the predictors fit very well, as when they separate its classes. A small fixed `g` "
+            "helps, such as 0.1, and so do fewer classes."
         )
     if columns > MANY_COLUMNS:
         return (
@@ -86,10 +89,11 @@ def _obstacle(driver: Driver, outcome: RunOutcome, names: pd.Index) -> str:
             "square of that. Put the predictors that are sure to be in under `always`, or set "
             "`max_size`."
         )
-    if _fits_some_almost_exactly(kept):
+    if _count_slow(outcome) >= MANY_SLOW:
         return (
-            "It is slow because some models fit these few rows almost exactly, and a chain that "
-            "finds one stays long. A `max_size` well below the number of rows keeps them out."
+            "It is slow because quite different sets of predictors fit about equally well, and a "
+            "chain stays long with each. A small fixed `g`, such as 0.1, makes it easier to pass "
+            "between them."
         )
     worst = int(outcome.estimates.mcse.argmax())
     partner, correlation = _most_correlated(kept, worst, len(names))
@@ -103,9 +107,11 @@ def _obstacle(driver: Driver, outcome: RunOutcome, names: pd.Index) -> str:
     return "Nothing holds it back but the number of predictors that are in doubt."
 
 
-def _fits_some_almost_exactly(kept: Draws) -> bool:
-    low, middle = np.quantile(kept.records["sigma"], [0.005, 0.5])
-    return bool(middle > WIDE_SIGMA * low)
+def _count_slow(outcome: RunOutcome) -> int:
+    pip = outcome.estimates.pip
+    mcse = outcome.estimates.mcse
+    if_independent = np.sqrt((pip * (1.0 - pip)).clip(min=0.0) / len(outcome.kept.records))
+    return int(np.count_nonzero((mcse > SLOW_ERROR * if_independent) & (mcse > 0.5 * mcse.max())))
 
 
 def _most_correlated(kept: Draws, predictor: int, p: int) -> tuple[int, float]:

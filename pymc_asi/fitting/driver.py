@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from pymc_asi.engine import CorrectedSampler, ErrorWeights, Window, error_weights
+from pymc_asi.engine import CorrectedSampler, ErrorWeights, Pace, Window, error_weights
 from pymc_asi.fitting.chains import WIDE, ChainRun, Sample, Tune, draw_period
 from pymc_asi.fitting.clock import Clock
 from pymc_asi.fitting.executors import ExecutorLost
@@ -59,6 +59,7 @@ class Driver:
         self.latents = [] if holes is None else [holes.copula.latents]  # Each chain's last.
         self.seconds = 0.0
         self.tuned = 0
+        self.subchain_acceptance = 1.0  # Of all that proposed a change.
         self.stopped = ""  # Why the run was cut short.
 
     def run(self, with_coefficients: bool = True) -> RunOutcome:
@@ -75,6 +76,10 @@ class Driver:
             self.stopped = f"The run {cause} before it had finished."
         outcome = self.records[-1].outcome() if finished else self._best_so_far()
         self.tuned = max(run.tuned for run in self.runs)
+        if self.problem.surrogate is not None:
+            counts = [sampler.subchain_counts() for sampler in self._corrected_samplers()]
+            proposed, accepted, _ = np.sum(counts, axis=0)
+            self.subchain_acceptance = accepted / proposed if proposed else 1.0
         if self.problem.data.is_incomplete:
             self.latents = [sampler.latents for sampler in self._corrected_samplers()]
         # The result needs their memory.
@@ -215,25 +220,27 @@ class Driver:
         """Just long enough for the draws, and for a sweep in every batch."""
         settings = self.settings
         batches = BATCHES_FOR_WIDE if self.wide else BATCHES
-        paces = [run.sampler.pace() for run in self.runs]
-        sweep_period, least_batch, spacing = map(statistics.median_low, zip(*paces, strict=True))
-        wanted = settings.draws * spacing
+        pace = self._pace()
+        wanted = settings.draws * pace.draw_period
         if settings.precision is None:
             wanted = max(wanted, FIXED_SAMPLE)
         elif settings.tune is None:  # Less wouldn't be enough.
             wanted = max(wanted, 2 * self._windows()[0].iterations)
-        length = least_batch
+        length = pace.sweep_cost
         while length * batches < wanted:
             length *= 2
         period = min(draw_period(length * batches, settings.draws), length)
-        return Sample(batches, length, sweep_period, period, settings.sampler.replicas)
+        return Sample(batches, length, pace.sweep_period, period, settings.sampler.replicas)
 
     def _long_batch(self) -> float:
         """In iterations. Judging a batch costs about as much as a sweep."""
         if self.wide:  # More batches would take too much memory.
             return np.inf
-        sweep_costs = [run.sampler.pace().sweep_cost for run in self.runs]
-        return SWEEPS_IN_A_LONG_BATCH * statistics.median_low(sweep_costs)
+        return SWEEPS_IN_A_LONG_BATCH * self._pace().sweep_cost
+
+    def _pace(self) -> Pace:
+        paces = [run.sampler.pace() for run in self.runs]
+        return Pace._make(map(statistics.median_low, zip(*paces, strict=True)))
 
     def _sample(self, task: Sample, record: SampleRecord) -> bool:
         self._perform(task)

@@ -67,9 +67,24 @@ def test_separated_classes(cut_short, rng):
     assert "far from normal" in cut_short(X, y, family="categorical", g=10.0, draws=50)
 
 
-def test_models_that_fit_almost_exactly(cut_short, rng):
+def test_many_models_that_fit_a_few_rows(cut_short, rng):
     X = rng.standard_normal((12, 200))
-    assert "almost exactly" in cut_short(X, rng.standard_normal(12), g=pm.HalfCauchy.dist(30))
+    message = cut_short(X, rng.standard_normal(12), g=pm.HalfCauchy.dist(30))
+    assert "different sets of predictors" in message
+
+
+def test_the_likelihood_is_not_blamed_before_any_subchain_is_judged(rng, monkeypatch):
+    def perform(self, task):
+        right(self, task)
+        self.clock.cancel()
+        return False
+
+    right = driver.Driver._perform
+    monkeypatch.setattr(driver.Driver, "_perform", perform)
+    X = rng.standard_normal((200, 5))
+    with pytest.warns(asi.ConvergenceWarning, match="still tuning") as caught:
+        asi.fit(X, rng.poisson(3, 200), family="poisson", progressbar=False, random_seed=0)
+    assert not any("far from normal" in str(each.message) for each in caught)
 
 
 def test_a_run_that_ends_in_tuning_says_so(rng):
