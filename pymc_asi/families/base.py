@@ -177,7 +177,12 @@ class Family:
             tables,
             self.has_scale,
             self.tied,
+            self.pivot(rows),
         )
+
+    def pivot(self, rows: Observed) -> Floats | None:
+        """If the first parameter is a shape: it multiplies η less this."""
+        return None
 
 
 class Unlisted(Family):

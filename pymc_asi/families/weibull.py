@@ -1,13 +1,11 @@
 """Times that may be censored. η is the log of the scale, and the dispersion is the shape."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_asi.arrays import Floats
-from pymc_asi.engine import Observations
 from pymc_asi.engine.jit.external import exp, kernel, lgamma
 from pymc_asi.families.base import DefaultPrior, Family, Observed, Parameters, start_of_log_link
 from pymc_asi.tables.rows import Column
@@ -34,8 +32,8 @@ class Weibull(Family):
     def packed(self, rows: Observed) -> Observed:
         return Observed(np.log(rows.y), rows.weights, rows.event)
 
-    def observations(self, rows: Observed, *others: Any) -> Observations:  # type: ignore[override]
-        return replace(super().observations(rows, *others), pivot=np.log(rows.y))
+    def pivot(self, rows: Observed) -> Floats:
+        return np.log(rows.y)
 
     def distinct(self, rows: Observed) -> Observed:
         return Observed(np.zeros(1), (rows.weights * rows.event).sum(keepdims=True), np.ones(1))
