@@ -31,9 +31,9 @@ DRAWS = 2500
 SHARPNESS = error_bound(0.5, 2 * DRAWS, tau=3.0)
 
 
-def run(form, draws=DRAWS, **settings):
+def run(form, draws=DRAWS, steps=256, **settings):
     with build(form) as model:
-        return model, sample(asi.ASIStep(steps_per_draw=256, **settings), draws, tune=200)
+        return model, sample(asi.ASIStep(steps_per_draw=steps, **settings), draws, tune=200)
 
 
 def check(idata, form, sharpness=SHARPNESS):
@@ -90,7 +90,7 @@ def test_a_hopeless_surrogate_is_given_up_in_tuning(monkeypatch, caplog):
     right = curvature.whole
     monkeypatch.setattr(curvature, "whole", hopeless)
     with caplog.at_level("INFO", "pymc.asi"):
-        _, idata = run(LOGISTIC, 1500)
+        _, idata = run(LOGISTIC, 1500, steps=32)
     assert "goes on by the general path" in caplog.text
     check(idata, LOGISTIC, 3 * SHARPNESS)
 

@@ -63,9 +63,7 @@ def verdict(broken, drawn, expected):
 
 
 def of_effects(log_sd, values):
-    """Squares themselves have tails too heavy for batch means."""
-    squares = np.column_stack([values, values[..., 0] - values[..., 2]]) ** 2
-    return np.column_stack([log_sd, values, np.log1p(squares)])
+    return np.column_stack([log_sd, values, values**2, (values[..., 0] - values[..., 2]) ** 2])
 
 
 @cache
@@ -114,7 +112,8 @@ def test_the_effects_and_their_sd(family, layout, name, breaking, monkeypatch):
     if name:
         monkeypatch.setattr(*name, breaking(getattr(*name)))
     rng, drawn = np.random.default_rng(1), []
-    longer = 4 if family == "poisson" else 6 if name else 30  # Cox's chain recalls 40 sweeps.
+    # The squares have heavy tails, and Cox's chain recalls 40 sweeps.
+    longer = 6 if name else 16 if family == "poisson" else 64
     for _ in range(SWEEPS * longer):
         for term in range(len(LAYOUTS[layout])):
             effects.move_effects(found, term, rng)
