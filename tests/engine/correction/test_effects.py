@@ -127,7 +127,9 @@ def test_the_effects_and_their_sd(family, layout, name, breaking, monkeypatch):
 @pytest.mark.parametrize("broken", [False, True])
 def test_a_scale_moves_with_its_slab(broken, monkeypatch):
     found = placed("student_t", [1.0, 4.0], [TABLE, None])
-    sigma, slope = np.geomspace(0.02, 50, 400)[:, None], found.point.values[1]
+    sigma, slope = np.geomspace(0.02, 50, 400)[:, None], 0.0  # There the slab pulls σ down most.
+    found.point.values[1] = slope
+    found.point.head.log_likelihood = evaluate_point(found)
     logs = stats.t.logpdf(Y, 4, found.rows.eta, sigma).sum(axis=1, keepdims=True)
     logs += stats.norm.logpdf(slope, 0, sigma) + stats.norm.logpdf(np.log(sigma), 0, 0.5)
     if broken:
