@@ -26,7 +26,7 @@ def test_against_enumeration(start, hyperpriors):
     walk.tune(2000)
     draws = []
     for _ in range(4000):
-        walk.sample(64)
+        walk.sample(16 if start is HammingBall else 64)  # Its moves are dear, and go far.
         draws.append(walk.sample(1))
     assert_exact(np.array(draws), exact.linear(X, Y, g=g, h=h), sharpness=0.02)
 
