@@ -268,7 +268,7 @@ def keeps_the_posterior(write):
     """Each of the posterior's draws is moved twice. This asks nothing of how well that mixes."""
     model, answer = built(write)
     with model:
-        sample(step := asi.ASIStep(**SHORT), 1, tune=40, chains=1)
+        sample(step := asi.ASIStep(steps_per_draw=16), 1, tune=40, chains=1)
     names = sorted(name for name in model.initial_point() if "gamma" in name)
     ends, acceptance = [], []
     for point in posterior_points(write):
