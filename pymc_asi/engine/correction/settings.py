@@ -11,8 +11,8 @@ MOVES_PER_SWEEP = 64  # In the sample, as a ratio of costs. A surrogate's condit
 DEAR_MOVE = 3.0
 SHORT_SUBCHAIN = 4.0
 BIRTH_DEATH_CHANCE = 0.98
-BIRTH_DEATH_TRIES = 64  # In a round, which ends with new coefficients.
-DIAGONAL_LEAPFROG_STEPS = 4  # For those.
+BIRTH_DEATH_TRIES = 32  # In a round, which ends with new coefficients.
+DIAGONAL_LEAPFROG_STEPS = 8  # For those.
 
 # The chances of the other moves after a subchain.
 # Of the coefficients, the random effects and the further parameters. It is higher if they would
