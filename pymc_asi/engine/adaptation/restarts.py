@@ -1,5 +1,7 @@
 """Short runs from random starts, to find the posterior's modes and to free lost replicas."""
 
+import math
+
 import numpy as np
 
 from pymc_asi.arrays import Floats, Halt
@@ -42,11 +44,12 @@ class Restarts:
             return
         count = max(count, settings.LEAST_RESTARTS)
         explorer = _explorer(chain)
+        log_odds = typical_log_odds(chain.cold, size) + _rise_in_log_odds(chain, size)
         for done in range(0, count, AT_ONCE):
             starts = _starts(chain, explorer, size, min(AT_ONCE, count - done))
 
             # The first half holds h and g. If they were free, they would suit a start's own size.
-            explorer.cold = chain.cold.with_fixed(typical_log_odds(chain.cold, size), chain.g())
+            explorer.cold = chain.cold.with_fixed(log_odds, chain.g())
             explorer.visits = make_visits()
             explorer.restart(starts)
             explorer.run(half, halt)
@@ -84,6 +87,18 @@ class Restarts:
             surprise = 1.0 - 2.0 * chain.proposals.pips[0]
             oddest = max(hits.tolist(), key=lambda hit: surprise[explorer.members(hit)].sum())
             chain.move_to(explorer.model(oddest), own - 1)
+
+
+def _rise_in_log_odds(chain: Chain, size: float) -> float:
+    """That which lets about a turnover more predictors in, where no start can hold them all.
+
+    They are then the best of the rest, among which are any that only matter together.
+    """
+    if chain.p <= size + settings.MOST_EXTRA:
+        return 0.0
+    pips = chain.proposals.pips[0]
+    in_doubt = float(np.sum(pips * (1.0 - pips)))
+    return math.log1p(settings.turnover(size) / (1.0 + in_doubt))
 
 
 def _starts(chain: Chain, explorer: Chain, size: float, count: int) -> list[Model]:
