@@ -126,8 +126,10 @@ def report(options: Options, title: str, cases: list[Case]) -> list[Case]:
         row: list[Any] = [case.name, "{} × {}".format(*case.X.shape), case.family]
         row.append(", ".join(f"{each:.1f}" for each in seconds))
         row.append(f"{np.ptp([each.run.pip for each in runs], axis=0).max():.3f}")
-        row.append(sum(each.warned for each in runs))
-        unsolved += [case] if row[-1] else []
+        n_warned = sum(each.warned for each in runs)
+        row.append(n_warned)
+        if n_warned:
+            unsolved.append(case)
         if case.family == "cox":  # scikit-learn has no such lasso.
             rows.append([*row, "", "", "", ""])
             continue

@@ -16,7 +16,7 @@ from pymc_asi.engine.collapsed.proposals.change import Change
 from pymc_asi.engine.correction.likelihood.parts import Copula, Entries, Holes, Likelihood
 from pymc_asi.engine.correction.moves.copula import PRIOR_ROWS
 from pymc_asi.engine.correction.sampler import CorrectedSampler
-from pymc_asi.engine.correction.surrogate.base import Surrogate
+from pymc_asi.engine.correction.surrogate.base import Aim, Surrogate
 from pymc_asi.engine.correction.surrogate.families import FamilySurrogate
 from pymc_asi.engine.correction.surrogate.groupings import Elimination, Groupings
 from pymc_asi.engine.correction.surrogate.observations import Observations

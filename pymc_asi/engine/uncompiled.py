@@ -59,5 +59,5 @@ class PaperMove:
 
     def learn_from_sweep(self, conditionals: Floats) -> None:
         count_sweep(self.tuning)
-        average_sweep(self.pips, conditionals, self.tuning.sweeps, self.p)
+        average_sweep(self.pips, conditionals, scale=1.0, sweeps=self.tuning.sweeps)
         set_asi_proposal(self.flips, self.tuning, self.pips)

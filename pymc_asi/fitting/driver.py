@@ -93,8 +93,10 @@ class Driver:
         hottest = 1.0
         while self._tune(hottest):
             rough = self.problem.surrogate is not None
-            first = self._first_sample()
-            record = SampleRecord(first, settings.chains, settings.draws, rough, self._long_batch())
+            pace = self._pace()
+            first = self._first_sample(pace)
+            long_batch = self._long_batch(pace)
+            record = SampleRecord(first, settings.chains, settings.draws, rough, long_batch)
             self.records = [*self.records[-1:], record]
             task = replace(record.task, error_weights=self._weights_from_tuning())
             while True:
@@ -216,11 +218,10 @@ class Driver:
             and max(errors) < STALLED * min(errors)
         )
 
-    def _first_sample(self) -> Sample:
+    def _first_sample(self, pace: Pace) -> Sample:
         """Just long enough for the draws, and for a sweep in every batch."""
         settings = self.settings
         batches = BATCHES_FOR_WIDE if self.wide else BATCHES
-        pace = self._pace()
         wanted = settings.draws * pace.draw_period
         if settings.precision is None:
             wanted = max(wanted, FIXED_SAMPLE)
@@ -232,11 +233,11 @@ class Driver:
         period = min(draw_period(length * batches, settings.draws), length)
         return Sample(batches, length, pace.sweep_period, period, settings.sampler.replicas)
 
-    def _long_batch(self) -> float:
+    def _long_batch(self, pace: Pace) -> float:
         """In iterations. Judging a batch costs about as much as a sweep."""
         if self.wide:  # More batches would take too much memory.
             return np.inf
-        return SWEEPS_IN_A_LONG_BATCH * self._pace().sweep_cost
+        return SWEEPS_IN_A_LONG_BATCH * pace.sweep_cost
 
     def _pace(self) -> Pace:
         paces = [run.sampler.pace() for run in self.runs]

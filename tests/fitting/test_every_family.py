@@ -224,7 +224,7 @@ def test_heavy_tails_on_a_wide_table_leave_sigma_near_the_noise(seed):
     wide = rng.standard_normal((60, 3)) @ rng.standard_normal((3, 600)) / 3
     wide += rng.standard_normal(wide.shape)
     y = 3 * wide[:, 0] + 2 * wide[:, 1] + rng.standard_t(2, 60)
-    idata = quick_fit(wide, y, family="student_t", max_time=20)
+    idata = quick_fit(wide, y, family="student_t")
     assert idata["selection"]["pip"][:2].min() > 0.9
     assert idata["selection"]["pip"].sum() < 15
     assert 0.4 < idata.posterior["sigma"].median() < 2.5

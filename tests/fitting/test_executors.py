@@ -90,9 +90,9 @@ def test_a_dask_cluster_with_a_worker_that_dies(monkeypatch):
 
         victims, first_sample = client.run(os.getpid), driver.Driver._first_sample
 
-        def kill_a_worker_after_tuning(self):
+        def kill_a_worker_after_tuning(self, pace):
             os.kill(next(iter(victims.values())), 9)
-            return first_sample(self)
+            return first_sample(self, pace)
 
         monkeypatch.setattr(driver.Driver, "_first_sample", kill_a_worker_after_tuning)
         monkeypatch.setattr(driver, "warn_of_loss", pytest.fail)

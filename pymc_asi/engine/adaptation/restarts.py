@@ -90,12 +90,10 @@ class Restarts:
 
 
 def _rise_in_log_odds(chain: Chain, size: float) -> float:
-    """That which lets about a turnover more predictors in, where no start can hold them all.
+    """That which lets about a turnover more predictors in.
 
     They are then the best of the rest, among which are any that only matter together.
     """
-    if chain.p <= size + settings.MOST_EXTRA:
-        return 0.0
     pips = chain.proposals.pips[0]
     in_doubt = float(np.sum(pips * (1.0 - pips)))
     return math.log1p(settings.turnover(size) / (1.0 + in_doubt))

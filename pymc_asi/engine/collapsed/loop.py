@@ -20,7 +20,7 @@ from pymc_asi.engine.collapsed.posterior.slab import draw_local_scale
 from pymc_asi.engine.collapsed.posterior.state import columns_of, copy_state, members_of, state_at
 from pymc_asi.engine.collapsed.posterior.target import measure_column
 from pymc_asi.engine.collapsed.proposals.candidates import set_candidates
-from pymc_asi.engine.collapsed.proposals.learning import average_sweep, count_sweep
+from pymc_asi.engine.collapsed.proposals.learning import average_sweep, count_sweep, sweep_scale
 from pymc_asi.engine.collapsed.proposals.local_scales import (
     log_proposal_over_prior,
     note_local_scales,
@@ -194,8 +194,9 @@ def _make_sweep(memory: Memory, temperature: int, proposals: Proposals, rng: Gen
     if tuning.adapting:
         count_sweep(tuning)
         most = MOST_TURNOVERS_IN_A_SWEEP * _turnover(replica.state.head.n_members)
-        average_sweep(proposals.pips, conditionals, tuning.sweeps, most)
-        average_sweep(proposals.candidate_pips, conditionals, tuning.sweeps, most)
+        scale = sweep_scale(conditionals, most)
+        average_sweep(proposals.pips, conditionals, scale, tuning.sweeps)
+        average_sweep(proposals.candidate_pips, conditionals, scale, tuning.sweeps)
     if len(memory.tallies.conditionals):
         add_multiple(memory.tallies.conditionals[_batch(control)], 1.0, conditionals)
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymc_asi.arrays import Floats, Halt, Ints
-from pymc_asi.engine import Draws, Likelihood, Prior, Surrogate
+from pymc_asi.engine import Aim, Likelihood, Prior, Surrogate
 from pymc_asi.pymc.hand_written import curvature
 from pymc_asi.pymc.hand_written.coordinates import Coordinates, Reference
 from pymc_asi.pymc.hand_written.likelihood import EffectLikelihood
@@ -46,9 +46,8 @@ class ModelSurrogate(Surrogate):
     def eta(self, columns: Ints, slopes: Floats, noise: Floats) -> Floats:
         return self.coordinates.decode(columns, slopes, noise)
 
-    def moved_to(self, centre: Floats, draws: Draws, halt: Halt) -> Self:
-        columns, slopes = draws.mean_slopes()
-        self.note(columns, self.eta(columns, slopes, np.zeros(self.likelihood.n_flat)))
+    def moved_to(self, centre: Floats, aim: Aim, halt: Halt) -> Self:
+        self.note(aim.columns, aim.eta)
         self.centre = centre
         self._sums[:] = 0.0
         self.revise(centre)

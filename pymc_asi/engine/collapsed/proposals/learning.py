@@ -44,18 +44,23 @@ def step_size(updates: int) -> float:
 
 
 @routine
-def average_sweep(
-    estimates: NDArray[np.float32], conditionals: Floats, sweeps: int, most: float
-) -> None:
-    """Sweep i has weight i, so the start is soon forgotten.
+def sweep_scale(conditionals: Floats, most: float) -> float:
+    """The factor that brings their sum down to at `most` this.
 
-    The conditionals are scaled to sum to at `most` this. Where a model lacks one signal, thousands
-    of predictors can each look sure, and the flips would then propose them all at once.
+    Where a model lacks one signal, thousands of predictors can each look sure, and the flips would
+    then propose them all at once.
     """
     total = 0.0
     for j in range(len(conditionals)):
         total += conditionals[j]
-    scale = most / max(total, most)
+    return most / max(total, most)
+
+
+@routine
+def average_sweep(
+    estimates: NDArray[np.float32], conditionals: Floats, scale: float, sweeps: int
+) -> None:
+    """Sweep i has weight i, so the start is soon forgotten."""
     weight = 2.0 / (sweeps + 2.0)
     for j in range(len(estimates)):
         estimates[j] += weight * (scale * conditionals[j] - estimates[j])

@@ -1,7 +1,7 @@
 """What a sampler needs of a surrogate, be it a family's or a PyMC model's, and how it is found."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from pymc_asi.engine.sampler import Sampler
 from pymc_asi.engine.settings import Settings
 
 HALVINGS = 30
+
+
+class Aim(NamedTuple):
+    """Of a Newton step: the mean of a short run's draws."""
+
+    columns: Ints
+    slopes: Floats
+    eta: Floats
+    last_draw: Draws
 
 
 class Surrogate(ABC):
@@ -37,8 +46,8 @@ class Surrogate(ABC):
         """At one point of the engine."""
 
     @abstractmethod
-    def moved_to(self, centre: Floats, draws: Draws, halt: Halt) -> Self:
-        """Expanded about another η, which lies on the way to the mean of these draws."""
+    def moved_to(self, centre: Floats, aim: Aim, halt: Halt) -> Self:
+        """Expanded about another η, which lies on the way to the aim."""
 
     def approach(
         self, start: Model | None, rng: np.random.Generator, halt: Halt = NEVER
@@ -54,9 +63,11 @@ class Surrogate(ABC):
             draws = sampler.draw(NEWTON_DRAWS, NEWTON_MOVES // NEWTON_DRAWS, halt)
             if halt[0]:
                 break
-            aim = surrogate.eta(*draws.mean_slopes(), np.zeros(self.likelihood.n_flat))
-            gain, step = surrogate._damped(aim - surrogate.centre)
-            moved = surrogate.moved_to(surrogate.centre + step, draws, halt)
+            columns, slopes = draws.mean_slopes()
+            eta = surrogate.eta(columns, slopes, np.zeros(self.likelihood.n_flat))
+            aim = Aim(columns, slopes, eta, draws.take(slice(-1, None)))
+            gain, step = surrogate._damped(eta - surrogate.centre)
+            moved = surrogate.moved_to(surrogate.centre + step, aim, halt)
             if halt[0]:  # Its cross products may be unfinished, and the last one's are whole.
                 break
             surrogate = moved

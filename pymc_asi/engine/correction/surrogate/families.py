@@ -22,9 +22,9 @@ from pymc_asi.engine.correction.likelihood.parts import (
     RowTerms,
 )
 from pymc_asi.engine.correction.sampler import CorrectedSampler
-from pymc_asi.engine.correction.surrogate.base import Surrogate
+from pymc_asi.engine.correction.surrogate.base import Aim, Surrogate
 from pymc_asi.engine.correction.surrogate.bounds import Approximation, Bounds
-from pymc_asi.engine.correction.surrogate.expansion import Expansion
+from pymc_asi.engine.correction.surrogate.expansion import ByRow, Expansion
 from pymc_asi.engine.correction.surrogate.observations import Observations, padded
 from pymc_asi.engine.correction.surrogate.whitening import Readable, Whitened, readable
 from pymc_asi.engine.linalg.design import is_packed
@@ -238,12 +238,11 @@ class FamilySurrogate(Surrogate):
         eta += linear.base + np.einsum("q,qi->i", flat, linear.directions)
         return eta.reshape(self.centre.shape)
 
-    def moved_to(self, centre: Floats, draws: Draws, halt: Halt) -> Self:
-        columns, slopes = draws.mean_slopes()
-        shape = self.shape_at(centre, self.parameters, self._scatter(draws))
+    def moved_to(self, centre: Floats, aim: Aim, halt: Halt) -> Self:
+        shape = self.shape_at(centre, self.parameters, self._scatter(aim))
         observations = self.observations
         if observations.groupings is not None:
-            effects = self._mean_effects(columns, slopes, np.zeros(self.likelihood.n_flat))
+            effects = self._mean_effects(aim.columns, aim.slopes, np.zeros(self.likelihood.n_flat))
             own = observations.n_own
             unit = observations.unit(shape.parameters)
             tables = observations.tables[own:]
@@ -253,7 +252,7 @@ class FamilySurrogate(Surrogate):
         cheap = self._with_cheap_weights(shape.expansion, settings.NEWTON_NANOSECONDS)
         return self.with_shape(shape._replace(expansion=cheap), halt)
 
-    def _scatter(self, draws: Draws) -> Floats | float:
+    def _scatter(self, aim: Aim) -> Floats | float:
         """The last draw's η less the mean's.
 
         A mean over many models fits better than any of them. A σ that suited it would let more
@@ -262,8 +261,7 @@ class FamilySurrogate(Surrogate):
         if not self.observations.free[: self.observations.n_own].any():
             return 0.0
         noise = np.zeros(self.likelihood.n_flat)
-        last = draws.take(slice(-1, None))
-        return self.eta(*last.mean_slopes(), noise) - self.eta(*draws.mean_slopes(), noise)
+        return self.eta(*aim.last_draw.mean_slopes(), noise) - aim.eta
 
     def approximation(self) -> Approximation:
         return Approximation(
@@ -297,8 +295,7 @@ class FamilySurrogate(Surrogate):
         variances = of_rows[1] - of_rows[0] ** 2  # If there is one linear predictor.
         if len(self.centre) == 1:
             expansion = expansion.steadied(by_row, variances[None], LEAST_SPREAD * self.unit)
-        if observations.scaled:
-            expansion = expansion.capped(by_row)
+        expansion = self._capped(expansion, by_row)
         expansion = expansion.times((self.unit / observations.unit(parameters)) ** 2)
 
         data = None
@@ -320,10 +317,13 @@ class FamilySurrogate(Surrogate):
         by_row = partial(observations.by_row, parameters=best)
         spread = observations.unit(best)
         expansion = Expansion.about(by_row, centre, LEAST_SPREAD * spread)
-        if observations.scaled:
-            expansion = expansion.capped(by_row)
+        expansion = self._capped(expansion, by_row)
         data = None if observations.refit is None else observations.data
         return Shape(expansion, best, np.eye(observations.n_own), data)
+
+    def _capped(self, expansion: Expansion, by_row: ByRow) -> Expansion:
+        """A family with a scale has terms of at most 0, which they reach at a residual of 0."""
+        return expansion.capped(by_row) if self.observations.scaled else expansion
 
     def _with_cheap_weights(self, expansion: Expansion, work: float) -> Expansion:
         """With the old weights, or equal ones, if new cross products aren't worth their cost."""
