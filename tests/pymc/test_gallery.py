@@ -219,6 +219,8 @@ def indicators(idata):
 # Draws between independent ones. Latent states, or a second likelihood, hold the indicators back.
 TAU, HELD_BACK = 1.1, 2.0
 SHORT = {"steps_per_draw": 128}  # Enough for that, where only the draws are tested.
+# That is one subchain a draw, and too many of theirs are rejected. The default makes several.
+OFTEN_REJECTED = (Study.several_responses, Study.mean_and_spread)
 
 
 @pytest.mark.parametrize(
@@ -228,8 +230,9 @@ def test_it_is_compiled_and_right(write, caplog):
     model, answer = built(write)
     most = 0.02 if write in TWELVE else 0.04
     tau = HELD_BACK if write in (Study.occupancy, Study.shared_with_a_treatment) else TAU
+    settings = {} if write in OFTEN_REJECTED else SHORT
     with model, caplog.at_level("INFO", "pymc.asi"):
-        idata = sample(asi.ASIStep(**SHORT), draws_for(most, tau), tune=150, chains=1)
+        idata = sample(asi.ASIStep(**settings), draws_for(most, tau), tune=150, chains=1)
     assert "the compiled path" in caplog.text
     assert "general path" not in caplog.text
     gamma = indicators(idata)
