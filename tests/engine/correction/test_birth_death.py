@@ -98,14 +98,16 @@ def test_a_broken_part_fails(name, monkeypatch):
     run_loop_as_python(monkeypatch)
     monkeypatch.setattr(birth_death, "BIRTH_DEATH_TRIES", 6)
     monkeypatch.setattr(judgement, "DIAGONAL_LEAPFROG_STEPS", 2)
-    if name == "the new slopes":  # These would make up for it.
+    draws = 1600
+    if name == "the new slopes":  # It shows least, and these moves would make up for it.
+        draws = 8000
         monkeypatch.setattr(refresh, "move_coefficients", lambda *_: 0.0)
     monkeypatch.setattr(module, function, breaking(getattr(module, function)))
     if name == "nothing":
-        poisson.check_poisson(chain, 1600, 8, 0.1)
+        poisson.check_poisson(chain, draws, 8, 0.1)
     else:
         with pytest.raises(AssertionError, match="is off by"):
-            poisson.check_poisson(chain, 1600, 8, 0.1)
+            poisson.check_poisson(chain, draws, 8, 0.1)
 
 
 @pytest.mark.parametrize("classes, wanted", [(2, False), (7, True)])
