@@ -68,7 +68,7 @@ def test_g_and_h_left_to_nuts_give_the_same_answer(slab, temperatures):
         step = asi.ASIStep(
             [model["gamma"]], replicas=2, temperatures=temperatures, steps_per_draw=64
         )
-        idata = sample(step, 3000, tune=300, cores=2)
+        idata = sample(step, 3000, tune=300)
     assert "diverging" in idata.sample_stats
     answer = exact.linear(X, Y, g=stats.halfcauchy(), h=(1.5, 3), slab=slab)
     check_hyperparameters(idata, answer, 0.02)
@@ -134,7 +134,7 @@ class TestOtherVariablesMove:
             "g": exp(2 * u) if moving == "g" else 2.0,
         }
 
-    def run(self, moving, cores=2, **settings):
+    def run(self, moving, **settings):
         def log_joint(model, u):
             part = self.parts(moving, u, np.exp, expit)
             chosen, y = self.X[:, model == 1], self.y - part["offset"]
@@ -148,7 +148,7 @@ class TestOtherVariablesMove:
             gamma = pm.Bernoulli("gamma", part.pop("h"), shape=4)
             asi.MarginalLinear("y", self.X, gamma, observed=self.y, **part)
             step = asi.ASIStep(steps_per_draw=32, **settings)
-            idata = sample(step, self.DRAWS.get(moving, 5000), tune=300, cores=cores)
+            idata = sample(step, self.DRAWS.get(moving, 5000), tune=300)
         answer = exact.over_grid(4, log_joint, np.linspace(-6, 6, 121))
         assert_exact(idata.posterior["gamma"], answer, 0.02)
         assert_mean(idata.posterior["u"], answer.means["value"], 0.03)
@@ -167,7 +167,7 @@ class TestOtherVariablesMove:
 
         monkeypatch.setattr(chain_module.Chain, "retarget", naive)
         with pytest.raises(AssertionError, match="is off by"):
-            self.run("offset", temperatures=3, cores=1)
+            self.run("offset", temperatures=3)
 
 
 @pytest.mark.long
