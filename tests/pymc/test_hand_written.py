@@ -20,6 +20,7 @@ from tests.harness import (
     assert_mean,
     assert_pip,
     assert_shares,
+    draws_for,
     error_bound,
     sample,
 )
@@ -29,6 +30,8 @@ DRAWS = 2500
 # A draw renews the model several times. What it remembers, through the variables that NUTS has
 # and through the coefficients, may take two thirds of the draws' worth.
 SHARPNESS = error_bound(0.5, 2 * DRAWS, tau=3.0)
+# In each chain, where the reported probabilities must also be within 0.02.
+DRAWS_FOR_PIPS = draws_for(0.02, tau=2.0) // 2
 
 
 def run(form, draws=DRAWS, steps=256, **settings):
@@ -66,14 +69,15 @@ def check(idata, form, sharpness=SHARPNESS):
 def test_the_users_own_posterior_is_sampled(form, settings, monkeypatch):
     if settings.pop("by_rows", False):
         monkeypatch.setattr(hand_written, "WHOLE_HESSIAN", (0, 0, 0))
-    model, idata = run(form, DRAWS, **settings)
+    is_recovered = form.response == "normal"
+    model, idata = run(form, DRAWS_FOR_PIPS if is_recovered else DRAWS, **settings)
     assert idata.sample_stats["stretch_acceptance"].mean() > 0.3  # So it didn't fall back.
     check(idata, form)
     assert_shares(idata, answer(form), SHARPNESS)
     if form == Form("plain", "logistic by hand"):
         left_out = idata.posterior["beta"].values[..., 3][indicators(idata)[..., 3] == 0]
         assert_mean(left_out**2, SCALES[3] ** 2, 0.1)
-    if form.response == "normal":
+    if is_recovered:
         recovered = asi.recover(idata, model=model)
         assert_pip(recovered, answer(form).pip)
 

@@ -90,9 +90,9 @@ class Restarts:
 
 
 def _rise_in_log_odds(chain: Chain, size: float) -> float:
-    """That which lets about a turnover more predictors in.
+    """The rise in the prior log odds that lets about `turnover(size)` more predictors in.
 
-    They are then the best of the rest, among which are any that only matter together.
+    They are the best of the rest, which include any that only matter together.
     """
     pips = chain.proposals.pips[0]
     in_doubt = float(np.sum(pips * (1.0 - pips)))

@@ -45,7 +45,7 @@ def step_size(updates: int) -> float:
 
 @routine
 def sweep_scale(conditionals: Floats, most: float) -> float:
-    """The factor that brings their sum down to at `most` this.
+    """The factor that brings their sum down to `most`, if it is larger.
 
     Where a model lacks one signal, thousands of predictors can each look sure, and the flips would
     then propose them all at once.
