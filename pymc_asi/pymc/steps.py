@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from rich.progress import TextColumn
@@ -243,7 +244,7 @@ class ASIStep(IndicatorStep):
 
 
 # Of equally competent steps, PyMC takes the first.
-pm.STEP_METHODS.insert(0, ASIStep)
+STEP_METHODS.insert(0, ASIStep)
 
 
 class EIAStep(IndicatorStep):

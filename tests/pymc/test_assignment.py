@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods import STEP_METHODS
 
 import pymc_asi as asi
 from tests import problems
@@ -63,5 +64,5 @@ def test_other_models_keep_their_samplers():
     with pm.Model() as model:
         slopes = pm.Bernoulli("gamma", pm.Beta("h", 1, 1), shape=4) * pm.Normal("beta", shape=4)
         pm.Normal("y", X @ slopes + pm.Poisson("count", 1), observed=Y)
-    others = [each for each in pm.STEP_METHODS if each is not asi.ASIStep]
+    others = [each for each in STEP_METHODS if each is not asi.ASIStep]
     assert assign_step_methods(model) == assign_step_methods(model, methods=others)
