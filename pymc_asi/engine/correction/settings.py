@@ -32,8 +32,12 @@ HELD_SLAB_SHARE = 0.75  # Of the moves of σ, those in which a random g makes up
 # Moves of one column.
 COLUMNS_AT_ONCE = 8  # They share one evaluation of η.
 COLUMN_TRIES = 12
-# A column moves on its own if it changes at most this many rows, or SUBSAMPLED_SHARE of them.
+VOTING_ROWS = 64  # At most, on the column's commonest value.
+# A column moves on its own if it changes at most this many rows, or this share of them.
 SMALL_SUPPORT = 32
+SMALL_SUPPORT_SHARE = 1 / 16
+# It may change half of them if their weights, about their count of events, sum to at most this.
+LITTLE_INFORMATION = 8.0
 
 # Random effects.
 EFFECT_WALK_SHARE = 0.25  # Of their proposals. The others come from the parabolas.

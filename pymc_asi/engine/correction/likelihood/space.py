@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_asi.arrays import Floats, Ints
 from pymc_asi.engine.correction.likelihood.parts import OF_SUBSAMPLE, Likelihood
-from pymc_asi.engine.correction.settings import SMALL_SUPPORT, SUBSAMPLED_SHARE
+from pymc_asi.engine.correction.settings import SMALL_SUPPORT
 from pymc_asi.engine.jit.external import MOST_FIELDS, SPARE_OUTPUTS
 from pymc_asi.engine.jit.variates import poisson_bound
 
@@ -131,4 +131,4 @@ def most_chosen_rows(likelihood: Likelihood) -> int:
         subsample = likelihood.subsample
         return len(subsample.always) + poisson_bound(2.0 * float(subsample.totals[-1]))
     n = likelihood.rows.n
-    return min(n, max(SMALL_SUPPORT, int(SUBSAMPLED_SHARE * n)))
+    return min(n, max(SMALL_SUPPORT, n // 2))

@@ -1,7 +1,7 @@
 """Many tries at one column's slope and indicator, which read only the rows that it changes.
 
-A column that few rows speak about has a skewed posterior that no parabola fits. The flat columns
-take up its commonest value, so the other rows keep their η. The few are the column's support.
+A column that the rows say little about has a skewed posterior that no parabola fits. The flat
+columns take up its commonest value, so those rows keep their η. The others are its support.
 """
 
 import math
@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
+from pymc_asi.arrays import Floats
 from pymc_asi.engine.collapsed.moves.trial import log_prior_change, try_change
 from pymc_asi.engine.collapsed.posterior.replica import Replica
 from pymc_asi.engine.collapsed.posterior.state import columns_of, copy_state
 from pymc_asi.engine.collapsed.proposals.change import flip_of
+from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.joint import Joint, evaluate_point, slopes_of
 from pymc_asi.engine.correction.likelihood.rows import gather_data, read_column, sum_few_rows
 from pymc_asi.engine.correction.moves.direct import (
@@ -20,11 +22,10 @@ from pymc_asi.engine.correction.moves.direct import (
     log_slab_over_blind,
     own_or_drawn_scale,
 )
-from pymc_asi.engine.correction.settings import COLUMN_TRIES
 from pymc_asi.engine.jit import kernel, routine
 from pymc_asi.engine.jit.variates import log_uniform, random_index
 from pymc_asi.engine.linalg.design import width_of
-from pymc_asi.engine.linalg.vectors import index_of, remove_at
+from pymc_asi.engine.linalg.vectors import dot, index_of, remove_at
 
 
 class SparseColumn(NamedTuple):
@@ -98,7 +99,7 @@ def _try_slopes(joint: Joint, column: SparseColumn, old: Slope, rng: Generator) 
     gather_data(joint.likelihood, joint.rows.few.chosen[: column.support], joint.rows)
     before = _sum_support(joint, column.support, 0.0)
     current = old
-    for _ in range(COLUMN_TRIES):
+    for _ in range(settings.COLUMN_TRIES):
         is_in = rng.random() < 0.5
         value = blind_slope(column.squared_norm, column.variance, rng) if is_in else 0.0
         new_weight = _log_weight(column, is_in, value)
@@ -125,26 +126,41 @@ def _find_support(joint: Joint, column: int) -> int:
     It leaves them in `few.chosen`, and their differences in `few.column`.
     """
     values = read_column(joint.likelihood, joint.rows, column)
-    first = values[0]
-    middle = values[len(values) // 2]
-    last = values[-1]
-    commonest = 0.0  # A guess, unless two of three rows agree.
-    if first in (middle, last):
-        commonest = first
-    elif middle == last:
-        commonest = middle
-
+    commonest = _commonest(values)
     chosen = joint.rows.few.chosen
     differences = joint.rows.few.column
+    squared_norm = joint.replica.target.design.squared_norms[column]
+    few = max(settings.SMALL_SUPPORT, int(settings.SMALL_SUPPORT_SHARE * len(values)))
     count = 0
     for i in range(len(values)):
         if values[i] != commonest:
             if count == len(chosen):
                 return 0
+            if count == few and _is_informed(squared_norm, differences[:count]):
+                return 0
             chosen[count] = i
             differences[count] = values[i] - commonest
             count += 1
     return count
+
+
+@kernel
+def _commonest(values: Floats) -> float:
+    """By Boyer and Moore's majority vote among evenly spaced rows. 0 if no value leads."""
+    leader = 0.0
+    lead = 0
+    for i in range(0, len(values), 1 + len(values) // settings.VOTING_ROWS):
+        if lead == 0:
+            leader = values[i]
+        lead += 1 if values[i] == leader else -1
+    return leader if lead > 1 else 0.0
+
+
+@kernel
+def _is_informed(squared_norm: float, differences: Floats) -> bool:
+    """Whether the support's weights have a large sum. They don't if it is all of one class."""
+    mean_square = dot(differences, differences) / len(differences)
+    return squared_norm > settings.LITTLE_INFORMATION * mean_square
 
 
 @routine
