@@ -1,10 +1,12 @@
 """The one test that every sampler must pass, and short ways to run them."""
 
 import warnings
+from contextlib import nullcontext
 from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
+import pytest
 from scipy import stats
 
 import pymc_asi as asi
@@ -93,6 +95,11 @@ def assert_shares(idata, exact, sharpness=0.01):
     assert_mean(shares, exact.pip, sharpness, "a share", oracle=exact.error)
 
 
+def fails_if(broken):
+    """Around a check that the right move must pass, and its broken twin must fail."""
+    return pytest.raises(AssertionError, match="is off by") if broken else nullcontext()
+
+
 def sample(step, draws=2000, tune=100, chains=2, **options):
     options = {"cores": 1, "random_seed": 1, "progressbar": False} | options
     return pm.sample(
@@ -146,11 +153,17 @@ def tuned_chain(*arguments, **options):
     return tuned_sampler(*arguments, **options)._chain
 
 
-def engine_draws(chain, draws=20_000, period=16):
-    """Indicators, and g, from a chain of the engine."""
+def whole_draws(chain, draws, period):
+    """Indicators, and all that was kept, from a chain of the engine."""
     chain.keep_draws(draws, period)
     chain.run(draws * period)
     kept = chain.take_draws()
     gamma = np.zeros((draws, chain.p + 1), np.int8)
     np.put_along_axis(gamma, kept.members, 1, axis=1)
-    return gamma[:, :-1], kept.records["g"]
+    return gamma[:, :-1], kept
+
+
+def engine_draws(chain, draws=20_000, period=16):
+    """Indicators, and g."""
+    gamma, kept = whole_draws(chain, draws, period)
+    return gamma, kept.records["g"]

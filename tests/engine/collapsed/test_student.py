@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_asi.engine import FamilySurrogate, Predictors
+from pymc_asi.engine import FamilySurrogate
 from pymc_asi.engine.collapsed.moves import metropolis, scales, swap
 from pymc_asi.engine.correction import settings as judgement
 from pymc_asi.engine.correction import subchain
@@ -19,7 +19,7 @@ from tests import exact, problems
 from tests.engine.collapsed.test_broken_moves import check_after_breaking, run_loop_as_python
 from tests.engine.collapsed.test_exactness import METHODS, check, only_swaps, prior_of
 from tests.engine.collapsed.test_transitions import returning
-from tests.harness import assert_exact, assert_mean, limit_for, regression, tuned_chain
+from tests.harness import assert_exact, assert_mean, limit_for, regression, tuned_chain, whole_draws
 
 # The hash of a model wraps around on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered")
@@ -140,7 +140,7 @@ def poisson_answer():
 def with_a_poor_surrogate(**settings):
     rows = Observed(Y * 1.0, np.ones(N), np.ones(N))
     observations = FAMILIES["poisson"].observations(rows, np.zeros(N), [], [])
-    predictors = Predictors(X, np.zeros(4), np.ones(4), STARTS, np.zeros((0, N)))
+    predictors = regression(X, STARTS).predictors
     prior = prior_of(3, stats.lognorm(1, scale=np.exp(-2)), 0.5)
     first = FamilySurrogate(
         predictors, observations, replace(prior, slab=replace(prior.slab, nu=NU))
@@ -152,10 +152,9 @@ def with_a_poor_surrogate(**settings):
 
 
 def check_poisson(chain, draws, period, sharpness):
-    chain.keep_draws(draws, period)
-    chain.run(draws * period)
-    kept, answer = chain.take_draws(), poisson_answer()
-    assert_exact((kept.members[:, :, None] == np.arange(3)).any(axis=1), answer, sharpness)
+    gamma, kept = whole_draws(chain, draws, period)
+    answer = poisson_answer()
+    assert_exact(gamma, answer, sharpness)
     g = kept.records["g"]
     logs = np.log([g, 1 + (kept.slopes**2).sum(axis=1) / g]).T
     assert_mean(logs, answer.means["first"], 5 * sharpness, "g and the slopes")

@@ -5,14 +5,14 @@ from functools import cache
 import numpy as np
 import pytest
 
-from pymc_asi.engine import FamilySurrogate, Predictors
+from pymc_asi.engine import FamilySurrogate
 from pymc_asi.engine.correction import settings
 from pymc_asi.engine.correction.moves import column
 from pymc_asi.families.base import FAMILIES, Observed
 from tests import exact
 from tests.engine.collapsed.test_broken_moves import run_loop_as_python
 from tests.engine.collapsed.test_exactness import prior_of
-from tests.harness import assert_exact, assert_mean, tuned_chain
+from tests.harness import assert_exact, assert_mean, fails_if, regression, tuned_chain, whole_draws
 
 N, P, G = 120, 2, 9.0
 RNG = np.random.default_rng(0)
@@ -36,17 +36,15 @@ def answer():
 def tuned():
     rows = Observed(Y, np.ones(N), np.ones(N))
     observations = FAMILIES["bernoulli"].observations(rows, np.zeros(N), [], [])
-    predictors = Predictors(X, np.zeros(P), np.ones(P), np.arange(P + 1), np.zeros((0, N)))
+    predictors = regression(X).predictors
     surrogate = FamilySurrogate(predictors, observations, prior_of(P, G, 0.5))
     surrogate = surrogate.approach(None, np.random.default_rng(0))[0]
     return tuned_chain(surrogate.target, likelihood=surrogate.likelihood)
 
 
 def check(chain, draws, period, sharpness):
-    chain.keep_draws(draws, period)
-    chain.run(draws * period)
-    kept = chain.take_draws()
-    assert_exact((kept.members[:, :, None] == np.arange(P)).any(axis=1), answer(), sharpness)
+    gamma, kept = whole_draws(chain, draws, period)
+    assert_exact(gamma, answer(), sharpness)
     slopes = (kept.slopes * (kept.columns == 0)).sum(axis=1)
     assert_mean(slopes, answer().means["first"][0], 5 * sharpness, "the slope")
 
@@ -67,7 +65,5 @@ def test_it_moves_on_its_own_so_a_broken_move_fails(broken, monkeypatch):
     if broken:
         right = column.log_slab_over_blind
         monkeypatch.setattr(column, "log_slab_over_blind", lambda *given: right(*given) - 3.0)
-        with pytest.raises(AssertionError, match="is off by"):
-            check(chain, 1600, 8, 0.1)
-    else:
+    with fails_if(broken):
         check(chain, 1600, 8, 0.1)

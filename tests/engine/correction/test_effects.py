@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from pymc_asi.data.priors.densities import tabulate
-from pymc_asi.engine import FamilySurrogate, Predictors, Term
+from pymc_asi.engine import FamilySurrogate, Term
 from pymc_asi.engine.correction.joint import evaluate, evaluate_point
 from pymc_asi.engine.correction.memory import joint_at
 from pymc_asi.engine.correction.moves import bands, effects, parameters
@@ -19,7 +19,7 @@ from pymc_asi.families import Observed, family_named
 from tests import likelihoods
 from tests.engine.collapsed.test_exactness import prior_of
 from tests.engine.collapsed.test_transitions import returning
-from tests.harness import assert_mean, tuned_chain
+from tests.harness import assert_mean, regression, tuned_chain
 
 pytestmark = pytest.mark.long
 N, SWEEPS = 6, 1200
@@ -45,7 +45,7 @@ def placed(family, values=(), tables=(), layout=None):
         count = 2 + (layout == "slopes")  # Odds of 3 are a correlation of ½.
         priors = [1.0, 0.7, 3.0][:count], [TABLE, None, None][:count]
         observations = observations.grouped(LAYOUTS[layout], 4, *priors)
-    predictors = Predictors(X, np.zeros(1), np.ones(1), np.arange(2), np.zeros((0, N)))
+    predictors = regression(X).predictors
     surrogate = FamilySurrogate(predictors, observations, prior_of(1, 1.0, 1.0))
     chain = tuned_chain(surrogate.target, 256, likelihood=surrogate.likelihood)
     chain.run(8)

@@ -8,14 +8,23 @@ import pytest
 from scipy import stats
 
 from pymc_asi.data.priors.densities import tabulate
-from pymc_asi.engine import FamilySurrogate, Predictors
+from pymc_asi.engine import FamilySurrogate
 from pymc_asi.engine.correction import refresh
 from pymc_asi.engine.correction.moves import parameters
 from pymc_asi.families.base import FAMILIES, Observed
 from tests import exact
 from tests.engine.collapsed.test_broken_moves import run_loop_as_python
 from tests.engine.collapsed.test_exactness import prior_of
-from tests.harness import assert_exact, assert_mean, assert_pip, fit, tuned_chain
+from tests.harness import (
+    assert_exact,
+    assert_mean,
+    assert_pip,
+    fails_if,
+    fit,
+    regression,
+    tuned_chain,
+    whole_draws,
+)
 
 N, P, END = 60, 2, 3.0
 RNG = np.random.default_rng(0)
@@ -68,17 +77,15 @@ def test_without_its_jacobian_the_move_fails(broken, monkeypatch):
         return parameters.move_shape(joint, scale, rng)
 
     def check():
-        chain.keep_draws(1600, 8)
-        chain.run(1600 * 8)
-        kept = chain.take_draws()
-        assert_exact((kept.members[:, :, None] == np.arange(P)).any(axis=1), answer(), 0.1)
+        gamma, kept = whole_draws(chain, 1600, 8)
+        assert_exact(gamma, answer(), 0.1)
         assert_mean(np.log(kept.parameters), answer().means["first"], 0.1, "the shape")
 
     rows = Observed(TIMES, np.ones(N), np.ones(N), EVENT * 1.0)
     observations = FAMILIES["weibull"].observations(
         rows, np.zeros(N), [1.0], [tabulate(SHAPE.logpdf)]
     )
-    predictors = Predictors(X, np.zeros(P), np.ones(P), np.arange(P + 1), np.zeros((0, N)))
+    predictors = regression(X).predictors
     surrogate = FamilySurrogate(predictors, observations, prior_of(P, 1.0, 0.5))
     chain = tuned_chain(surrogate.target, likelihood=surrogate.likelihood)
     chain.subchains.refresh_chance = 1.0
@@ -88,7 +95,5 @@ def test_without_its_jacobian_the_move_fails(broken, monkeypatch):
         before, right = [1.0], parameters._decide
         monkeypatch.setattr(parameters, "_decide", decide)
         monkeypatch.setattr(refresh, "move_shape", move)
-        with pytest.raises(AssertionError, match="is off by"):
-            check()
-    else:
+    with fails_if(broken):
         check()

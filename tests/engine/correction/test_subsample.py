@@ -25,8 +25,10 @@ from tests.harness import (
     assert_mean,
     assert_pip,
     engine_draws,
+    fails_if,
     fit,
     quick_fit,
+    regression,
     tuned_chain,
 )
 
@@ -44,7 +46,7 @@ def poor_surrogate():
     """Its remainder matters, some rows are always read, and the posterior spills over its edge."""
     rows = Observed(Y * 1.0, np.ones(N), np.ones(N))
     observations = FAMILIES["bernoulli"].observations(rows, np.zeros(N), [], [])
-    predictors = Predictors(X, np.zeros(P), np.ones(P), np.arange(P + 1), np.zeros((0, N)))
+    predictors = regression(X).predictors
     first = FamilySurrogate(predictors, observations, prior_of(P, 1.0, 0.5))
     expansion = first.shape.expansion
     tilted = expansion._replace(slopes=expansion.slopes + 0.06 * X[:, 1])
@@ -84,9 +86,7 @@ def test_without_the_counted_rows_it_is_not(broken, monkeypatch):
     monkeypatch.setattr(subsample, "CROSSING_CHANCE", 1.0)
     if broken:
         monkeypatch.setattr(subsample, "_log_factor", lambda *_: 0.0)
-        with pytest.raises(AssertionError, match="is off by"):
-            assert_exact(engine_draws(chain, 1600, 8)[0], answer(), 0.1)
-    else:
+    with fails_if(broken):
         assert_exact(engine_draws(chain, 1600, 8)[0], answer(), 0.1)
 
 
@@ -169,10 +169,7 @@ def test_the_counts_have_their_conditional_means(broken, monkeypatch):
         subsample.perhaps_recount(likelihood, point, np.arange(P), space, rng)
         totals.append(sets[:, point.counted[: point.head.n_counted]].sum(axis=1))
     expected = np.where(sets, bounds + found, 0.0).sum(axis=1)
-    if broken:
-        with pytest.raises(AssertionError, match="is off by"):
-            assert_mean(totals, expected, 0.5)
-    else:
+    with fails_if(broken):
         assert_mean(totals, expected, 0.5)
 
 

@@ -9,7 +9,6 @@ from scipy import stats
 from pymc_asi.data.priors.densities import tabulate
 from pymc_asi.engine import (
     FamilySurrogate,
-    Predictors,
     Totals,
     target_from_products,
 )
@@ -24,7 +23,7 @@ from tests import exact, problems
 from tests.engine.collapsed.test_broken_moves import run_loop_as_python
 from tests.engine.collapsed.test_exactness import prior_of
 from tests.engine.collapsed.test_transitions import returning
-from tests.harness import assert_exact, assert_mean, tuned_chain
+from tests.harness import assert_exact, assert_mean, regression, tuned_chain, whole_draws
 
 N, P = 12, 3
 X, Y = problems.outcomes("negative_binomial", N, P, seed=5)
@@ -51,7 +50,7 @@ def with_a_poor_surrogate(whole_hessian=False, **settings):
     table = tabulate(stats.lognorm(1).logpdf)
     rows = Observed(Y * 1.0, np.ones(N), np.ones(N))
     observations = FAMILIES["negative_binomial"].observations(rows, np.zeros(N), [1.0], [table])
-    predictors = Predictors(X, np.zeros(P), np.ones(P), np.arange(P + 1), np.zeros((0, N)))
+    predictors = regression(X).predictors
     prior = prior_of(P, stats.lognorm(1, scale=np.exp(-1)), 0.5)
     first = FamilySurrogate(predictors, observations, prior)
     (centre, slopes, weights), *_ = first.shape
@@ -70,10 +69,8 @@ def with_a_poor_surrogate(whole_hessian=False, **settings):
 
 
 def check(chain, draws, period, sharpness):
-    chain.keep_draws(draws, period)
-    chain.run(draws * period)
-    kept = chain.take_draws()
-    assert_exact((kept.members[:, :, None] == np.arange(P)).any(axis=1), answer(), sharpness)
+    gamma, kept = whole_draws(chain, draws, period)
+    assert_exact(gamma, answer(), sharpness)
     g = kept.records["g"]
     logs = np.log([g, kept.parameters[:, 0], 1 + (kept.slopes**2).sum(axis=1) / g]).T
     assert_mean(logs, answer().means["first"], 5 * sharpness, "g, the dispersion and the slopes")
